@@ -1,0 +1,1 @@
+"""Batch references, fitted to a snapshot."""

@@ -1,0 +1,1 @@
+"""Streaming empirical Bayes for counts."""

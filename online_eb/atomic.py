@@ -1,0 +1,49 @@
+"""Replacing a file so that a reader, or a crash, sees all of the new one or none of it."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+StrPath = str | os.PathLike[str]
+
+
+def sync_folder(folder: StrPath) -> None:
+    """Make renames inside `folder` survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: StrPath) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` if the block succeeds, and vanishes if not."""
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as device:  # a pipe or a device must be written, never replaced
+            yield device
+        return
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with open(scratch, "xb") as file:
+            if target.exists():
+                shutil.copymode(target, scratch)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(scratch)):
+            error.filename = os.fspath(path)
+        raise
+    finally:
+        scratch.unlink(missing_ok=True)
+    sync_folder(target.parent)

@@ -1,0 +1,1 @@
+"""Bundled data; README.md in this folder gives the credit."""

@@ -1,0 +1,39 @@
+"""The errors and warnings that online-eb raises on purpose."""
+
+__all__ = [
+    "ConvergenceWarning",
+    "DivergenceWarning",
+    "InputError",
+    "LimitError",
+    "OnlineEBError",
+    "SourceError",
+    "StateError",
+]
+
+
+class OnlineEBError(Exception):
+    """Base class. The message names the cause and the place, and is meant for the user."""
+
+
+class InputError(OnlineEBError, ValueError):
+    """A record, a file or an option cannot be used."""
+
+
+class LimitError(InputError):
+    """Something is larger than a limit in `online_eb.limits`."""
+
+
+class StateError(OnlineEBError, ValueError):
+    """A model file or state folder is damaged, too new, in use, or belongs to another job."""
+
+
+class SourceError(OnlineEBError):
+    """A source or sink cannot be reached, or no longer holds what the checkpoint expects."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A batch reference may not have converged."""
+
+
+class DivergenceWarning(UserWarning):
+    """The learner is further from the reference than chance explains."""

@@ -1,0 +1,1 @@
+"""Jobs that wire a source, a model and a sink together."""

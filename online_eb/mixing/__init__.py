@@ -1,0 +1,1 @@
+"""Distributions of rates, and what is computed from them."""

@@ -1,0 +1,1 @@
+"""The River learners and their kernels."""
