@@ -1,1 +1,5 @@
-"""Batch references, fitted to a snapshot."""
+"""What batch methods work on."""
+
+from online_eb.mixing.snapshot import Snapshot
+
+__all__ = ["Snapshot"]

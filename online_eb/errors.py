@@ -1,14 +1,6 @@
-"""The errors and warnings that online-eb raises on purpose."""
+"""The errors that online-eb raises on purpose."""
 
-__all__ = [
-    "ConvergenceWarning",
-    "DivergenceWarning",
-    "InputError",
-    "LimitError",
-    "OnlineEBError",
-    "SourceError",
-    "StateError",
-]
+__all__ = ["InputError", "LimitError", "OnlineEBError", "StateError"]
 
 
 class OnlineEBError(Exception):
@@ -24,16 +16,4 @@ class LimitError(InputError):
 
 
 class StateError(OnlineEBError, ValueError):
-    """A model file or state folder is damaged, too new, in use, or belongs to another job."""
-
-
-class SourceError(OnlineEBError):
-    """A source or sink cannot be reached, or no longer holds what the checkpoint expects."""
-
-
-class ConvergenceWarning(UserWarning):
-    """A batch reference may not have converged."""
-
-
-class DivergenceWarning(UserWarning):
-    """The learner is further from the reference than chance explains."""
+    """A model file is damaged or too new."""

@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench
+
+demo: .venv/core
+	$(BIN)/online-eb demo
+
+test: .venv/dev
+	$(BIN)/pytest -q
+	$(BIN)/pytest -q --doctest-modules online_eb
+
+# mypy does not follow the mapping of batch/ into the package, so it checks an installed copy.
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build .venv/typed
+	$(BIN)/pip install -q --no-deps --target .venv/typed .
+	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml -p online_eb
+
+bench: .venv/core
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/accuracy.py
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -e .
+	touch $@
+
+.venv/dev: .venv/core
+	$(BIN)/pip install -q -e ".[test,lint]"
+	touch $@

@@ -1,0 +1,28 @@
+"""Learning from one year of real counts, and being judged on the next."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv
+
+from online_eb import data
+from online_eb.io.source import Columns
+from online_eb.jobs.files import Input, fit
+from online_eb.newton.learner import Learner
+
+RAND = Path(data.__file__).with_name("randhie_visits.csv")
+
+
+def run() -> tuple[Learner, dict[str, float]]:
+    """The model of year 1, and each method's root mean squared error on year 2."""
+    model = fit(Input([RAND], Columns(("mdvis_1",))))
+    table = pyarrow.csv.read_csv(RAND)
+    first, second = table["mdvis_1"].to_numpy(), table["mdvis_2"].to_numpy()
+    guesses = {
+        "raw count": first,
+        "pooled mean": first.mean(),
+        "online-eb": model.predict_many(first),
+    }
+    return model, {name: float(np.sqrt(np.mean((g - second) ** 2))) for name, g in guesses.items()}

@@ -1,0 +1,93 @@
+"""The components that a mixing distribution has along one coordinate, and the default grids."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.errors import InputError
+from online_eb.mixing import likelihood
+from online_eb.mixing.records import Floats, Ints, as_numbers
+
+_WIDTH = 0.6  # a component's sd over the spacing: the least at which equal weights look flat
+_LEAST_SHAPE = 3.0  # wider components would reach every count, and so slow every update
+_HIGHEST_RATE = 1e17
+
+# By dimension: the lowest rate, the step in √rate, the longest and shortest step in log rate,
+# and the rate past which that shortest step lengthens. Cells multiply, so more axes are coarser.
+_SPACINGS = {
+    1: (1e-6, 0.125, 0.5, 0.02, 1e4),
+    2: (1e-4, 0.18, 0.8, 0.08, 300),
+    3: (1e-3, 0.3, 1.2, 0.2, 100),
+    4: (3e-3, 0.42, 1.7, 0.5, 30),
+    5: (1e-2, 0.6, 2.2, 0.8, 20),
+    6: (2e-2, 0.7, 2.5, 1.0, 10),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Axis:
+    """Gamma components (see `likelihood`). A point's `blur` is the sd that smooths quantiles."""
+
+    means: Floats
+    scales: Floats
+    blurs: Floats
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def __getitem__(self, index: slice | Ints) -> Axis:
+        return Axis(self.means[index], self.scales[index], self.blurs[index])
+
+    def __truediv__(self, unit: float) -> Axis:
+        return Axis(self.means / unit, self.scales / unit, self.blurs / unit)
+
+    @classmethod
+    def of_points(cls, points: ArrayLike) -> Axis:
+        """Point masses that stand for the cells around them."""
+        means = as_numbers(points, "grid point").copy()
+        if means.ndim != 1 or len(means) < 2:
+            raise InputError("a grid needs a flat list of at least two points")
+        if not (np.isfinite(means).all() and means[0] >= 0 and (np.diff(means) > 0).all()):
+            raise InputError("grid points must be finite, non-negative and increasing")
+        return cls(means, np.zeros_like(means), _WIDTH * np.gradient(means))
+
+    def given(self, count: float | Floats, exposure: float | Floats) -> Axis:
+        """Each component's posterior."""
+        shrink = 1 / (1 + exposure * self.scales)
+        return Axis((self.means + count * self.scales) * shrink, self.scales * shrink, self.blurs)
+
+    def log_likelihoods(self, counts: Floats, exposures: Floats) -> Floats:
+        """log p(count | exposure, component), shaped (records, components)."""
+        out = np.empty((len(counts), len(self)))
+        likelihood.log_likelihoods(counts.copy(), exposures.copy(), *self._constants, out)
+        return out
+
+    @functools.cached_property
+    def _constants(self) -> tuple[Floats, Floats, Floats, Floats]:
+        means, scales = self.means.copy(), self.scales.copy()
+        table = likelihood.coefficients(means, scales, likelihood.TABULATED_COUNTS)
+        return means, scales, likelihood.shape_terms(means, scales), table
+
+
+@functools.cache
+def default_axis(dim: int) -> Axis:
+    """Overlapping gammas from nearly zero to past the largest count, for an exposure near 1.
+
+    A Poisson likelihood is 0.5 wide in √rate, so the steps are even in √rate; at both ends they
+    turn even in log rate. There a likelihood can be narrower than a step, which is why the
+    components are gammas and not points: the posterior can then settle between two of them.
+    """
+    lowest, root_step, longest, shortest, knee = _SPACINGS[min(dim, max(_SPACINGS))]
+    means, steps = [lowest], []
+    while means[-1] < _HIGHEST_RATE:
+        rate = means[-1]
+        near = min(longest, 2 * root_step / math.sqrt(rate))
+        steps.append(min(max(near, shortest * (1 + rate / knee) ** 0.25), 20.0))
+        means.append(min(rate * math.exp(steps[-1]), _HIGHEST_RATE))
+    shapes = np.maximum((_WIDTH * np.array([*steps, steps[-1]])) ** -2, _LEAST_SHAPE)
+    return Axis(np.array(means), means / shapes, np.zeros(len(means)))

@@ -1,0 +1,42 @@
+"""Finding the distinct rows of a table by hashing, several times faster than sorting."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from online_eb.mixing.jit import kernel
+from online_eb.mixing.records import Ints
+
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@kernel
+def _number_rows(keys: Ints, slots: Ints, firsts: Ints, inverse: Ints) -> int:
+    mask, found = len(slots) - 1, 0
+    for i in range(len(keys)):
+        mixed = np.uint64(0)
+        for k in range(keys.shape[1]):
+            mixed ^= np.uint64(keys[i, k])
+            mixed = (mixed ^ (mixed >> np.uint64(32))) * _MULTIPLIER
+        slot = np.int64(mixed >> np.uint64(36)) & mask
+        while slots[slot]:
+            other, same = firsts[slots[slot] - 1], True
+            for k in range(keys.shape[1]):
+                same &= keys[i, k] == keys[other, k]
+            if same:
+                break
+            slot = (slot + 1) & mask
+        else:
+            firsts[found] = i
+            found += 1
+            slots[slot] = found
+        inverse[i] = slots[slot] - 1
+    return found
+
+
+def distinct_rows(keys: Ints) -> tuple[Ints, Ints]:
+    """Where each distinct row first occurs, and for every row which distinct one it is."""
+    slots = np.zeros(2 << len(keys).bit_length(), np.int64)
+    firsts, inverse = np.empty((2, len(keys)), np.int64)
+    found = _number_rows(np.require(keys, requirements="CW"), slots, firsts, inverse)
+    return firsts[:found], inverse

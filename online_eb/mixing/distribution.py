@@ -1,0 +1,380 @@
+"""The distribution of rates that every estimator yields."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.errors import InputError, LimitError
+from online_eb.limits import MAX_CELLS
+from online_eb.mixing import quantiles
+from online_eb.mixing.axis import Axis
+from online_eb.mixing.records import Floats, Records, as_numbers, checked_records
+
+__all__ = ["MixingDistribution"]
+
+_CHUNK_CELLS = 2**20  # read-outs work through records in chunks of about this many numbers
+_NOTHING = np.empty(0)
+
+
+class MixingDistribution:
+    """A distribution G of rates, in one dimension or several. It is immutable.
+
+    G is a mixture of point masses and gamma distributions. That family is closed under Poisson
+    data, so one unit's posterior is a `MixingDistribution` too: its `mean` is the estimate, its
+    `interval` the uncertainty, and its `pmf` the prediction of that unit's next count.
+
+    In several dimensions a count is a vector, along the last axis of an array, and read-outs
+    have one value per coordinate.
+
+    Parameters
+    ----------
+    atoms
+        The components' means, shaped (components,) or (components, dimensions).
+    weights
+        The components' masses, which are normalised. Equal by default.
+    scales
+        The components' gamma scales, that is variance over mean. Zero, the default, is a point.
+
+    Examples
+    --------
+    >>> prior = MixingDistribution.gamma(shape=2, rate=1)
+    >>> round(prior.posterior_mean(4), 6)
+    3.0
+    >>> [round(end, 2) for end in prior.posterior(4).interval(0.9)]
+    [1.31, 5.26]
+
+    """
+
+    _axes: tuple[Axis, ...]
+    _weights: Floats  # a vector over components that the axes share, or a tensor over their grid
+
+    def __init__(
+        self, atoms: ArrayLike, weights: ArrayLike | None = None, *, scales: ArrayLike = 0.0
+    ) -> None:
+        means = np.atleast_1d(_non_negative(atoms, "atom"))
+        if means.ndim > 2 or not means.size:
+            raise InputError(f"atoms must be shaped (k,) or (k, dimensions), not {means.shape}")
+        spreads = np.broadcast_to(_non_negative(scales, "scale"), means.shape) * (means > 0)
+        columns = zip(np.atleast_2d(means.T), np.atleast_2d(spreads.T), strict=True)
+        self._axes = tuple(Axis(m.copy(), v.copy(), np.zeros(len(m))) for m, v in columns)
+        self._weights = _normalised(weights, (len(means),))
+
+    @classmethod
+    def _of(cls, axes: Sequence[Axis], weights: Floats) -> MixingDistribution:
+        """Build from trusted parts."""
+        self = cls.__new__(cls)
+        self._axes, self._weights = tuple(axes), weights / weights.sum()
+        return self
+
+    @classmethod
+    def gamma(cls, shape: float, rate: float) -> MixingDistribution:
+        """One gamma distribution."""
+        return cls([shape / rate], scales=1 / rate)
+
+    @classmethod
+    def on_grid(cls, *grids: ArrayLike, weights: ArrayLike | None = None) -> MixingDistribution:
+        """Masses on a grid, one list of points per dimension. Quantiles are smooth between them."""
+        axes = [Axis.of_points(grid) for grid in grids]
+        return cls._of(axes, _normalised(weights, checked_shape(axes)))
+
+    @classmethod
+    def product(cls, *marginals: MixingDistribution) -> MixingDistribution:
+        """Independent coordinates with these one-dimensional distributions."""
+        if any(marginal.dim != 1 for marginal in marginals):
+            raise InputError("a product takes one-dimensional distributions")
+        axes = [marginal._axes[0] for marginal in marginals]
+        checked_shape(axes)
+        return cls._of(axes, outer([marginal._weights for marginal in marginals]))
+
+    @property
+    def dim(self) -> int:
+        """The number of rates per unit."""
+        return len(self._axes)
+
+    @property
+    def weights(self) -> Floats:
+        """A copy of the components' masses."""
+        return self._weights.flatten()
+
+    @property
+    def atoms(self) -> Floats:
+        """A copy of the components' means, in the order of `weights`."""
+        means = [axis.means for axis in self._axes]
+        if self._weights.ndim > 1:
+            means = [mesh.ravel() for mesh in np.meshgrid(*means, indexing="ij")]
+        return np.column_stack(means) if self.dim > 1 else means[0].copy()
+
+    def marginal(self, coordinate: int) -> MixingDistribution:
+        """The distribution of one coordinate."""
+        weights = self._weights
+        if weights.ndim > 1:
+            weights = np.moveaxis(weights, coordinate, 0)
+            weights = weights.reshape(len(weights), -1).sum(axis=1)
+        return self._of([self._axes[coordinate]], weights)
+
+    @property
+    def mean(self) -> Any:
+        """The mean rate."""
+        if self.dim > 1:
+            return np.array([marginal.mean for marginal in self._marginals])
+        return float(self._weights @ self._axes[0].means)
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation of the rate."""
+        if self.dim > 1:
+            return np.array([marginal.std for marginal in self._marginals])
+        (axis,) = self._axes
+        variance = self._weights @ ((axis.means - self.mean) ** 2 + axis.means * axis.scales)
+        return float(np.sqrt(variance))
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The rate below which a share `q` of the mass lies."""
+        levels = np.asarray(q, dtype=float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"a quantile's level must be between 0 and 1, not {q!r}")
+        return self._read_out(levels.shape, levels=np.clip(levels.ravel(), 1e-7, 1 - 1e-7))
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """The central interval that holds `level` of the mass."""
+        ends = self._read_out((2,), levels=interval_levels(level))
+        return tuple(ends.tolist() if self.dim == 1 else ends)
+
+    def prob_above(self, threshold: ArrayLike) -> Any:
+        """P(rate > threshold)."""
+        thresholds = np.array(threshold, dtype=float)
+        if np.isnan(thresholds).any():
+            raise InputError("a threshold must be a number, not nan")
+        return self._read_out(thresholds.shape, thresholds=thresholds.ravel())
+
+    def cdf(self, rate: ArrayLike) -> Any:
+        """P(the rate is at most `rate`), for each coordinate on its own."""
+        return 1 - self.prob_above(rate)
+
+    def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Floats:
+        """Draw rates."""
+        rng = np.random.default_rng(seed)
+        picks = rng.choice(self._weights.size, size, p=self._weights.ravel())
+        indices = np.unravel_index(picks, self._weights.shape) * (self.dim // self._weights.ndim)
+        draws = np.empty((self.dim, size))
+        for column, axis, index in zip(draws, self._axes, indices, strict=True):
+            column[:], scales = axis.means[index], axis.scales[index]
+            spread = scales > 0
+            column[spread] = rng.gamma(column[spread] / scales[spread], scales[spread])
+        return draws.T if self.dim > 1 else draws[0]
+
+    def log_pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
+        """The log probability of a count."""
+        records, shape = self._records(y, exposure)
+        parts = [log_pmf for _, log_pmf, _ in self._condition(records, marginals=False)]
+        return _plain(np.concatenate(parts).reshape(shape))
+
+    def pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
+        """The probability of a count. On a posterior, it predicts that unit's next count."""
+        return _plain(np.exp(self.log_pmf(y, exposure)))
+
+    def count_cdf(self, y: ArrayLike, exposure: float = 1.0) -> Any:
+        """P(count <= y), for each coordinate on its own."""
+        return 1 - self._count_tail(np.floor(as_numbers(y, "count")) + 1, exposure)
+
+    def surprise(self, y: ArrayLike, exposure: float = 1.0) -> Any:
+        """-log10 P(count >= y), for each coordinate: 3 means one unit in 1,000 gets as far."""
+        records, shape = self._records(y, exposure)
+        counts = records.counts.reshape(shape + (self.dim,) * (self.dim > 1))
+        return _plain(np.abs(np.log10(np.clip(self._count_tail(counts, exposure), 1e-300, 1))))
+
+    def posterior(self, y: ArrayLike, exposure: float = 1.0) -> MixingDistribution:
+        """The distribution of one unit's rate, given its count."""
+        records, shape = self._records(y, exposure)
+        if shape:
+            raise InputError("posterior takes one record; posterior_mean takes many")
+        logs = [row[0] for row in self._log_likelihoods(records)]
+        with np.errstate(divide="ignore"):
+            joined = functools.reduce(np.add.outer if self._weights.ndim > 1 else np.add, logs)
+            joined = joined + np.log(self._weights)
+        axes = [a.given(c, exposure) for a, c in zip(self._axes, records.counts[0], strict=True)]
+        return self._of(axes, np.exp(joined - joined.max()))
+
+    def posterior_mean(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
+        """E[rate | count], the empirical Bayes estimate, for any number of records."""
+        return self._posterior_moment(y, exposure, spread=False)
+
+    def posterior_std(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
+        """The standard deviation of the rate given the count, for any number of records."""
+        return self._posterior_moment(y, exposure, spread=True)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4):
+            mean, std = np.asarray(self.mean), np.asarray(self.std)
+            return f"MixingDistribution(mean={np.array2string(mean)}, std={np.array2string(std)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MixingDistribution) and all(
+            np.array_equal(mine, theirs)
+            for mine, theirs in zip(self._state().values(), other._state().values(), strict=True)
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._weights.tobytes())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_state, (self._state(),)
+
+    def _state(self) -> dict[str, Any]:
+        parts = [np.stack([axis.means, axis.scales, axis.blurs]) for axis in self._axes]
+        return {"weights": self._weights, "components": np.concatenate(parts, axis=1)}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> MixingDistribution:
+        self = cls.__new__(cls)
+        self._weights, components = state["weights"], state["components"]
+        sizes = self._weights.shape
+        if len(sizes) == 1:
+            sizes *= components.shape[1] // sizes[0]
+        parts = np.split(components, np.cumsum(sizes)[:-1], axis=1)
+        self._axes = tuple(Axis(*part.copy()) for part in parts)
+        return self
+
+    @functools.cached_property
+    def _marginals(self) -> list[MixingDistribution]:
+        return [self.marginal(k) for k in range(self.dim)]
+
+    def _read_out(
+        self, shape: tuple[int, ...], levels: Floats = _NOTHING, thresholds: Floats = _NOTHING
+    ) -> Any:
+        if self.dim > 1:
+            return np.stack([m._read_out(shape, levels, thresholds) for m in self._marginals], -1)
+        (axis,) = self._axes
+        parts = np.array([self._weights, axis.means, axis.scales, axis.blurs])
+        out = np.empty(len(levels) + len(thresholds))
+        quantiles.read_out(parts, len(axis), levels, thresholds, np.empty_like(parts), out)
+        return _plain(out.reshape(shape))
+
+    def _count_tail(self, y: Floats, exposure: float) -> Any:
+        """P(count >= y)."""
+        from scipy import special
+
+        if self.dim > 1:
+            columns = np.moveaxis(np.broadcast_to(y, (*y.shape[:-1], self.dim)), -1, 0)
+            pairs = zip(self._marginals, columns, strict=True)
+            return np.stack([m._count_tail(column, exposure) for m, column in pairs], -1)
+        (axis,) = self._axes
+        means, scales = axis.means * exposure, axis.scales * exposure
+        spread = scales > 1e-9
+        shapes, odds = means[spread] / scales[spread], scales[spread] / (1 + scales[spread])
+
+        def tail(count: float) -> float:
+            gammas = self._weights[spread] @ special.betainc(count, shapes, odds)
+            return gammas + self._weights[~spread] @ special.gammainc(count, means[~spread])
+
+        distinct, inverse = np.unique(y, return_inverse=True)
+        tails = np.array([tail(count) if count > 0 else 1.0 for count in distinct])
+        return _plain(tails[inverse].reshape(np.shape(y)))
+
+    def _records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
+        counts, exposures = as_numbers(y, "count"), as_numbers(exposure, "exposure")
+        if self.dim == 1:
+            counts = counts[..., None]
+        elif counts.shape[-1:] != (self.dim,):
+            raise InputError(f"a record needs {self.dim} counts, but the shape is {counts.shape}")
+        shape = np.broadcast_shapes(counts.shape[:-1], exposures.shape)
+        counts = np.broadcast_to(counts, (*shape, self.dim)).reshape(-1, self.dim)
+        return checked_records(counts, np.broadcast_to(exposures, shape)), shape
+
+    def _log_likelihoods(self, records: Records) -> list[Floats]:
+        assert records.exposures is not None
+        columns = zip(self._axes, records.counts.T, strict=True)
+        return [axis.log_likelihoods(counts, records.exposures) for axis, counts in columns]
+
+    def _condition(
+        self, records: Records, marginals: bool
+    ) -> Iterator[tuple[Records, Floats, list[Floats]]]:
+        """For each chunk of records: their log pmf, and posterior masses along each axis."""
+        width = max(len(self._weights), self._weights[0].size)
+        step = max(1, _CHUNK_CELLS // width)
+        for start in range(0, max(len(records), 1), step):
+            chunk = records[start : start + step]
+            logs = self._log_likelihoods(chunk)
+            if self._weights.ndim == 1:
+                with np.errstate(divide="ignore"):
+                    logs = [sum(logs, np.log(self._weights))]
+            peaks = [part.max(axis=1) for part in logs]
+            rows = [np.exp(part - peak[:, None]) for part, peak in zip(logs, peaks, strict=True)]
+            if self._weights.ndim > 1:
+                tensor = np.maximum(self._weights, 1e-280)  # so that no count is impossible
+                rows = [_contract(tensor, rows, k) for k in range(self.dim if marginals else 1)]
+            total = rows[0].sum(axis=1)
+            masses = [row / total[:, None] for row in rows] if marginals else []
+            yield chunk, np.log(total) + sum(peaks), masses * (self.dim // self._weights.ndim)
+
+    def _posterior_moment(self, y: ArrayLike, exposure: ArrayLike, spread: bool) -> Any:
+        records, shape = self._records(y, exposure)
+        parts = []
+        for chunk, _, masses in self._condition(records, marginals=True):
+            columns = []
+            for axis, counts, mass in zip(self._axes, chunk.counts.T, masses, strict=True):
+                given = axis.given(counts[:, None], np.asarray(chunk.exposures)[:, None])
+                moment = np.vecdot(mass, given.means)
+                if spread:
+                    squares = (given.means - moment[:, None]) ** 2 + given.means * given.scales
+                    moment = np.sqrt(np.vecdot(mass, squares))
+                columns.append(moment)
+            parts.append(np.column_stack(columns))
+        return _plain(np.concatenate(parts).reshape(shape + (self.dim,) * (self.dim > 1)))
+
+
+def interval_levels(level: float) -> Floats:
+    """The quantile levels at the ends of a central interval."""
+    if not 0 < level <= 0.999999:
+        raise InputError(f"an interval's level must be above 0 and below 1, not {level!r}")
+    return np.array([(1 - level) / 2, (1 + level) / 2])
+
+
+def outer(vectors: Sequence[Floats]) -> Floats:
+    """The tensor product."""
+    return functools.reduce(np.multiply.outer, vectors)
+
+
+def checked_shape(axes: Sequence[Any]) -> tuple[int, ...]:
+    """The shape of the grid over `axes`, refused if it would be too large to hold."""
+    shape = tuple(len(axis) for axis in axes)
+    if (cells := np.prod(shape, dtype=object)) > MAX_CELLS:
+        raise LimitError(
+            f"a grid of {' x '.join(map(str, shape))} has {cells:,} cells, above the limit of "
+            f"{MAX_CELLS:,}: use fewer points, or split the counts among smaller models"
+        )
+    return shape
+
+
+def _contract(tensor: Floats, rows: list[Floats], keep: int) -> Floats:
+    """For each record, the sum of tensor times likelihood over every axis but `keep`."""
+    first, *others = rows[:keep] + rows[keep + 1 :]
+    tensor = np.moveaxis(tensor, keep, -1)
+    partial = first @ tensor.reshape(len(tensor), -1)
+    for row in others:
+        rest = partial.shape[1] // row.shape[1]
+        partial = (row[:, None, :] @ partial.reshape(*row.shape, rest))[:, 0]
+    return partial * rows[keep]
+
+
+def _non_negative(values: ArrayLike, name: str) -> Floats:
+    array = as_numbers(values, name)
+    for value in array[~(np.isfinite(array) & (array >= 0))][:1]:
+        raise InputError(f"{name} {value} is not a finite, non-negative number")
+    return array
+
+
+def _normalised(weights: ArrayLike | None, shape: tuple[int, ...]) -> Floats:
+    masses = np.ones(shape) if weights is None else _non_negative(weights, "weight")
+    if masses.shape != shape or not masses.any():
+        raise InputError(f"weights must be shaped {shape} and not all zero; got {masses.shape}")
+    return masses / masses.sum()
+
+
+def _plain(array: Any) -> Any:
+    return array if np.ndim(array) else float(array)

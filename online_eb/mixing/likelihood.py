@@ -1,0 +1,96 @@
+"""The probability of a count under each component of a mixing distribution.
+
+A component is a gamma distribution of rates with mean m and scale v, so its variance is m v and
+v = 0 is a point mass. A count y at exposure e is then negative binomial, or Poisson when v = 0,
+and the posterior is again a component: mean (m + y v) / (1 + e v), scale v / (1 + e v).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from online_eb.mixing.elementary import log, log_slope
+from online_eb.mixing.jit import inline, kernel, routine
+from online_eb.mixing.records import Floats
+
+SMALLEST_MEAN = 1e-150  # stands in for a rate of zero, whose logarithm has no use
+TABULATED_COUNTS = 16  # the fewest rows of coefficients: Stirling's series serves from here on
+
+
+def coefficients(means: Floats, scales: Floats, counts: int) -> Floats:
+    """Row y holds the sum of log(m + i v) over i < y, the part of log p(y) free of exposure."""
+    table = np.zeros((counts, len(means)))
+    terms = np.maximum(means, SMALLEST_MEAN) + np.arange(counts - 1)[:, None] * scales
+    np.cumsum(np.log(terms), axis=0, out=table[1:])
+    return table
+
+
+@inline
+def _stirling_error(inverse: float) -> float:
+    """log Γ(x) less Stirling's formula, from 1 / x, for x >= 16."""
+    s = inverse * inverse
+    return inverse * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680))))
+
+
+def shape_terms(means: Floats, scales: Floats) -> Floats:
+    """The same error at each component's shape m / v, which may be small."""
+    inverse = scales / np.maximum(means, SMALLEST_MEAN)
+    terms = _stirling_error.py_func(np.minimum(inverse, 1.0))  # type: ignore[attr-defined]
+    small = np.flatnonzero(inverse > 1 / TABULATED_COUNTS)
+    k = 1 / inverse[small]
+    exact = np.array([math.lgamma(shape) for shape in k])
+    terms[small] = exact - (k - 0.5) * np.log(k) + k - 0.5 * math.log(2 * math.pi)
+    return terms
+
+
+@routine
+def relative_log_likelihood(
+    y: float,
+    e: float,
+    means: Floats,
+    scales: Floats,
+    terms: Floats,
+    table: Floats,
+    first: int,
+    out: Floats,
+) -> None:
+    """Fill `out` with log p(y) from component `first` on, up to a constant of y and e."""
+    means, scales, terms = means[first:], scales[first:], terms[first:]
+    if y < len(table):
+        row = table[int(y), first:]
+        for j in range(len(out)):
+            v = scales[j]
+            out[j] = row[j] - (means[j] + y * v) * e * log_slope(1.0 + e * v)
+        return
+    # The terms above grow like y log y and cancel; these are as small as their sum.
+    for j in range(len(out)):
+        m, v = max(means[j], SMALLEST_MEAN), scales[j]
+        shrink, growth = 1.0 / (1.0 + e * v), 1.0 + y * v / m
+        surplus = (y - m * e) * shrink
+        deviance = log_slope(growth * shrink) - log_slope(growth * shrink * (m * e / y))
+        stirling = _stirling_error(v / (m * growth)) - terms[j]
+        out[j] = surplus * deviance - 0.5 * log(growth) + stirling
+
+
+@kernel
+def log_likelihoods(
+    counts: Floats,
+    exposures: Floats,
+    means: Floats,
+    scales: Floats,
+    terms: Floats,
+    table: Floats,
+    out: Floats,
+) -> None:
+    """Fill `out[i, j]` with log p(count i | exposure i, component j)."""
+    for i in range(len(counts)):
+        y, e, row = counts[i], exposures[i], out[i]
+        relative_log_likelihood(y, e, means, scales, terms, table, np.int64(0), row)
+        if y >= len(table):
+            constant = -0.5 * math.log(2 * math.pi * y) - _stirling_error(1 / y)
+        else:
+            constant = (y * math.log(e) if y else 0.0) - math.lgamma(y + 1)
+        for j in range(len(row)):
+            row[j] += constant

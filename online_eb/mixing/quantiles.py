@@ -1,0 +1,141 @@
+"""The distribution function and quantiles of a mixture of gammas, fast enough for every record.
+
+The cube root of a gamma variable is close to normal (Wilson and Hilferty, 1931), which leaves a
+sum that vectorises. A component whose error would show, because it is heavy for its shape, is
+evaluated exactly instead. Probabilities come out within 0.002, and mostly within 0.0002.
+"""
+
+from __future__ import annotations
+
+import math
+
+from online_eb.mixing.elementary import exp, log
+from online_eb.mixing.jit import inline, kernel, routine, summation
+from online_eb.mixing.records import Floats
+
+WEIGHT, MEAN, SCALE, BLUR = range(4)  # rows of the components that `read_out` takes
+_VARIANCE = _PRECISION = 2  # row of the prepared mixture, for exact and near-normal components
+_NEGLIGIBLE = 1e-11
+_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
+
+
+@inline
+def _prepare(source: Floats, size: int, mixture: Floats) -> tuple[int, int, float, float]:
+    """Put near-normal components, as cube roots, at the front of `mixture`, the rest at its back.
+
+    Returns where the front ends and the back starts, and the first two moments of the whole.
+    """
+    normal, exact = 0, mixture.shape[1]
+    first = second = 0.0
+    for j in range(size):
+        weight, mean, blur = source[WEIGHT, j], source[MEAN, j], source[BLUR, j]
+        if weight > _NEGLIGIBLE:
+            mean = max(mean, 0.4 * blur)  # the point at zero stands for the half cell above it
+            variance = mean * source[SCALE, j] + min(blur, mean) ** 2
+            first += weight * mean
+            second += weight * (mean * mean + variance)
+            if variance > 0.0 and mean * mean > variance * max(2.5, 40.0 * weight):
+                slot, normal = normal, normal + 1
+            else:
+                slot = exact = exact - 1
+            mixture[WEIGHT, slot], mixture[MEAN, slot] = weight, mean
+            mixture[_VARIANCE, slot] = variance
+    means, variances = mixture[MEAN], mixture[_VARIANCE]
+    for j in range(normal):
+        root, spread = exp(log(means[j]) * (1 / 3)), variances[j] / (9.0 * means[j] * means[j])
+        means[j], variances[j] = root * (1.0 - spread), 1.0 / (root * math.sqrt(spread))
+    return normal, exact, first, second
+
+
+@inline
+def _normal(z: float) -> tuple[float, float]:
+    """The normal distribution function (Abramowitz and Stegun, 26.2.17) and density."""
+    density = _NORMAL_PEAK * exp(max(-0.5 * z * z, -200.0))
+    t = 1.0 / (1.0 + 0.2316419 * abs(z))
+    series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
+    tail = density * t * (0.319381530 + t * (-0.356563782 + t * series))
+    return (1.0 - tail if z > 0.0 else tail), density
+
+
+@summation
+def _normal_part(mixture: Floats, size: int, root: float) -> tuple[float, float, float]:
+    weights, centres, precisions = mixture[WEIGHT], mixture[MEAN], mixture[_PRECISION]
+    below = slope = bend = 0.0
+    for j in range(size):
+        z = (root - centres[j]) * precisions[j]
+        probability, density = _normal(z)
+        density *= weights[j] * precisions[j]
+        below += weights[j] * probability
+        slope += density
+        bend -= density * z * precisions[j]
+    return below, slope, bend
+
+
+@routine
+def _evaluate(mixture: Floats, normal: int, exact: int, root: float) -> tuple[float, float, float]:
+    """P(rate <= root³), with its first two derivatives in `root`."""
+    below, slope, bend = _normal_part(mixture, normal, root)
+    rate = root * root * root
+    for j in range(exact, mixture.shape[1]):
+        weight, mean, variance = mixture[WEIGHT, j], mixture[MEAN, j], mixture[_VARIANCE, j]
+        if variance == 0.0:
+            below += weight * (rate * (1 + 1e-15) >= mean)  # cubing a cube root rounds
+            continue
+        shape, x = mean * mean / variance, rate * mean / variance
+        if x > 3.0 * shape + 45.0:
+            below += weight
+        elif x > 0.0:
+            front = weight * math.exp(shape * math.log(x) - x - math.lgamma(shape))
+            term = series = 1.0 / shape
+            divisor = shape
+            while term > 1e-16 * series:
+                divisor += 1.0
+                term *= x / divisor
+                series += term
+            below += front * series
+            slope += 3.0 * front / root
+            bend += 3.0 * front * (3.0 * (shape - x) - 1.0) / (root * root)
+    return below, slope, bend
+
+
+@inline
+def _quantile(mixture: Floats, normal: int, exact: int, level: float, root: float) -> float:
+    """Halley's method on the cube root, from `root`, inside a shrinking bracket."""
+    low, high = 0.0, math.inf
+    tolerance = 2e-3 * min(level, 1.0 - level)
+    for _ in range(300):
+        below, slope, bend = _evaluate(mixture, normal, exact, root)
+        gap = below - level
+        low, high = (root, high) if gap < 0.0 else (low, root)
+        step = gap / slope
+        curvature = 0.5 * step * bend / slope
+        proposal = root - step / (1.0 - curvature)
+        if abs(curvature) < 0.7 and low <= proposal <= min(high, 4.0 * root):
+            root = proposal
+            if abs(gap) < tolerance and abs(curvature) < 1e-3:
+                break
+        elif high - low <= 3e-16 * low or high < 1e-40:
+            root = high if low else 0.0
+            break
+        else:
+            root = min(0.5 * (low + high), 2.0 * root)
+    return root * root * root
+
+
+@kernel
+def read_out(
+    source: Floats, size: int, levels: Floats, thresholds: Floats, mixture: Floats, out: Floats
+) -> None:
+    """Write the quantile at each level, then the probability above each threshold, to `out`."""
+    normal, exact, mean, square = _prepare(source, size, mixture)
+    spread = min(max(square / (mean * mean) - 1.0, 0.0) / 9.0, 0.1) if mean > 0.0 else 0.0
+    for k in range(len(levels)):
+        # Start from the one gamma with these moments; z is Tukey's rough normal quantile.
+        z = 4.91 * (exp(0.14 * log(levels[k])) - exp(0.14 * log(1.0 - levels[k])))
+        start = exp(log(mean + 1e-150) / 3) * max(1.0 - spread + z * math.sqrt(spread), 0.1)
+        out[k] = _quantile(mixture, normal, exact, levels[k], start)
+    for k in range(len(thresholds)):
+        root = math.pow(max(thresholds[k], 0.0), 1 / 3)
+        root -= (root - thresholds[k] / (root * root)) / 3 if 0.0 < root < math.inf else 0.0
+        below = _evaluate(mixture, normal, exact, min(root, 1e100))[0]
+        out[len(levels) + k] = 1.0 if thresholds[k] < 0.0 else min(max(1.0 - below, 0.0), 1.0)

@@ -1,0 +1,69 @@
+"""The learner for several counts per unit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from river import base
+
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.newton.learner import Learner, even_grid
+
+__all__ = ["JointNewtonPoissonEB"]
+
+
+class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):
+    """Empirical Bayes for up to six counts per unit, whose rates may depend on each other.
+
+    The parameters are those of `NewtonPoissonEB`, except that `on` is a sequence of fields and
+    `grid` has a list of points for each. The counts share one exposure.
+
+    Examples
+    --------
+    >>> model = JointNewtonPoissonEB(on=("a", "b"))
+    >>> model.learn_many({"a": [0, 5] * 200, "b": [0, 6] * 200})
+    >>> model.predict_one({"a": 2, "b": 6})["a"] > model.predict_one({"a": 2, "b": 0})["a"]
+    True
+
+    """
+
+    _is_joint = True
+
+    @classmethod
+    def fixed_grid(
+        cls,
+        upper: ArrayLike,
+        points: int = 201,
+        gamma: float = 1.0,
+        *,
+        on: tuple[str, ...] = ("a", "b"),
+        **options: Any,
+    ) -> Self:
+        """The paper's recursion, with one upper end for all coordinates or one for each."""
+        grid = even_grid(np.broadcast_to(upper, len(on)), points)
+        return cls._paper(grid, gamma, {"on": on, **options})
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"on": ("a", "b"), "invalid": "skip"}
+
+    def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
+        """Learn one record. `y` is ignored."""
+        if record := self._fields.one(x):
+            self._recursion.learn(self._record(record))
+            self.n += 1
+        else:
+            self.n_skipped += 1
+
+    def predict_one(self, x: dict[Any, Any]) -> dict[Any, float]:
+        """The posterior mean of each rate."""
+        means = self._recursion.score(self._record(self._fields.one(x)))
+        return dict(zip(self.on, means.ravel().tolist(), strict=True))
+
+    def posterior_one(self, x: dict[Any, Any]) -> dict[str, MixingDistribution]:
+        """The distribution of each rate. `prior.posterior` gives the joint one."""
+        marginals = self._recursion.posteriors(self._record(self._fields.one(x)))
+        return dict(zip(self.on, marginals, strict=True))

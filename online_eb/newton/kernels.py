@@ -1,0 +1,421 @@
+"""Newton's recursion on a tensor grid, in any dimension.
+
+    G ← (1 - a) G + a posterior(G, y)
+
+Three things keep a step cheap. The likelihood is a product over coordinates, so it is held as one
+row per axis. Each row is negligible outside a window, and only cells inside all windows are
+visited: contiguous *runs* along the last axis. And the factor (1 - a) is never applied to the
+cells: the *total* by which they are divided grows instead, until `_settle` resets it.
+
+The average of the iterates is held in the same lazy way, as `offsets + lag * weights`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.mixing import quantiles
+from online_eb.mixing.elementary import log_slope
+from online_eb.mixing.jit import brief_kernel, inline, kernel, routine, summation
+from online_eb.mixing.records import Floats, Ints
+from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
+
+WEIGHTS, OFFSETS, SAFEGUARD = range(3)  # rows of `State.cells`
+STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `State.scalars`
+POOL_SHARE = 2  # a row of `State.tallies` has STEPS, TOTAL and this
+
+_TINY = 1e-150  # the least weight: times any likelihood in a window, it is still no denormal
+_GROUP_GAMMA = 0.75  # a group's iterates are not averaged, so its steps must fall faster
+
+
+class Rule(NamedTuple):
+    """The settings of the recursion."""
+
+    gamma: float
+    alpha: float
+    least_rate: float
+    """1 / memory, or zero."""
+    safeguard: float
+    """This many records' worth of the safeguard distribution always stays in G."""
+    average: bool
+    truncated: bool
+
+
+class State(NamedTuple):
+    """All that learning changes."""
+
+    scalars: Floats
+    cells: Floats
+    groups: Floats
+    """What each group has added to its share of the pooled G."""
+    tallies: Floats
+
+
+class Work(NamedTuple):
+    """Scratch space for one thread."""
+
+    rows: Floats
+    windows: Ints
+    starts: Ints
+    """The first cell of each run,"""
+    factors: Floats
+    """and its likelihood along all axes but the last."""
+    posterior: Floats
+    """For each axis, the components in the window, as `quantiles.read_out` takes them."""
+    mixture: Floats
+
+
+def new_work(tables: Tables) -> Work:
+    """Allocate scratch space."""
+    (dim, _, width), runs = tables.rows.shape, math.prod(tables.sizes[:-1].tolist())
+    return Work(
+        np.empty((dim, width)),
+        np.empty((dim, 2), np.int64),
+        np.empty(runs, np.int64),
+        np.empty(runs),
+        np.empty((dim, 4, width)),
+        np.empty((4, width)),
+    )
+
+
+@inline
+def _observe(tables: Tables, work: Work, counts: Floats, zero: bool, e: float) -> int:
+    """Put the likelihood of `counts`, or of all zeros, into `work`; return the number of runs."""
+    dim, starts, factors = len(tables.sizes), work.starts, work.factors
+    runs, starts[0], factors[0] = 1, 0, 1.0
+    for k in range(dim):
+        y, size, row = 0.0 if zero else counts[k], tables.sizes[k], work.rows[k]
+        if e == 1.0 and y < tables.rows.shape[1]:
+            start, end = tables.windows[k, int(y), 0], tables.windows[k, int(y), 1]
+            target, cached = row[start:end], tables.rows[k, int(y), start:end]
+            for j in range(len(target)):
+                target[j] = cached[j]
+        else:
+            start, end = likelihood_row(
+                tables.components[k], tables.coefficients[k], size, tables.depth, y, e, row
+            )
+        work.windows[k, 0], work.windows[k, 1] = start, end
+        if k < dim - 1:
+            runs = _branch(starts, factors, runs, row, start, end, size, tables.depth)
+        else:
+            for run in range(runs):
+                starts[run] = starts[run] * size + start
+    return runs
+
+
+@routine
+def _branch(
+    starts: Ints,
+    factors: Floats,
+    runs: int,
+    row: Floats,
+    start: int,
+    end: int,
+    size: int,
+    depth: float,
+) -> int:
+    """Extend each run's index by every cell of a window, in place, and drop negligible runs."""
+    least, slot = math.exp(-depth), runs * (end - start)
+    last = slot
+    for run in range(runs - 1, -1, -1):
+        base, factor = starts[run] * size, factors[run]
+        for j in range(end - 1, start - 1, -1):
+            if factor * row[j] >= least:
+                slot -= 1
+                starts[slot], factors[slot] = base + j, factor * row[j]
+    for run in range(last - slot):
+        starts[run], factors[run] = starts[slot + run], factors[slot + run]
+    return last - slot
+
+
+@summation
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for j in range(len(b)):
+        total += a[j] * b[j]
+    return total
+
+
+@summation
+def _sum(values: Floats) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += values[j]
+    return total
+
+
+@inline
+def _evidence(cells: Floats, starts: Ints, factors: Floats, runs: int, row: Floats) -> float:
+    """The sum over the grid of `cells` times the likelihood."""
+    total = 0.0
+    for run in range(runs):
+        total += factors[run] * _dot(cells[starts[run] :], row)
+    return total
+
+
+@inline
+def _step(state: State, work: Work, runs: int, mass: float) -> None:
+    """Add `mass` times the likelihood times G to G, leaving the average where it was."""
+    row, lag = work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]], state.scalars[LAG]
+    for run in range(runs):
+        start, gain = work.starts[run], mass * work.factors[run]
+        weights, offsets = state.cells[WEIGHTS, start:], state.cells[OFFSETS, start:]
+        for j in range(len(row)):
+            change = gain * row[j] * weights[j]
+            weights[j] += change
+            offsets[j] -= lag * change
+
+
+@routine
+def _settle(scalars: Floats, cells: Floats, floor: float) -> None:
+    """Normalise G and its average, and lift both to `floor` times the safeguard."""
+    weights, offsets, safeguard = cells[WEIGHTS], cells[OFFSETS], cells[SAFEGUARD]
+    lag, total, average_total = scalars[LAG], _sum(weights), scalars[AVERAGE_TOTAL]
+    for j in range(len(weights)):
+        least = max(floor * safeguard[j], _TINY)
+        offsets[j] = max((offsets[j] + lag * weights[j]) / average_total, least)
+        weights[j] = max(weights[j] / total, least)
+    scalars[TOTAL], scalars[LAG], scalars[AVERAGE_TOTAL] = _sum(weights), 0.0, _sum(offsets)
+
+
+@inline
+def _pool_terms(scalars: Floats, average: bool) -> tuple[float, float]:
+    """The reported G is this combination of the offsets and the weights."""
+    if average:
+        return 1.0 / scalars[AVERAGE_TOTAL], scalars[LAG] / scalars[AVERAGE_TOTAL]
+    return 0.0, 1.0 / scalars[TOTAL]
+
+
+@inline
+def _borrowed(scalars: Floats, steps: float) -> float:
+    """The share of the pooled G in a group's: k / (k + its records), where k is learnt."""
+    return 1.0 / (1.0 + steps * math.exp(-scalars[LOG_BORROW]))
+
+
+@kernel
+def blend(
+    scalars: Floats, tallies: Floats, average: bool, group: int
+) -> tuple[float, float, float]:
+    """A group's G is this combination of the offsets, the weights and the group's own cells."""
+    offset, weight = _pool_terms(scalars, average)
+    if group < 0:
+        return offset, weight, 0.0
+    borrowed = _borrowed(scalars, tallies[group, STEPS])
+    own = (1.0 - borrowed) / tallies[group, TOTAL]
+    pooled = borrowed + own * tallies[group, POOL_SHARE]
+    return pooled * offset, pooled * weight, own
+
+
+@inline
+def _step_group(
+    rule: Rule, state: State, work: Work, runs: int, group: int, peak: float, seen: float
+) -> tuple[float, float]:
+    """Step a group's own recursion, whose G_0 is the pooled G as it stands at any time.
+
+    Returns the probability of the record under the pooled G and under the group's own.
+    """
+    own, tally, row = (
+        state.groups[group],
+        state.tallies[group],
+        work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]],
+    )
+    weights, offsets = state.cells[WEIGHTS], state.cells[OFFSETS]
+    starts, factors = work.starts, work.factors
+    offset, weight = _pool_terms(state.scalars, rule.average)
+    pooled = offset * _evidence(offsets, starts, factors, runs, row)
+    pooled += weight * _evidence(weights, starts, factors, runs, row)
+    share, total = tally[POOL_SHARE], tally[TOTAL]
+    evidence = share * pooled + _evidence(own, starts, factors, runs, row)
+    rate = max(math.pow(rule.alpha + tally[STEPS] + 1.0, -_GROUP_GAMMA), rule.least_rate)
+    mass = rate / (1.0 - rate) * (peak if peak else seen * total / evidence)
+    for run in range(runs):
+        start, gain = starts[run], mass * factors[run]
+        mine, first, second = own[start:], offsets[start:], weights[start:]
+        for j in range(len(row)):
+            mine[j] += gain * row[j] * (mine[j] + share * (offset * first[j] + weight * second[j]))
+    tally[TOTAL] += mass * evidence
+    if tally[TOTAL] > 1e20:
+        for j in range(len(own)):
+            own[j] = own[j] / tally[TOTAL] if own[j] > _TINY else 0.0
+        tally[TOTAL], tally[POOL_SHARE] = 1.0, max(share / tally[TOTAL], 1e-50)
+    return pooled, evidence / total
+
+
+@inline
+def _tune_borrowing(scalars: Floats, steps: float, pooled: float, own: float) -> None:
+    """Move log k up the gradient of the record's predictive log likelihood, by AdaGrad."""
+    borrowed = _borrowed(scalars, steps)
+    gradient = borrowed * (1.0 - borrowed) * (pooled - own) / (own + borrowed * (pooled - own))
+    scalars[BORROW_EVIDENCE] += gradient * gradient
+    moved = scalars[LOG_BORROW] + gradient / math.sqrt(scalars[BORROW_EVIDENCE])
+    scalars[LOG_BORROW] = min(max(moved, -2.0), 14.0)
+
+
+@inline
+def _zero_peak(tables: Tables, e: float) -> float:
+    """The probability of all zeros in the lowest cell, by which their likelihood was divided."""
+    exponent = 0.0
+    for k in range(len(tables.sizes)):
+        mean, scale = tables.components[k, MEAN, 0], tables.components[k, SCALE, 0]
+        exponent -= mean * e * log_slope(1.0 + e * scale)
+    return math.exp(max(exponent, -300.0))
+
+
+@inline
+def _advance(rule: Rule, scalars: Floats, cells: Floats) -> None:
+    """Count a step and fold its G into the average, in which step n has weight n + alpha."""
+    scalars[STEPS] += 1.0
+    if rule.average:
+        rate = max(2.0 / (rule.alpha + scalars[STEPS] + 1.0), min(4.0 * rule.least_rate, 0.9))
+        added = scalars[AVERAGE_TOTAL] * rate / (1.0 - rate)
+        scalars[AVERAGE_TOTAL] += added
+        scalars[LAG] += added / scalars[TOTAL]
+    if max(scalars[TOTAL], scalars[AVERAGE_TOTAL]) > 2.0:
+        floor = max(1.0 / (rule.alpha + scalars[STEPS]), rule.least_rate)
+        _settle(scalars, cells, rule.safeguard * floor)
+
+
+@inline
+def _posterior(tables: Tables, rule: Rule, state: State, work: Work, runs: int, group: int) -> None:
+    """Put the unnormalised posterior masses along each axis into `work.posterior`."""
+    dim, row = len(tables.sizes), work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]]
+    offset, weight, own = blend(state.scalars, state.tallies, rule.average, group)
+    mine = state.groups[group] if group >= 0 else state.cells[WEIGHTS]
+    for k in range(dim):
+        masses = work.posterior[k, quantiles.WEIGHT]
+        for j in range(work.windows[k, 1] - work.windows[k, 0]):
+            masses[j] = 0.0
+    masses, part = work.posterior[dim - 1, quantiles.WEIGHT], work.mixture[0]
+    for run in range(runs):
+        start, factor = work.starts[run], work.factors[run]
+        first, second = state.cells[OFFSETS, start:], state.cells[WEIGHTS, start:]
+        third = mine[start:]
+        for j in range(len(row)):
+            part[j] = offset * first[j] + weight * second[j] + own * third[j]
+        for j in range(len(row)):
+            masses[j] += factor * row[j] * part[j]
+        for k in range(dim - 2, -1, -1):
+            start //= tables.sizes[k + 1]
+            j = start % tables.sizes[k] - work.windows[k, 0]
+            work.posterior[k, quantiles.WEIGHT, j] += factor * _dot(part, row)
+
+
+@inline
+def _posterior_mean(tables: Tables, work: Work, k: int, y: float, e: float) -> float:
+    """Complete the posterior components along axis `k`, and return their mean."""
+    start, end = work.windows[k, 0], work.windows[k, 1]
+    prior, posterior = tables.components[k], work.posterior[k]
+    masses, new_means = posterior[quantiles.WEIGHT, : end - start], posterior[quantiles.MEAN]
+    means, scales, new_scales = (
+        prior[MEAN, start:],
+        prior[SCALE, start:],
+        posterior[quantiles.SCALE],
+    )
+    blurs, new_blurs = prior[BLUR, start:], posterior[quantiles.BLUR]
+    normaliser = 1.0 / _sum(masses)
+    for j in range(len(masses)):
+        shrink = 1.0 / (1.0 + e * scales[j])
+        new_means[j], new_scales[j] = (means[j] + y * scales[j]) * shrink, scales[j] * shrink
+    for j in range(len(masses)):
+        masses[j] *= normaliser
+        new_blurs[j] = blurs[j]
+    return _dot(new_means, masses)
+
+
+@inline
+def _learn(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    e: float,
+    group: int,
+    runs: int,
+) -> None:
+    """One step. `runs` is zero unless the record's likelihood is in `work` already.
+
+    A truncated record also stands for the zeros that went unseen, so its step is shared between
+    the two in proportion to their probability: an online EM step on the conditional likelihood.
+    """
+    scalars = state.scalars
+    rate = max(math.pow(rule.alpha + scalars[STEPS] + 1.0, -rule.gamma), rule.least_rate)
+    seen = pooled_seen = own_seen = 1.0
+    for zero in range(rule.truncated, -1, -1):
+        if rule.truncated or not runs:
+            runs = _observe(tables, work, counts, zero == 1, e)
+        peak = _zero_peak(tables, e) if zero else 0.0
+        if group >= 0:
+            pooled, own = _step_group(rule, state, work, runs, group, peak, own_seen)
+            if zero:
+                pooled_seen, own_seen = max(1.0 - peak * pooled, 1e-9), max(1.0 - peak * own, 1e-9)
+            else:
+                steps = state.tallies[group, STEPS]
+                _tune_borrowing(scalars, steps, pooled / pooled_seen, own / own_seen)
+                state.tallies[group, STEPS] += 1.0
+        row, total = work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]], scalars[TOTAL]
+        evidence = _evidence(state.cells[WEIGHTS], work.starts, work.factors, runs, row)
+        mass = rate / (1.0 - rate) * (peak if zero else seen * total / evidence)
+        _step(state, work, runs, mass)
+        scalars[TOTAL] += mass * evidence
+        seen = max(1.0 - peak * evidence / total, 1e-9)
+    _advance(rule, scalars, state.cells)
+
+
+@kernel
+def run_many(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    exposures: Floats,
+    groups: Ints,
+    learn: bool,
+    levels: Floats,
+    thresholds: Floats,
+    out: Floats,
+) -> None:
+    """Score each record if `out` has rows, then learn it if asked.
+
+    `out[i, k]` gets the posterior mean, the quantiles and the tail probabilities of rate k.
+    Empty `exposures` or `groups` mean that there are none.
+    """
+    for i in range(len(counts)):
+        e, group = exposures[i] if len(exposures) else 1.0, groups[i] if len(groups) else -1
+        runs = 0
+        if len(out):
+            runs = _observe(tables, work, counts[i], i < 0, e)
+            _posterior(tables, rule, state, work, runs, group)
+            for k in range(len(tables.sizes)):
+                out[i, k, 0] = _posterior_mean(tables, work, k, counts[i, k], e)
+                if out.shape[2] > 1:
+                    size, rest = work.windows[k, 1] - work.windows[k, 0], out[i, k, 1:]
+                    quantiles.read_out(
+                        work.posterior[k], size, levels, thresholds, work.mixture, rest
+                    )
+        if learn and e > 0.0:
+            _learn(tables, rule, state, work, counts[i], e, group, runs)
+
+
+@brief_kernel
+def run_one(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    slot: Floats,
+    groups: Ints,
+    y: float,
+    e: float,
+    group: int,
+    learn: bool,
+) -> float:
+    """Learn one count, or else return its posterior mean, passing it through `slot`."""
+    slot[0, 0, 0], slot[1, 0, 0], groups[0] = y, e, group
+    nothing, out = slot[0, 0, :0], slot[2 : 2 if learn else 3]
+    run_many(tables, rule, state, work, slot[0], slot[1, 0], groups, learn, nothing, nothing, out)
+    return slot[2, 0, 0]

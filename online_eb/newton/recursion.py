@@ -1,0 +1,256 @@
+"""The state of Newton's recursion, driven by arrays. It knows nothing of River or of columns."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+import numpy as np
+
+from online_eb.mixing import quantiles
+from online_eb.mixing.axis import Axis, default_axis
+from online_eb.mixing.distinct import distinct_rows
+from online_eb.mixing.distribution import MixingDistribution, checked_shape
+from online_eb.mixing.records import NO_GROUP, Floats, Ints, Records
+from online_eb.newton import kernels, start
+from online_eb.newton.groups import Groups
+from online_eb.newton.tables import build_tables, default_tables
+
+NOTHING = np.empty(0)
+
+# Until this many records are in, each doubling places the default grid anew and replays them.
+_WARM_UP = 256
+_PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
+_PER_THREAD = 2**11
+_FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
+
+
+class Recursion:
+    """G on a grid, and the means to step it and read it.
+
+    Parameters
+    ----------
+    axes
+        A grid of points, or None for the default one. That is laid out for exposures near 1, so
+        exposures are divided by a `unit` on the way in, and rates on the way out.
+
+    """
+
+    def __init__(self, dim: int, axes: Sequence[Axis] | None, rule: kernels.Rule) -> None:
+        self.rule, self.is_default = rule, axes is None
+        self.axes = axes or [default_axis(dim)] * dim
+        self.shape = checked_shape(self.axes)
+        self.tables = build_tables(axes) if axes else default_tables(dim)
+        self.groups = Groups(math.prod(self.shape))
+        self.scalars, self.cells = np.zeros(6), np.zeros((3, math.prod(self.shape)))
+        self.unit = 1.0
+        self.warm_up: list[list[float]] | None = None  # rows of counts, exposure and group
+        self.begin(None, exposed=False)
+
+    def begin(self, initial: MixingDistribution | None, exposed: bool, steps: int = 0) -> None:
+        """Forget all and start from `initial`, or from the default G_0, as after `steps` steps."""
+        self.warm_up = [] if self.is_default and initial is None else None
+        if initial is None:
+            self._reset(1.0, np.ones(len(self.axes)))
+        else:
+            unit = start.unit_for(initial, self.axes) if exposed and self.is_default else 1.0
+            self._reset(unit, np.atleast_1d(initial.mean) * unit, initial, steps)
+
+    def _reset(
+        self, unit: float, means: Floats, initial: MixingDistribution | None = None, steps: int = 0
+    ) -> None:
+        safeguard = (
+            start.heavy_tailed(self.axes, means) if self.is_default else start.uniform(self.axes)
+        )
+        first = safeguard
+        if initial is not None:
+            floor = self.rule.safeguard / (self.rule.alpha + steps + 1)
+            first = np.maximum(start.project(initial, self.axes, unit), floor * safeguard)
+        first = np.maximum(first / first.sum(), 1e-150).ravel()
+        self.unit = unit
+        self.cells[:] = first, first, safeguard.ravel()
+        self.scalars[:] = steps, 1.0, 0.0, 1.0, math.log(_FIRST_BORROW), 1.0
+        self.groups.forget()
+
+    @property
+    def state(self) -> kernels.State:
+        return kernels.State(self.scalars, self.cells, self.groups.cells, self.groups.tallies)
+
+    def prior(self, label: str | None = None) -> MixingDistribution:
+        """A copy of G, pooled or for one group."""
+        row = self.groups.rows.get(label, NO_GROUP) if label else NO_GROUP
+        offset, weight, own = kernels.blend(
+            self.scalars, self.groups.tallies, self.rule.average, row
+        )
+        masses = offset * self.cells[kernels.OFFSETS] + weight * self.cells[kernels.WEIGHTS]
+        if row != NO_GROUP:
+            masses += own * self.groups.cells[row]
+        axes = [axis / self.unit for axis in self.axes]
+        return MixingDistribution._of(axes, np.maximum(masses, 0).reshape(self.shape))
+
+    def posteriors(self, record: Records) -> list[MixingDistribution]:
+        """The posterior of each rate of one record."""
+        work, out = kernels.new_work(self.tables), np.empty((1, len(self.axes), 1))
+        self._run(record, self.groups.find(record, admit=False), False, out=out, work=work)
+        marginals = []
+        for parts, (first, end) in zip(work.posterior, work.windows.tolist(), strict=True):
+            axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.unit)
+            marginals.append(MixingDistribution._of([axis], parts[quantiles.WEIGHT, : end - first]))
+        return marginals
+
+    def score(
+        self, records: Records, levels: Floats = NOTHING, thresholds: Floats = NOTHING
+    ) -> Floats:
+        """Posterior means, quantiles and tail probabilities, shaped (records, rates, read-outs)."""
+        rows, inverse = self.groups.find(records, admit=False), None
+        if len(records) > 1:
+            columns = [records.counts, records.exposures, rows if len(rows) else None]
+            keys = np.column_stack([column for column in columns if column is not None])
+            firsts, inverse = distinct_rows(keys.view(np.int64))
+            records, rows = records[firsts], rows[firsts] if len(rows) else rows
+        out = self._output(records, levels, thresholds)
+
+        def fill(part: slice) -> None:
+            self._run(records[part], rows[part], False, levels, thresholds, out[part])
+
+        if len(records) < 2 * _PER_THREAD:
+            fill(slice(None))
+        else:
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+                list(pool.map(fill, _slices(0, len(records), _PER_THREAD)))
+        return out if inverse is None else out.take(inverse, axis=0)
+
+    def learn(
+        self, records: Records, levels: Floats | None = None, thresholds: Floats = NOTHING
+    ) -> Floats:
+        """Learn records in order. Given `levels`, also score each with the G from before it."""
+        rows = self.groups.find(records, admit=True)
+        scored, levels = (records[:0], NOTHING) if levels is None else (records, levels)
+        out = self._output(scored, levels, thresholds)
+        done = 0
+        while done < len(records):
+            warm = self.warm_up
+            room = _PER_CALL if warm is None else (1 << len(warm).bit_length()) - len(warm)
+            part = slice(done, done + room)
+            self._run(records[part], rows[part], True, levels, thresholds, out[part])
+            if warm is not None:
+                self._remember(warm, records[part], rows[part])
+            done += room
+        return out
+
+    def one(self, count: float, exposure: float, label: str | None, learn: bool) -> float:
+        """Learn one count or return its posterior mean, with as little Python as can be."""
+        row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
+        if learn and (self.warm_up is not None or (label is not None and row == NO_GROUP)):
+            self.learn(one_record([count], exposure, label))
+            return 0.0
+        return self._call(count, exposure / self.unit, row, learn) / self.unit
+
+    @functools.cached_property
+    def _call(self) -> Callable[[float, float, int, bool], float]:
+        """`run_one` bound to the state, past numba's dispatch, which costs more than a step."""
+        fixed = self.tables, self.rule, self.state, kernels.new_work(self.tables)
+        bound = *fixed, np.zeros((3, 1, 1)), np.zeros(1, np.int64)
+        signature = tuple(map(numba.typeof, (*bound, 0.0, 0.0, 0, True)))
+        return functools.partial(kernels.run_one.compile(signature), *bound)  # type: ignore[attr-defined]
+
+    def _output(self, records: Records, levels: Floats, thresholds: Floats) -> Floats:
+        return np.empty((len(records), len(self.axes), 1 + len(levels) + len(thresholds)))
+
+    def _run(
+        self,
+        records: Records,
+        rows: Ints,
+        learn: bool,
+        levels: Floats = NOTHING,
+        thresholds: Floats = NOTHING,
+        out: Floats | None = None,
+        work: kernels.Work | None = None,
+    ) -> None:
+        if learn and len(rows):
+            vars(self).pop("_call", None)  # admitting a group may have moved the arrays
+        out = np.empty((0, 0, 0)) if out is None else out
+        kernels.run_many(
+            self.tables,
+            self.rule,
+            self.state,
+            work or kernels.new_work(self.tables),
+            records.counts.copy(),
+            NOTHING if records.exposures is None else records.exposures / self.unit,
+            rows,
+            learn,
+            levels,
+            thresholds * self.unit,
+            out,
+        )
+        if self.unit != 1.0:
+            out[:, :, : 1 + len(levels)] /= self.unit
+
+    def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
+        """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
+        exposures = np.ones(len(records)) if records.exposures is None else records.exposures
+        groups = rows if len(rows) else np.full(len(records), NO_GROUP)
+        fresh = np.column_stack([records.counts, exposures, groups])[exposures > 0]
+        warm.extend(fresh.tolist())
+        if len(fresh) and len(warm).bit_count() == 1:
+            table = np.array(warm)
+            replay = Records(table[:, :-2], table[:, -2])
+            self._reset(*start.anchor(table[:, :-2], table[:, -2]))
+            self._run(replay, table[:, -1].astype(np.int64), True)
+            if len(warm) == _WARM_UP:
+                self.warm_up = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "made": (len(self.axes), None if self.is_default else self.axes, self.rule),
+            **self.dump(),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Recursion.__init__(self, *state["made"])
+        self.restore(state)
+
+    def dump(self) -> dict[str, Any]:
+        """All that has been learnt, as plain data that shares memory with the recursion."""
+        size, warm = len(self.groups.rows), self.warm_up
+        return {
+            "unit": self.unit,
+            "scalars": self.scalars,
+            "cells": self.cells,
+            "warm_up": None if warm is None else np.array(warm, dtype=float),
+            "labels": list(self.groups.rows),
+            "groups": self.groups.cells[:size],
+            "tallies": self.groups.tallies[:size],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Continue from what `dump` gave."""
+        self.groups.admit(state["labels"])
+        for name, array in self.dump().items():
+            if name in ("scalars", "cells", "groups", "tallies"):
+                if state[name].shape != array.shape or not np.isfinite(state[name]).all():
+                    raise ValueError(f"its {name} do not fit its grid")
+                array[:] = state[name]
+        self.unit = float(state["unit"])
+        self.warm_up = None if state["warm_up"] is None else state["warm_up"].tolist()
+        for row in self.warm_up or ():
+            if len(row) != len(self.axes) + 2 or not NO_GROUP <= row[-1] < len(self.groups.rows):
+                raise ValueError("its opening records do not fit its grid")
+        vars(self).pop("_call", None)
+
+
+def one_record(counts: Sequence[float], exposure: float, label: str | None) -> Records:
+    """A single record as arrays."""
+    table, exposures = np.array([counts], dtype=float), np.array([exposure], dtype=float)
+    if label is None:
+        return Records(table, exposures)
+    return Records(table, exposures, np.zeros(1, np.int64), [label])
+
+
+def _slices(first: int, end: int, step: int) -> list[slice]:
+    return [slice(i, i + step) for i in range(first, end, step)]

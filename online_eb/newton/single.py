@@ -1,0 +1,106 @@
+"""The learner for one count per unit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+from river import base
+
+from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.newton.learner import Learner, even_grid
+
+__all__ = ["NewtonPoissonEB"]
+
+
+class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
+    """Empirical Bayes rates for Poisson counts, learnt one record at a time.
+
+    Each unit has a hidden rate drawn from an unknown distribution G, and shows a count that is
+    Poisson with mean rate × exposure. Every record moves G a little towards its own posterior,
+    by a step of (alpha + n)^-gamma. A unit's estimate is its posterior mean under G.
+
+    Parameters
+    ----------
+    on
+        The field that holds the count.
+    exposure
+        The field that holds the exposure, if there is one. Rates are per unit of it.
+    by
+        A field whose values each get their own G, which borrows from the pooled one.
+    gamma
+        How fast the steps shrink, above 0.5 and at most 1.
+    alpha
+        How many records G_0 counts for.
+    memory
+        Keeps steps from falling below 1 / memory, so that G follows a drifting stream.
+    truncated
+        Whether units with a count of zero are missing from the data.
+    grid
+        Increasing rates to hold G on. The default grid covers every rate.
+    initial
+        G_0, such as an earlier model's `prior`; set `alpha` to that model's `n` to trust it.
+    average
+        Whether to report the average of the iterates, which is less noisy than the last one.
+    safeguard
+        Whether to keep a little mass everywhere, so that an outlier is not shrunk away.
+    invalid
+        With "skip", a bad record is counted in `n_skipped` and predicted by the prior.
+
+    Examples
+    --------
+    >>> model = NewtonPoissonEB()
+    >>> for count in [0, 3, 1, 0, 2, 1, 0, 1] * 50:
+    ...     model.learn_one({"count": count})
+    >>> 0.5 < model.predict_one({"count": 0}) < model.predict_one({"count": 3}) < 1.5
+    True
+
+    References
+    ----------
+    Favaro and Fortini, *Merging of Bayes and quasi-Bayes empirical Bayes procedures for Poisson
+    compound decisions*.
+
+    """
+
+    @classmethod
+    def fixed_grid(
+        cls, upper: float, points: int = 1000, gamma: float = 0.99, **options: Any
+    ) -> Self:
+        """The paper's recursion: an even grid from zero, a flat G_0, and no safeguard."""
+        return cls._paper(even_grid(upper, points)[0], gamma, options)
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"invalid": "skip"}  # River's own data sets hold no counts
+
+    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
+        """Learn one record. `y` is ignored."""
+        if record := self._read(x):
+            self._recursion.one(record[0], record[1], record[2], True)
+            self.n += 1
+        else:
+            self.n_skipped += 1
+
+    def predict_one(self, x: dict[Any, Any]) -> float:
+        """The posterior mean rate, per unit of exposure."""
+        count, exposure, label = self._read(x) or (0.0, 0.0, None)
+        return self._recursion.one(count, exposure, label, False)
+
+    def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
+        """The distribution of this unit's rate."""
+        return self._recursion.posteriors(self._record(self._fields.one(x)))[0]
+
+    def _read(self, x: dict[Any, Any]) -> tuple[float, float, str | None] | None:
+        # A plainly valid record goes past the general rule, which costs more than learning it.
+        count, exposure = x.get(self.on), 1.0 if self.exposure is None else x.get(self.exposure)
+        if (
+            (type(count) is int or (type(count) is float and count.is_integer()))
+            and self.truncated <= count <= MAX_COUNT
+            and (type(exposure) is float or type(exposure) is int)
+            and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE
+            and self.by is None
+        ):
+            return count, exposure, None
+        record = self._fields.one(x)
+        return None if record is None else (record[0][0], record[1], record[2])

@@ -1,0 +1,74 @@
+"""Where the recursion starts: the unit of exposure, G_0 and the safeguard."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from online_eb.mixing.axis import Axis
+from online_eb.mixing.distribution import MixingDistribution, outer
+from online_eb.mixing.records import Floats
+
+_PROJECTION_DRAWS = 2**18
+_TYPICAL_COUNT = 4.0  # where on the grid a given G_0's mean goes when exposures are yet unseen
+
+
+def uniform(axes: Sequence[Axis]) -> Floats:
+    """A flat density on a grid of points, as the trapezoid rule weighs it."""
+    return outer([_normalised(np.convolve(np.diff(axis.means), [1, 1])) for axis in axes])
+
+
+def heavy_tailed(axes: Sequence[Axis], means: Floats) -> Floats:
+    """Independent Lomax densities ∝ (1 + rate / mean)⁻³: flat at zero, with no rate ruled out."""
+    masses = []
+    for axis, mean in zip(axes, np.clip(means, 1e-12, 1e15), strict=True):
+        edges = np.sqrt(axis.means[1:] * axis.means[:-1])
+        above = np.concatenate([[1.0], (1 + edges / mean) ** -2, [0.0]])
+        masses.append(_normalised(np.maximum(-np.diff(above), 1e-40)))
+    return outer(masses)
+
+
+def anchor(counts: Floats, exposures: Floats) -> tuple[float, Floats]:
+    """A unit of exposure for the grid, and the mean counts at that unit.
+
+    Large exposures need the finest grid, so the unit is a high quantile. It is one of the
+    exposures themselves, so that rescaling them rescales it exactly.
+    """
+    unit = float(np.quantile(exposures, 0.95, method="lower"))
+    return unit, (counts.sum(axis=0) + 0.5) / (exposures / unit).sum()
+
+
+def unit_for(prior: MixingDistribution, axes: Sequence[Axis]) -> float:
+    """The unit of the learner that `prior` came from, or else one that suits its mean."""
+    unit = float(axes[0].means[-1] / max(prior._axes[0].means[-1], 1e-100))
+    if _same_grid(prior, axes, unit):
+        return unit
+    return _TYPICAL_COUNT / max(float(np.mean(prior.mean)), 1e-100)
+
+
+def project(prior: MixingDistribution, axes: Sequence[Axis], unit: float) -> Floats:
+    """`prior` as masses on a grid: exactly if it is on that grid, else by a seeded sample."""
+    if _same_grid(prior, axes, unit):
+        return prior._weights
+    rng = np.random.default_rng(0)
+    rates = prior.sample(_PROJECTION_DRAWS, rng).reshape(-1, len(axes)) * unit
+    # Rounding to a neighbour at random, by nearness, keeps the mean.
+    cells = [
+        (np.interp(column, axis.means, np.arange(len(axis))) + rng.random(len(column))).astype(int)
+        for axis, column in zip(axes, rates.T, strict=True)
+    ]
+    shape = [len(axis) for axis in axes]
+    flat = np.bincount(np.ravel_multi_index(cells, shape, mode="clip"), minlength=np.prod(shape))
+    return _normalised(flat.reshape(shape))
+
+
+def _same_grid(prior: MixingDistribution, axes: Sequence[Axis], unit: float) -> bool:
+    return prior._weights.shape == tuple(map(len, axes)) and all(
+        np.allclose(theirs.means * unit, ours.means, rtol=1e-9, atol=0)
+        for theirs, ours in zip(prior._axes, axes, strict=True)
+    )
+
+
+def _normalised(masses: np.ndarray) -> Floats:
+    return masses / masses.sum()

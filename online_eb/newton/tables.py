@@ -1,0 +1,121 @@
+"""What the kernels need to know of a grid, computed once and shared by all models on it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.mixing import likelihood
+from online_eb.mixing.axis import Axis, default_axis
+from online_eb.mixing.distribution import checked_shape
+from online_eb.mixing.elementary import exp
+from online_eb.mixing.jit import inline, kernel
+from online_eb.mixing.records import Floats, Ints
+
+MEAN, SCALE, BLUR, SHAPE_TERM, LOWEST, HIGHEST = range(6)  # rows of `Tables.components`
+
+# Likelihoods this far below their peak, in logs, are left out. The default grid can afford to be
+# brisk, since its safeguard keeps mass everywhere; a user's grid loses only what would underflow.
+_DEFAULT_DEPTH, _EXACT_DEPTH = 40.0, 330.0
+_CACHED_CELLS = 2**19
+_LANES = 16  # a window of a multiple of this many cells leaves no scalar remainder loop
+
+
+class Tables(NamedTuple):
+    """Constants of a grid. The first index is the coordinate, the last the component."""
+
+    sizes: Ints
+    components: Floats
+    coefficients: Floats
+    """See `likelihood.coefficients`."""
+    rows: Floats
+    """The likelihood of each small count at exposure 1, over its peak."""
+    windows: Ints
+    """For each of those rows, the start and end of the part that matters."""
+    depth: float
+
+
+@inline
+def _search(values: Floats, size: int, target: float) -> int:
+    """How many of the first `size` sorted values are below `target`, without a branch."""
+    base = 0
+    while size > 1:
+        half = size >> 1
+        base += half * (values[np.uint64(base + half)] < target)
+        size -= half
+    return base + (values[base] < target)
+
+
+@inline
+def _padded(start: int, end: int, size: int) -> tuple[int, int]:
+    start &= ~3
+    return start, min(start + ((end - start + _LANES - 1) & -_LANES), size)
+
+
+@kernel
+def likelihood_row(
+    components: Floats, table: Floats, size: int, depth: float, y: float, e: float, row: Floats
+) -> tuple[int, int]:
+    """Write the likelihood over its peak into `row`, in the window that is returned."""
+    start, end = 0, size
+    if e > 0.0:
+        reach = math.sqrt(2.0 * depth * y)
+        start = max(_search(components[HIGHEST], size, (y - reach) / e) - 1, 0)
+        end = min(_search(components[LOWEST], size, (y + reach + depth) / e) + 1, size)
+        start &= ~3
+    window = row[start:end]
+    means, scales, terms = components[MEAN], components[SCALE], components[SHAPE_TERM]
+    likelihood.relative_log_likelihood(y, e, means, scales, terms, table, start, window)
+    peak = -math.inf
+    for j in range(len(window)):
+        peak = window[j] if window[j] > peak else peak
+    while row[start] < peak - depth:
+        start += 1
+    while row[end - 1] < peak - depth:
+        end -= 1
+    start, computed = start & ~3, end
+    start, end = _padded(start, end, size)
+    row[computed:end] = -math.inf
+    window = row[start:end]
+    for j in range(len(window)):
+        relative = window[j] - peak
+        window[j] = exp(relative) if relative >= -depth else 0.0
+    return start, end
+
+
+def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH) -> Tables:
+    """Tabulate a grid."""
+    sizes = np.array(checked_shape(axes))
+    dim, width = len(axes), int(sizes.max())
+    cached = int(np.clip(_CACHED_CELLS // (dim * width), likelihood.TABULATED_COUNTS, 1024))
+    components = np.zeros((dim, 6, width))
+    coefficients, rows = np.zeros((2, dim, cached, width))
+    windows = np.empty((dim, cached, 2), np.int64)
+    for k, axis in enumerate(axes):
+        size, terms = len(axis), likelihood.shape_terms(axis.means, axis.scales)
+        reach = _reach(axis, depth) if depth < _EXACT_DEPTH else np.outer([-1, 1], [np.inf] * size)
+        components[k, :, :size] = axis.means, axis.scales, axis.blurs, terms, *reach
+        coefficients[k, :, :size] = likelihood.coefficients(axis.means, axis.scales, cached)
+        for y in range(cached):
+            windows[k, y] = likelihood_row(
+                components[k], coefficients[k], size, depth, float(y), 1.0, rows[k, y]
+            )
+    return Tables(sizes, components, coefficients, rows, windows, depth)
+
+
+@functools.cache
+def default_tables(dim: int) -> Tables:
+    """The tables of the default grid."""
+    return build_tables([default_axis(dim)] * dim, _DEFAULT_DEPTH)
+
+
+def _reach(axis: Axis, depth: float) -> Floats:
+    """Rates below and above which a component has under exp(-depth) of its mass, both sorted."""
+    ratio = depth * axis.scales / axis.means
+    lowest = axis.means * np.maximum(1 - np.sqrt(2 * ratio), np.exp(-1 - ratio))
+    highest = axis.means * (1 + np.sqrt(2 * ratio) + ratio)
+    return np.array([np.minimum.accumulate(lowest[::-1])[::-1], np.maximum.accumulate(highest)])

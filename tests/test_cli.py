@@ -1,0 +1,124 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from online_eb import load
+from online_eb.cli import main
+
+ROOT = Path(__file__).parent.parent
+FORMATS = {
+    "csv": (lambda d, p: d.to_csv(p, index=False), pd.read_csv),
+    "tsv": (lambda d, p: d.to_csv(p, index=False, sep="\t"), pd.read_table),
+    "jsonl": (
+        lambda d, p: d.to_json(p, orient="records", lines=True),
+        lambda p: pd.read_json(p, lines=True),
+    ),
+    "parquet": (pd.DataFrame.to_parquet, pd.read_parquet),
+    "arrow": (pd.DataFrame.to_feather, pd.read_feather),
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def run(line):
+    return main(line.split())
+
+
+@pytest.mark.parametrize("source", FORMATS)
+@pytest.mark.parametrize("sink", FORMATS)
+def test_every_format_to_every_other(source, sink):
+    data = pd.DataFrame({"id": ['a,"b"', "é\nx", "c"], "n": [3, None, 0], "e": [1.5, 1, 2]})
+    FORMATS[source][0](data, f"in.{source}")
+    assert run(f"fit in.{source} --count n --exposure e --output out.{sink} --model m") == 0
+    out = FORMATS[sink][1](f"out.{sink}")
+    assert list(out) == ["id", "n", "e", "rate", "rate_low", "rate_high"]
+    assert out["id"].tolist() == data["id"].tolist()
+    assert out["rate"].isna().tolist() == [False, True, False]
+    assert out["rate"][0] == pytest.approx(load("m").predict_one({"n": 3, "e": 1.5}))
+
+
+def test_row_order_and_frequency_tables_give_one_model(rng):
+    data = pd.DataFrame({"n": rng.poisson(rng.gamma(2, 2, 3000))})
+    data.to_csv("a.csv", index=False)
+    data.sort_values("n").to_csv("b.csv", index=False)
+    data.value_counts().rename("units").to_csv("c.csv")
+    for name, extra in [("a", ""), ("b", ""), ("c", "--frequency units")]:
+        assert run(f"fit {name}.csv --count n --model {name} {extra}") == 0
+    assert load("a").prior == load("b").prior == load("c").prior
+
+
+@pytest.mark.parametrize("bad", ["-1", "2.5", "inf", "nan", "many"])
+def test_a_bad_row_is_named_or_skipped(bad, capsys):
+    Path("in.csv").write_text(f"id,n\n007,3.0\n2,{bad}\n3,\n")
+    assert run("fit in.csv --count n --output out.csv --model m") == 1
+    assert f"data row 2: '{bad}' in column 'n'" in capsys.readouterr().err
+    assert [path.name for path in Path().iterdir()] == ["in.csv"]
+    assert run("fit in.csv --count n --skip-invalid --model m") == 0
+    out, err = capsys.readouterr()
+    assert out.splitlines()[1].startswith("007,3.0,")
+    assert out.splitlines()[2:] == [f"2,{bad},,,", "3,,,,"]
+    assert "1 had an empty count and 1 were invalid" in err
+    assert run("show m --json") == 0
+    assert json.loads(capsys.readouterr().out).items() >= {"n": 1, "rejected": 2}.items()
+    assert run("predict in.csv --model m") == 1
+    assert capsys.readouterr().out == ""
+    assert run("predict in.csv --model m --skip-invalid") == 0
+    assert capsys.readouterr().out == out
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("id,n\n1,2\n", "--count claims", "no column 'claims'; its columns are ['id', 'n']"),
+        ("n\n2\n", "--count n --output in.csv", "overwrite"),
+        ("n\n2\n", "--count n --output out.doc", "extension"),
+        ("n,e\n2,0\n", "--count n --exposure e", "'0' in column 'e' is zero"),
+        ("n,f\n2,0.5\n", "--count n --frequency f", "'0.5' in column 'f' is not a whole"),
+        ("n\n2.000\n", "--count n", "could mean 2 or 2000"),
+        ("n\n", "--count n", "no valid count"),
+        ("", "--count n", "empty"),
+    ],
+)
+def test_refusals_name_the_cause(text, options, message, capsys):
+    Path("in.csv").write_text(text)
+    assert run(f"fit in.csv {options}") == 1
+    assert message in capsys.readouterr().err
+
+
+def test_several_counts_and_a_column_already_named_rate(capsys):
+    Path("in.csv").write_text("a;b;a_rate\n1;2;x\n", encoding="utf-16")
+    assert run("fit in.csv --count a --count B") == 0
+    assert capsys.readouterr().out.startswith("a,b,a_rate,eb_a_rate,a_rate_low,a_rate_high,B_rate")
+
+
+def test_the_demo_beats_both_baselines(capsys):
+    assert run("demo") == 0
+    raw, pooled, ours = (
+        float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:]
+    )
+    assert (round(raw, 2), round(pooled, 2)) == (3.98, 4.48)
+    assert ours < 3.8
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "online_eb", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "online_eb.cli" in result.stderr
+    assert not re.search("numba|pyarrow", result.stderr)
+
+
+def test_the_readme_and_the_examples_run():
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    scripts = [path.read_text() for path in (ROOT / "examples").glob("*.py")]
+    assert blocks
+    assert scripts
+    for code in blocks + scripts:
+        assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
