@@ -21,6 +21,8 @@ lint: .venv/dev
 bench: .venv/core
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/reference.py
+	$(BIN)/python benchmarks/alarms.py 96
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

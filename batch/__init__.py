@@ -1,5 +1,8 @@
-"""What batch methods work on."""
+"""Batch references: each is fitted to a `Snapshot` or to an array of counts."""
 
+from online_eb.batch.classical import GammaPoisson, Robbins
+from online_eb.batch.dirichlet import DirichletProcessEB
+from online_eb.batch.npmle import NPMLE
 from online_eb.mixing.snapshot import Snapshot
 
-__all__ = ["Snapshot"]
+__all__ = ["NPMLE", "DirichletProcessEB", "GammaPoisson", "Robbins", "Snapshot"]

@@ -7,7 +7,7 @@ import numpy as np
 from river import linear_model
 from scipy import stats
 
-from online_eb import NewtonPoissonEB
+from online_eb import MergingMonitor, NewtonPoissonEB
 
 
 def nanoseconds(work: Callable[[], object], records: int) -> float:
@@ -47,14 +47,14 @@ def main() -> None:
         model.learn_many(counts)
     late = nanoseconds(lambda: model.learn_many(counts), len(counts))
 
-    print(
-        f"learn_one          {one:6.0f} ns  {one / river:5.2f} of River's {river:.0f} ns (at most 1)"
-    )
-    print(f"predict then learn {both:6.0f} ns  {both / river:5.2f} of it (at most 2)")
-    print(
-        f"learn_many         {many:6.0f} ns  {loop / many:5.0f} times NumPy's {loop:.0f} ns (at least 60)"
-    )
-    print(f"after 10^8 updates {late:6.0f} ns  {late / many:5.2f} of that; G is {model.prior}")
+    monitor = MergingMonitor(NewtonPoissonEB(), every=10**9)
+    watched = nanoseconds(lambda: [monitor.learn_one(x) for x in dicts], len(few))
+
+    print(f"learn_one: {one:.0f} ns, {one / river:.2f} of River's {river:.0f} ns (at most 1)")
+    print(f"predict, then learn: {both:.0f} ns, {both / river:.2f} of River's (at most 2)")
+    print(f"monitored: {watched:.0f} ns, {watched / one:.2f} of learn_one (at most 2)")
+    print(f"learn_many: {many:.0f} ns, {loop / many:.0f} times NumPy's {loop:.0f} ns (at least 60)")
+    print(f"after 10^8 updates: {late / many:.2f} of that; G is {model.prior}")
 
 
 if __name__ == "__main__":

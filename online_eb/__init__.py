@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from online_eb.io.models import load
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
+    from online_eb.monitor import MergingMonitor
     from online_eb.newton.joint import JointNewtonPoissonEB
     from online_eb.newton.single import NewtonPoissonEB
 
 __all__ = [
     "InputError",
     "JointNewtonPoissonEB",
+    "MergingMonitor",
     "MixingDistribution",
     "NewtonPoissonEB",
     "StateError",
@@ -33,6 +35,7 @@ _HOMES = (
     "mixing.metrics",
     "newton.single",
     "newton.joint",
+    "monitor",
     "io.models",
 )
 

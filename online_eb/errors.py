@@ -1,6 +1,13 @@
-"""The errors that online-eb raises on purpose."""
+"""The errors and warnings that online-eb raises on purpose."""
 
-__all__ = ["InputError", "LimitError", "OnlineEBError", "StateError"]
+__all__ = [
+    "ConvergenceWarning",
+    "DivergenceWarning",
+    "InputError",
+    "LimitError",
+    "OnlineEBError",
+    "StateError",
+]
 
 
 class OnlineEBError(Exception):
@@ -17,3 +24,11 @@ class LimitError(InputError):
 
 class StateError(OnlineEBError, ValueError):
     """A model file is damaged or too new."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A batch reference may not have converged."""
+
+
+class DivergenceWarning(UserWarning):
+    """The learner is further from the reference than chance explains."""

@@ -37,7 +37,9 @@ def run(line):
 def test_every_format_to_every_other(source, sink):
     data = pd.DataFrame({"id": ['a,"b"', "é\nx", "c"], "n": [3, None, 0], "e": [1.5, 1, 2]})
     FORMATS[source][0](data, f"in.{source}")
-    assert run(f"fit in.{source} --count n --exposure e --output out.{sink} --model m") == 0
+    assert (
+        run(f"fit in.{source} --count n --exposure e --output out.{sink} --model m --no-check") == 0
+    )
     out = FORMATS[sink][1](f"out.{sink}")
     assert list(out) == ["id", "n", "e", "rate", "rate_low", "rate_high"]
     assert out["id"].tolist() == data["id"].tolist()
@@ -67,7 +69,8 @@ def test_a_bad_row_is_named_or_skipped(bad, capsys):
     assert out.splitlines()[2:] == [f"2,{bad},,,", "3,,,,"]
     assert "1 had an empty count and 1 were invalid" in err
     assert run("show m --json") == 0
-    assert json.loads(capsys.readouterr().out).items() >= {"n": 1, "rejected": 2}.items()
+    shown = json.loads(capsys.readouterr().out)
+    assert (shown["n"], shown["rejected"], len(shown["checks"])) == (1, 2, 1)
     assert run("predict in.csv --model m") == 1
     assert capsys.readouterr().out == ""
     assert run("predict in.csv --model m --skip-invalid") == 0
@@ -101,9 +104,9 @@ def test_several_counts_and_a_column_already_named_rate(capsys):
 
 def test_the_demo_beats_both_baselines(capsys):
     assert run("demo") == 0
-    raw, pooled, ours = (
-        float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()[-3:]
-    )
+    out = capsys.readouterr().out
+    raw, pooled, ours = map(float, re.findall(r"^  [a-z -]+ (\d\.\d{3})$", out, re.MULTILINE))
+    assert "agrees with the batch reference" in out
     assert (round(raw, 2), round(pooled, 2)) == (3.98, 4.48)
     assert ours < 3.8
 

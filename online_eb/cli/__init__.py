@@ -43,7 +43,9 @@ def _parser() -> argparse.ArgumentParser:
         prog="online-eb", description="Turn noisy counts into rates with honest intervals."
     )
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="learn from bundled real data and check on the next year")
+    demo = commands.add_parser(
+        "demo", help="learn from bundled real data and check on the next year"
+    )
     fit = commands.add_parser("fit", help="learn from files, then score every row")
     predict = commands.add_parser("predict", help="score files with a saved model")
     show = commands.add_parser("show", help="summarise a saved model")
@@ -56,6 +58,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--output", metavar="F", type=Path, help="format by extension (default: CSV on stdout)")
         add("--level", type=_level, default=0.9, help="of the intervals (default: 0.9)")
         add("--skip-invalid", action="store_true", help="leave bad rows unscored, and go on")
+    for command in (demo, fit):
+        command.add_argument("--no-check", action="store_true", help="skip the MCMC comparison")
     fit.add_argument("--frequency", metavar="COL", help="how many units each row stands for")
     fit.add_argument("--model", metavar="F", type=Path, help="save the model here")
     predict.add_argument("--model", metavar="F", type=Path, required=True, help="a saved model")

@@ -10,14 +10,14 @@ import pyarrow.csv
 from online_eb import data
 from online_eb.io.source import Columns
 from online_eb.jobs.files import Input, fit
-from online_eb.newton.learner import Learner
+from online_eb.monitor import MergingMonitor
 
 RAND = Path(data.__file__).with_name("randhie_visits.csv")
 
 
-def run() -> tuple[Learner, dict[str, float]]:
+def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
     """The model of year 1, and each method's root mean squared error on year 2."""
-    model = fit(Input([RAND], Columns(("mdvis_1",))))
+    model = fit(Input([RAND], Columns(("mdvis_1",))), check)
     table = pyarrow.csv.read_csv(RAND)
     first, second = table["mdvis_1"].to_numpy(), table["mdvis_2"].to_numpy()
     guesses = {

@@ -18,6 +18,7 @@ from online_eb.io.tables import format_of
 from online_eb.mixing.distribution import interval_levels
 from online_eb.mixing.records import Floats
 from online_eb.mixing.snapshot import Snapshot
+from online_eb.monitor import MergingMonitor
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
@@ -61,7 +62,7 @@ def check_targets(inputs: Sequence[Path], output: Path | None, model: Path | Non
         taken.append(target)
 
 
-def fit(source: Input) -> Learner:
+def fit(source: Input, check: bool) -> MergingMonitor:
     """Learn G from a frequency table of the rows, so that their order does not matter."""
     counts, exposure = source.columns.counts, source.columns.exposure
     model = (
@@ -77,7 +78,11 @@ def fit(source: Input) -> Learner:
     with tqdm(desc="learning", total=snapshot.n, unit_scale=True, leave=False, disable=None) as bar:
         model._learn_snapshot(snapshot, bar.update)
     model.n_skipped = source.empty + source.invalid
-    return model
+    monitor = MergingMonitor(model)
+    monitor._adopt(snapshot)
+    if check:
+        monitor.check()
+    return monitor
 
 
 def score(model: Learner, source: Input, output: Path | None, level: float) -> None:

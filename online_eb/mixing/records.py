@@ -136,3 +136,9 @@ def record_fault(
     if not MIN_EXPOSURE <= exposure <= MAX_EXPOSURE:
         return len(counts), f"is outside the limits of {MIN_EXPOSURE:.0e} to {MAX_EXPOSURE:.0e}"
     return None
+
+
+def encode_groups(labels: Sequence[str | None]) -> tuple[Ints, list[str]]:
+    """Each record's index into the distinct labels, and those labels."""
+    codes = {label: i for i, label in enumerate(filter(None, dict.fromkeys(labels)))}
+    return np.array([codes.get(label or "", NO_GROUP) for label in labels], np.int64), list(codes)

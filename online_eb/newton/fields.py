@@ -11,11 +11,11 @@ import numpy as np
 
 from online_eb.errors import InputError
 from online_eb.mixing.records import (
-    NO_GROUP,
     Floats,
     Mask,
     Records,
     as_number,
+    encode_groups,
     group_label,
     record_fault,
     valid_records,
@@ -62,9 +62,7 @@ class Fields:
         records = Records(counts, None if self.exposure is None else numbers[-1])
         if self.by is not None:
             labels = [group_label(value) for value in np.asarray(_values(columns[self.by]))]
-            codes = {label: i for i, label in enumerate(filter(None, dict.fromkeys(labels)))}
-            groups = np.array([codes.get(label or "", NO_GROUP) for label in labels], np.int64)
-            records = Records(counts, records.exposures, groups, list(codes))
+            records = Records(counts, records.exposures, *encode_groups(labels))
         valid = valid_records(counts, records.exposures, self.truncated)
         if valid.all():
             return records, valid

@@ -50,14 +50,6 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"on": ("a", "b"), "invalid": "skip"}
 
-    def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
-        """Learn one record. `y` is ignored."""
-        if record := self._fields.one(x):
-            self._recursion.learn(self._record(record))
-            self.n += 1
-        else:
-            self.n_skipped += 1
-
     def predict_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """The posterior mean of each rate."""
         means = self._recursion.score(self._record(self._fields.one(x)))

@@ -116,6 +116,21 @@ class Learner(base.Estimator):
         """One group's G. A group not yet seen has the pooled one."""
         return self._recursion.prior(group_label(group))
 
+    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
+        """Learn one record. `y` is ignored."""
+        self._learn_read(self._read(x))
+
+    def _read(self, x: dict[Any, Any]) -> Any:
+        """A record's count or counts, exposure and group; None if it is to be skipped."""
+        return self._fields.one(x)
+
+    def _learn_read(self, record: Any) -> None:
+        if record:
+            self._recursion.learn(self._record(record))
+            self.n += 1
+        else:
+            self.n_skipped += 1
+
     def learn_many(self, X: Any, y: Any = None) -> None:
         """Learn rows in order, exactly as `learn_one` would, or none of them if one is bad.
 

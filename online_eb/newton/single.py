@@ -74,9 +74,8 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"invalid": "skip"}  # River's own data sets hold no counts
 
-    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
-        """Learn one record. `y` is ignored."""
-        if record := self._read(x):
+    def _learn_read(self, record: tuple[float, float, str | None] | None) -> None:
+        if record:
             self._recursion.one(record[0], record[1], record[2], True)
             self.n += 1
         else:

@@ -1,0 +1,83 @@
+"""Two textbook baselines."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from river import base
+
+from online_eb.batch.table import Data, Table, as_table
+from online_eb.errors import InputError
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.records import Floats, as_numbers, checked_records
+
+__all__ = ["GammaPoisson", "Robbins"]
+
+
+class GammaPoisson(base.Base):
+    """The gamma G of greatest likelihood, for each coordinate on its own.
+
+    After `fit` it has a `shape`, a `rate` and a `prior`.
+    """
+
+    def __init__(self) -> None:
+        pass
+
+    def fit(self, data: Data) -> Self:
+        """Fit a snapshot or an array of counts."""
+        table = as_table(data)
+        fits = np.array(
+            [_fit_gamma(table, y, m) for y, m in zip(table.counts.T, table.mean, strict=True)]
+        )
+        self.shape, self.rate = fits.T if len(fits) > 1 else fits[0].tolist()
+        self.prior = MixingDistribution([fits[:, 0] / fits[:, 1]], scales=1 / fits[:, 1])
+        return self
+
+
+def _fit_gamma(table: Table, counts: Floats, mean: float) -> tuple[float, float]:
+    from scipy.optimize import minimize
+
+    shares = table.frequencies / table.frequencies.sum()
+
+    def parameters(logs: Floats) -> tuple[float, float]:
+        return float(np.exp(logs[0])), float(np.exp(logs[0] - logs[1]) / mean)
+
+    def loss(logs: Floats) -> float:
+        return -shares @ MixingDistribution.gamma(*parameters(logs)).log_pmf(
+            counts, table.exposures
+        )
+
+    options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": [[0, 0], [1, 0], [0, 0.3]]}
+    found = minimize(
+        loss, [0, 0], method="Nelder-Mead", bounds=[(-12, 20), (-20, 20)], options=options
+    )
+    return parameters(found.x)
+
+
+class Robbins(base.Base):
+    """Robbins' formula, (y + 1) N(y + 1) / N(y), where N is how often a count was seen.
+
+    It estimates no G, and so has no `prior`. It needs all exposures to be the same.
+    """
+
+    def __init__(self) -> None:
+        pass
+
+    def fit(self, data: Data) -> Self:
+        """Fit a snapshot or an array of counts."""
+        table = as_table(data)
+        if np.ptp(table.exposures):
+            raise InputError("Robbins' formula needs all exposures to be the same")
+        self._seen = dict(zip(map(tuple, table.counts.tolist()), table.frequencies, strict=True))
+        self._exposure, self._steps = table.exposures[0], np.eye(table.counts.shape[1])
+        return self
+
+    def posterior_mean(self, y: ArrayLike) -> Any:
+        """The estimated rates; NaN for a count that was never seen."""
+        counts = as_numbers(y, "count")
+        rows = checked_records(counts.reshape(-1, len(self._steps)), None).counts
+        here = np.array([[self._seen.get(tuple(row), np.nan)] for row in rows])
+        above = [[self._seen.get(tuple(up), 0) for up in row + self._steps] for row in rows]
+        return ((rows + 1) * above / here / self._exposure).reshape(counts.shape)[()]

@@ -1,0 +1,195 @@
+"""The Dirichlet-process reference."""
+
+from __future__ import annotations
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from river import base
+
+from online_eb.batch import histogram, neal8
+from online_eb.batch.diagnostics import rhat_and_ess
+from online_eb.batch.table import Data, Table, as_table, sampled
+from online_eb.errors import ConvergenceWarning, InputError
+from online_eb.mixing.distinct import distinct_rows
+from online_eb.mixing.distribution import MixingDistribution, interval_levels
+from online_eb.mixing.records import Floats, Ints
+
+__all__ = ["DirichletProcessEB"]
+
+_WORST_RHAT, _LEAST_ESS = 1.1, 50
+_Chain = Iterator[tuple[Floats, int]]
+
+
+class DirichletProcessEB(base.Base):
+    """The posterior mean of G under a Dirichlet-process prior, by MCMC.
+
+    The base measure is a gamma of shape 3 (2 in several dimensions) with the data's mean.
+
+    Parameters
+    ----------
+    sampler
+        "histogram" works on distinct records. "neal8" is the paper's, and visits every record.
+    concentration
+        How many records the base measure counts for.
+    iterations, burn_in, thin
+        Of each chain.
+    seed
+        The same seed gives the same fit.
+    chains
+        By default two for "histogram" and, as in the paper, one for "neal8".
+    max_rows
+        Past this many distinct records, "histogram" bins them. None never bins.
+
+    Attributes
+    ----------
+    prior
+        The posterior mean of G, with the base measure's share.
+    rhat, ess
+        The worst split R-hat and effective sample size, over the probability and the estimated
+        rates of five records spread through the data.
+    units
+        Likelihood evaluations, the paper's computational units.
+
+    """
+
+    prior: MixingDistribution
+    rhat: float
+    ess: float
+    units: int
+
+    def __init__(
+        self,
+        sampler: Literal["histogram", "neal8"] = "histogram",
+        concentration: float = 1.0,
+        iterations: int = 5000,
+        burn_in: int = 1000,
+        thin: int = 5,
+        seed: int = 0,
+        chains: int | None = None,
+        max_rows: int | None = 512,
+    ) -> None:
+        if sampler not in ("histogram", "neal8"):
+            raise InputError(f"sampler must be 'histogram' or 'neal8', not {sampler!r}")
+        if not 0 < concentration < math.inf:
+            raise InputError(f"concentration must be positive and finite, not {concentration!r}")
+        if burn_in < 0 or thin < 1 or iterations - burn_in < 4 * thin:
+            raise InputError(f"{iterations=}, {burn_in=} and {thin=} must leave four draws or more")
+        if any(value is not None and value < 1 for value in (chains, max_rows)):
+            raise InputError(f"{chains=} and {max_rows=} must each be None or positive")
+        self.sampler, self.concentration, self.seed = sampler, concentration, seed
+        self.iterations, self.burn_in, self.thin = iterations, burn_in, thin
+        self.chains, self.max_rows = chains, max_rows
+
+    def fit(self, data: Data) -> Self:
+        """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
+        if not self._sample(data).converged:
+            warnings.warn(
+                f"the chains may not have converged (R-hat {self.rhat:.2f}, effective sample "
+                f"size {self.ess:.0f}): raise `iterations` and `thin`",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return self
+
+    @property
+    def converged(self) -> bool:
+        """Whether R-hat is at most 1.1 and the effective sample size at least 50."""
+        return self.rhat <= _WORST_RHAT and self.ess >= _LEAST_ESS
+
+    def band(self, y: ArrayLike, exposure: ArrayLike = 1.0, level: float = 0.9) -> tuple[Any, Any]:
+        """A pointwise credible band for the curve from count to rate, from the doubt about G."""
+        low, high = np.quantile(self._curves(y, exposure)[1], interval_levels(level), axis=-1)
+        return low, high
+
+    def _sample(self, data: Data) -> Self:
+        exact = self.sampler == "neal8"
+        table = as_table(data, None if exact else self.max_rows)
+        shape = 3.0 if table.counts.shape[1] == 1 else 2.0
+        rates, chains = shape / table.mean, self.chains or (1 if exact else 2)
+        *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
+        model = float(self.concentration), shape, rates
+        steps = [self.burn_in] + [self.thin] * ((self.iterations - self.burn_in) // self.thin)
+        runs = [(_neal8 if exact else _histogram)(table, model, steps, s) for s in streams]
+        with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
+            results: list[list[tuple[Floats, int]]] = list(pool.map(list, runs))
+        self.units = sum(units for result in results for _, units in result)
+        draws = [clusters for result in results for clusters, _ in result[1:]]
+        self._summarise(draws, shape, rates, rng)
+
+        probes = sampled(table, 5)
+        curves = self._curves(probes.observed, probes.exposures)
+        traces = np.concatenate([curve.reshape(-1, chains, len(steps) - 1) for curve in curves])
+        rhats, sizes = zip(*map(rhat_and_ess, traces), strict=True)
+        self.rhat, self.ess = max(rhats), min(sizes)
+        return self
+
+    def _summarise(
+        self, draws: list[Floats], shape: float, rates: Floats, rng: np.random.Generator
+    ) -> None:
+        """Keep the mean of G, with the atoms integrated out, and one G for each draw."""
+        unseen = np.zeros((1, 2 + len(rates)))
+        unseen[0, 0] = self.concentration  # the base measure is a cluster without data
+        clusters = np.concatenate([part for draw in draws for part in (unseen, draw)])
+        self._starts = np.cumsum([0] + [len(draw) + 1 for draw in draws[:-1]])
+        shapes, scales = shape + clusters[:, 2:], 1 / (rates + clusters[:, 1:2])
+        firsts, same = distinct_rows(clusters[:, 1:].copy().view(np.int64))
+        masses = np.bincount(same, clusters[:, 0])
+        self.prior = MixingDistribution((shapes * scales)[firsts], masses, scales=scales[firsts])
+        atoms, spreads = rng.gamma(shapes, scales), np.zeros_like(scales)
+        atoms[self._starts], spreads[self._starts] = shape / rates, 1 / rates
+        self._draws = MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads)
+
+    def _curves(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Floats, Floats]:
+        """The log probability and the rates of records, with the draws along the last axis."""
+        draws, starts = self._draws, self._starts
+        records, shape = draws._records(y, exposure)
+        logs = sum(draws._log_likelihoods(records), np.log(np.maximum(draws.weights, 1e-300)))
+        evidence = np.logaddexp.reduceat(logs, starts, axis=1)
+        masses = np.exp(logs - np.repeat(evidence, np.diff([*starts, logs.shape[1]]), axis=1))
+        exposures = np.asarray(records.exposures)[:, None]
+        means = [
+            np.add.reduceat(masses * axis.given(counts[:, None], exposures).means, starts, axis=1)
+            for axis, counts in zip(draws._axes, records.counts.T, strict=True)
+        ]
+        rates = np.stack(means, axis=1).reshape(*shape, *[draws.dim] * (draws.dim > 1), -1)
+        return evidence - np.log(np.add.reduceat(draws.weights, starts)), rates
+
+
+def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """Each row's cluster, and the clusters: rows of like rates, cut differently for each chain."""
+    counts, exposures, frequencies = table
+    typical = np.median(exposures)
+    roots = np.sqrt(counts * (typical / np.maximum(exposures, typical))[:, None])
+    width = rng.uniform(0.7, 1.4) * counts.shape[1]
+    _, labels = distinct_rows((roots / width + rng.random()).astype(np.int64))
+    columns = [np.ones(len(counts)), exposures, *counts.T]
+    return labels, np.column_stack([np.bincount(labels, frequencies * c) for c in columns])
+
+
+def _histogram(
+    table: Table, model: tuple[float, float, Floats], steps: list[int], rng: np.random.Generator
+) -> _Chain:
+    _, clusters = _first_clusters(table, rng)
+    for repeats in steps:
+        clusters, units = histogram.sweeps(*table, clusters, *model, repeats, rng)
+        yield clusters, units
+
+
+def _neal8(
+    table: Table, model: tuple[float, float, Floats], steps: list[int], rng: np.random.Generator
+) -> _Chain:
+    labels, first = _first_clusters(table, rng)
+    rows = rng.permutation(np.repeat(np.arange(len(labels)), table.frequencies))
+    records = table.counts[rows], table.exposures[rows], labels[rows]
+    size, clusters = len(first), np.zeros((len(rows) + neal8.AUXILIARY, first.shape[1]))
+    clusters[:size] = first
+    for repeats in steps:
+        size, units = neal8.sweeps(*records, clusters, size, *model, repeats, rng)
+        yield clusters[:size][clusters[:size, 0] > 0], units

@@ -1,0 +1,189 @@
+"""A Dirichlet-process sampler whose cost is set by the number of distinct records.
+
+A sweep draws G given the clusters, moves G by Metropolis steps with the clusters summed out, and
+then splits each row of the table among G's atoms by one multinomial draw. The middle step is what
+mixes when n is large, for there the other two pin each other down.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from online_eb.mixing.jit import allocating_kernel, allocating_routine
+from online_eb.mixing.records import Floats, Ints
+
+_LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
+_MOVES = 8
+
+
+@allocating_routine
+def _draw_g(
+    clusters: Floats, concentration: float, shape: float, rates: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """Weights and atoms, and a bound on the weight of any atom that was left out."""
+    masses, n = [0.0][:0], 0.0
+    for k in range(len(clusters)):
+        masses.append(rng.standard_gamma(clusters[k, 0]))
+        n += clusters[k, 0]
+    rest = rng.standard_gamma(concentration)
+    total = rest + sum(masses)
+    while rest > _LEFT_OVER * total / n:
+        masses.append(rest * (1.0 - rng.random() ** (1.0 / concentration)))
+        rest -= masses[-1]
+    weights, atoms = np.empty(len(masses)), np.empty((len(masses), len(rates)))
+    for k in range(len(masses)):
+        weights[k], occupied = masses[k] / total, k < len(clusters)
+        for c in range(len(rates)):
+            draw = rng.standard_gamma(shape + (clusters[k, 2 + c] if occupied else 0.0))
+            atoms[k, c] = draw / (rates[c] + (clusters[k, 1] if occupied else 0.0))
+    return weights, atoms, _LEFT_OVER / n
+
+
+@allocating_routine
+def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
+    for c in range(len(atom)):
+        rate, log_rate = atom[c], math.log(atom[c])
+        for i in range(len(out)):
+            out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
+
+
+@allocating_routine
+def _move_pair(
+    counts: Floats,
+    exposures: Floats,
+    frequencies: Ints,
+    weights: Floats,
+    atoms: Floats,
+    likelihoods: Floats,
+    peaks: Floats,
+    least: float,
+    shape: float,
+    rates: Floats,
+    rng: np.random.Generator,
+) -> None:
+    """Shift mass between two atoms and move them, keeping their mean and nearly their variance.
+
+    The data fix the moments of G well and little else, so such a move can go far. The prior is
+    flat in the logit of the split, and each coordinate's stretch is its Jacobian.
+    """
+    eligible = [k for k in range(len(weights)) if weights[k] > 1e3 * least]
+    a, b = eligible[int(rng.random() * len(eligible))], eligible[int(rng.random() * len(eligible))]
+    if a == b:
+        return
+    reach, mass = 4.0 * math.exp(-5.0 * rng.random()), weights[a] + weights[b]
+    old = weights[a] / mass
+    new = 1.0 / (1.0 + weights[b] / weights[a] * math.exp(reach * rng.standard_normal()))
+    if min(new, 1.0 - new) * mass <= 1e3 * least:
+        return
+    stretch = math.exp(0.1 * reach * rng.standard_normal())
+    if rng.random() < 0.7:
+        stretch *= math.sqrt(old * (1.0 - old) / (new * (1.0 - new)))
+    pair, gain = np.empty((2, len(rates))), len(rates) * math.log(stretch)
+    for c in range(len(rates)):
+        centre, gap = old * atoms[a, c] + (1.0 - old) * atoms[b, c], atoms[a, c] - atoms[b, c]
+        pair[0, c], pair[1, c] = centre + (1.0 - new) * gap * stretch, centre - new * gap * stretch
+        if min(pair[0, c], pair[1, c]) <= 0.0:
+            return
+        gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
+        gain -= rates[c] * (pair[0, c] + pair[1, c] - atoms[a, c] - atoms[b, c])
+    rows, others = np.empty((2, len(counts))), np.zeros(len(counts))
+    for side in range(2):
+        _log_likelihoods(counts, exposures, pair[side], rows[side])
+        for i in range(len(counts)):
+            rows[side, i] = math.exp(min(max(rows[side, i] - peaks[i], -300.0), 300.0))
+    for k in range(len(weights)):
+        if k != a and k != b:
+            for i in range(len(counts)):
+                others[i] += weights[k] * likelihoods[k, i]
+    for i in range(len(counts)):
+        before = others[i] + weights[a] * likelihoods[a, i] + weights[b] * likelihoods[b, i]
+        after = others[i] + mass * (new * rows[0, i] + (1.0 - new) * rows[1, i])
+        gain += frequencies[i] * math.log(after / before)
+    if math.log(rng.random()) < gain:
+        weights[a], weights[b] = mass * new, mass * (1.0 - new)
+        for c in range(len(rates)):
+            atoms[a, c], atoms[b, c] = pair[0, c], pair[1, c]
+        for i in range(len(counts)):
+            likelihoods[a, i], likelihoods[b, i] = rows[0, i], rows[1, i]
+
+
+@allocating_routine
+def _allocate(
+    counts: Floats,
+    exposures: Floats,
+    frequencies: Ints,
+    weights: Floats,
+    likelihoods: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """The occupied clusters, after one multinomial draw for each row."""
+    size, dim = len(weights), counts.shape[1]
+    clusters, tails = np.zeros((size, 2 + dim)), np.zeros(size + 1)
+    for i in range(len(counts)):
+        for k in range(size - 1, -1, -1):
+            tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
+        left = frequencies[i]
+        for k in range(size):
+            share = min(weights[k] * likelihoods[k, i] / tails[k], 1.0)
+            if share < 1e-30:
+                continue
+            taken = int(rng.random() < share) if left == 1 else rng.binomial(left, share)
+            clusters[k, 0] += taken
+            clusters[k, 1] += taken * exposures[i]
+            for c in range(dim):
+                clusters[k, 2 + c] += taken * counts[i, c]
+            left -= taken
+            if left == 0:
+                break
+    occupied = 0
+    for k in range(size):
+        if clusters[k, 0]:
+            for c in range(2 + dim):
+                clusters[occupied, c] = clusters[k, c]
+            occupied += 1
+    return clusters[:occupied]
+
+
+@allocating_kernel
+def sweeps(
+    counts: Floats,
+    exposures: Floats,
+    frequencies: Ints,
+    clusters: Floats,
+    concentration: float,
+    shape: float,
+    rates: Floats,
+    repeats: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, int]:
+    """The clusters after `repeats` sweeps, and an upper bound on the likelihoods evaluated."""
+    units, peaks = 0, np.empty(len(counts))
+    for _ in range(repeats):
+        weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
+        table = np.empty((len(weights), len(counts)))
+        for k in range(len(weights)):
+            _log_likelihoods(counts, exposures, atoms[k], table[k])
+            for i in range(len(counts)):
+                peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
+        for k in range(len(weights)):
+            for i in range(len(counts)):
+                table[k, i] = math.exp(max(table[k, i] - peaks[i], -300.0))
+        for _ in range(_MOVES):
+            _move_pair(
+                counts,
+                exposures,
+                frequencies,
+                weights,
+                atoms,
+                table,
+                peaks,
+                least,
+                shape,
+                rates,
+                rng,
+            )
+        clusters = _allocate(counts, exposures, frequencies, weights, table, rng)
+        units += len(counts) * (len(weights) + 2 * _MOVES)
+    return clusters, units

@@ -1,0 +1,77 @@
+"""The rows that a batch method is fitted to."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.errors import InputError
+from online_eb.mixing.distinct import distinct_rows
+from online_eb.mixing.records import Floats, Ints
+from online_eb.mixing.snapshot import Snapshot
+
+Data = Snapshot | ArrayLike
+
+_BINS_PER_SD = (32, 16, 8, 6, 4, 3, 2, 1.5, 1)
+_SLACK = 4  # how far past `max_rows` the coarsest bins may go before records are sampled
+
+
+class Table(NamedTuple):
+    """Distinct records that carry information; `counts` is shaped (rows, d)."""
+
+    counts: Floats
+    exposures: Floats
+    frequencies: Ints
+
+    @property
+    def observed(self) -> Floats:
+        """The counts as a `MixingDistribution` takes them."""
+        return self.counts if self.counts.shape[1] > 1 else self.counts[:, 0]
+
+    @property
+    def mean(self) -> Floats:
+        """The pooled rates. Half an event stands in for none, so that a scale is never zero."""
+        return np.maximum(self.frequencies @ self.counts, 0.5) / (self.frequencies @ self.exposures)
+
+
+def as_table(data: Data, max_rows: int | None = None) -> Table:
+    """Tabulate `data`. Past `max_rows`, join records whose likelihoods are nearly the same."""
+    snapshot = data._pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    seen = snapshot.exposures > 0
+    if not seen.any():
+        raise InputError("there is no record with a positive exposure to fit")
+    table = Table(
+        snapshot._records.counts[seen], snapshot.exposures[seen], snapshot.frequencies[seen]
+    )
+    if max_rows is None or len(table.counts) <= max_rows:
+        return table
+    for bins in _BINS_PER_SD:
+        coarse = _binned(table, bins, snapshot.has_exposure)
+        if len(coarse.counts) <= max_rows:
+            return coarse
+    return coarse if len(coarse.counts) <= _SLACK * max_rows else sampled(table, _SLACK * max_rows)
+
+
+def sampled(table: Table, size: int) -> Table:
+    """`size` records, evenly spaced through the sorted table."""
+    ends = np.cumsum(table.frequencies)
+    picks = np.searchsorted(ends, (np.arange(size) + 0.5) / size * ends[-1])
+    rows, frequencies = np.unique(picks, return_counts=True)
+    return Table(table.counts[rows], table.exposures[rows], frequencies)
+
+
+def _binned(table: Table, bins: float, has_exposure: bool) -> Table:
+    # A Poisson sd is 1/2 in √count, and 1/√count in log exposure.
+    counts, exposures, frequencies = table
+    levels = np.where(counts < 4, counts, np.floor(2 * bins * np.sqrt(counts)))
+    sharpness = np.sqrt(1 + np.where(counts < 4, counts, (levels / (2 * bins)) ** 2).sum(axis=1))
+    spans = np.floor(np.log(exposures / exposures.max()) * sharpness * bins)
+    _, rows = distinct_rows(np.column_stack([levels, spans]).astype(np.int64))
+    sizes = np.bincount(rows, frequencies)
+    means = np.column_stack([np.bincount(rows, frequencies * y) / sizes for y in counts.T])
+    spread, whole = np.bincount(rows, frequencies * exposures) / sizes, np.rint(means)
+    if has_exposure:  # rounding the count must not move the bin's rate
+        spread *= np.maximum(whole.sum(axis=1), 1) / np.maximum(means.sum(axis=1), 1)
+    return Table(whole, spread, sizes.astype(np.int64))

@@ -1,0 +1,45 @@
+"""The histogram sampler's cost beside Algorithm 8's, and what its binning costs in accuracy."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from online_eb import MergingMonitor, NewtonPoissonEB, hellinger
+from online_eb.batch import DirichletProcessEB, Snapshot
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    rng = np.random.default_rng(0)
+    rates = 5 * rng.weibull(3, 10**7)
+    counts = rng.poisson(rates)
+    for sampler in ("histogram", "neal8"):
+        DirichletProcessEB(sampler).fit(counts[:9])  # compile, or load from the cache
+    neal = seconds(partial(DirichletProcessEB("neal8").fit, counts[:8000]))
+    small, large = (
+        seconds(partial(DirichletProcessEB().fit, Snapshot.from_counts(counts[:n])))
+        for n in (8000, 10**7)
+    )
+    print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s (50)")
+    print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that (at most 10)")
+
+    e = rng.lognormal(0, 1, 100_000)
+    records = np.column_stack([rng.poisson(rates[: len(e)] * e), e])
+    monitor = MergingMonitor(NewtonPoissonEB(exposure="e"), every=10**9)
+    monitor.learn_many(records)
+    check = seconds(monitor.check)
+    print(f"a check of 100,000 with exposures: {check:.2f} s, {check / neal:.2f} of it (0.2)")
+    print(monitor.history[-1])
+    coarse, fine = (DirichletProcessEB(max_rows=m).fit(monitor.snapshot).prior for m in (512, 4096))
+    print(f"512 against 4,096 rows: Hellinger {hellinger(coarse, fine, [0.4, 1, 2.6]):.4f}")
+
+
+if __name__ == "__main__":
+    main()

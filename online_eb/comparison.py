@@ -1,0 +1,116 @@
+"""One comparison of a learner with a batch reference."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from online_eb.batch.dirichlet import DirichletProcessEB
+from online_eb.batch.table import as_table
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.metrics import hellingers, regret
+from online_eb.mixing.records import Floats
+from online_eb.mixing.snapshot import Snapshot
+from online_eb.newton.learner import Learner
+
+__all__ = ["Comparison"]
+
+# On an i.i.d. stream the order of arrival is just one more shuffle, so learners that replay
+# shuffles show what chance and the learning rate explain. benchmarks/alarms.py calibrates the rest.
+_SHUFFLES = 5
+_MOST_REPLAYED = 2**16
+_MARGIN, _NOISE = 4.0, 8.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """How far the learner was from the reference after `n` records. See docs/monitor.md."""
+
+    n: int
+    hellinger: float | None = None
+    regret: float | None = None
+    diverged: bool = False
+    threshold: float | None = None
+    hellinger_rate: float | None = None
+    regret_rate: float | None = None
+    rhat: float | None = None
+    ess: float | None = None
+    converged: bool | None = None
+    learner_units: int | None = None
+    reference_units: int | None = None
+    learner_seconds: float | None = dataclasses.field(default=None, compare=False)
+    reference_seconds: float | None = dataclasses.field(default=None, compare=False)
+    learner_regret: float | None = None
+    reference_regret: float | None = None
+    error: str | None = None
+
+
+def fitted(reference: Any, snapshot: Snapshot) -> Any:
+    """A fitted copy of the reference. A sampler's diagnostics are recorded, not warned of."""
+    reference = copy.copy(reference)
+    if type(reference) is DirichletProcessEB:
+        return reference._sample(snapshot)
+    reference.fit(snapshot)
+    return reference
+
+
+def compare(
+    prior: MixingDistribution,
+    template: Learner,
+    snapshot: Snapshot,
+    reference: Any,
+    oracle: MixingDistribution | None,
+) -> Comparison:
+    """Compare `prior`, which a learner like `template` drew from the snapshot's records."""
+    started = time.perf_counter()
+    reference = fitted(reference, snapshot)
+    middle, n = time.perf_counter(), snapshot.n
+    replayed = min(n, _MOST_REPLAYED)
+    shuffles = [_replay(template, snapshot, seed) for seed in range(_SHUFFLES)]
+    per_record = (time.perf_counter() - middle) / (_SHUFFLES * replayed)
+
+    exposures, table = _typical_exposures(snapshot), as_table(snapshot, 512)
+    distance, *by_chance = hellingers([prior, *shuffles], reference.prior, exposures).tolist()
+    threshold = math.sqrt(_MARGIN * max(by_chance) ** 2 + _NOISE / replayed)
+    ours, theirs = (
+        g.posterior_mean(table.observed, table.exposures) for g in (prior, reference.prior)
+    )
+    gaps = ((ours - theirs) ** 2).reshape(len(ours), -1).sum(axis=1)
+    log_n = math.log(max(n, 16))
+    rate = 1 / log_n if template.gamma == 1 else n ** (template.gamma - 1)
+    return Comparison(
+        n=n,
+        hellinger=distance,
+        regret=float(np.average(gaps, weights=table.frequencies)),
+        diverged=distance > threshold,
+        threshold=threshold,
+        hellinger_rate=math.sqrt(rate),
+        regret_rate=rate * log_n / math.log(log_n),
+        rhat=getattr(reference, "rhat", None),
+        ess=getattr(reference, "ess", None),
+        converged=getattr(reference, "converged", None),
+        learner_units=n * prior._weights.size,
+        reference_units=getattr(reference, "units", None),
+        learner_seconds=n * per_record,
+        reference_seconds=middle - started,
+        learner_regret=None if oracle is None else regret(prior, oracle, exposures),
+        reference_regret=None if oracle is None else regret(reference.prior, oracle, exposures),
+    )
+
+
+def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
+    learner, records = template.clone(), next(snapshot._shuffled(np.random.default_rng(1 + seed)))
+    learner._recursion.learn(records[:_MOST_REPLAYED])
+    return learner.prior
+
+
+def _typical_exposures(snapshot: Snapshot) -> Floats:
+    """The middles of the thirds of the positive exposures."""
+    exposures = snapshot.exposures
+    weights = snapshot.frequencies * (exposures > 0)
+    return np.quantile(exposures, [1 / 6, 1 / 2, 5 / 6], weights=weights, method="inverted_cdf")

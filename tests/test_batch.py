@@ -1,0 +1,114 @@
+import itertools
+
+import numpy as np
+import pytest
+from scipy import signal, special, stats
+
+from online_eb import InputError, MixingDistribution, hellinger
+from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
+from online_eb.batch.diagnostics import rhat_and_ess
+from online_eb.errors import ConvergenceWarning
+
+
+def partitions(items):
+    if not items:
+        yield []
+        return
+    for rest in partitions(items[1:]):
+        yield [[items[0]], *rest]
+        for i, block in enumerate(rest):
+            yield [*rest[:i], [items[0], *block], *rest[i + 1 :]]
+
+
+def enumerated_predictive(counts, exposures, queries, c):
+    a = 3 if counts.shape[1] == 1 else 2
+    b, total, evidence = a * exposures.sum() / counts.sum(axis=0), 0, 0
+    for blocks in partitions(list(range(len(counts)))):
+        weight, pmf = 1.0, c * stats.nbinom.pmf(queries, a, b / (b + 1)).prod(axis=1)
+        for block in blocks:
+            s, r = a + counts[block].sum(axis=0), b + exposures[block].sum()
+            marginal = special.gamma(s) / special.gamma(a) * b**a / r**s
+            weight *= c * special.gamma(len(block)) * marginal.prod()
+            pmf += len(block) * stats.nbinom.pmf(queries, s, r / (r + 1)).prod(axis=1)
+        total, evidence = total + weight * pmf / (c + len(counts)), evidence + weight
+    return total / evidence
+
+
+@pytest.mark.parametrize("sampler", ["histogram", "neal8"])
+@pytest.mark.parametrize(("dim", "c"), [(1, 1.0), (2, 2.5)])
+@pytest.mark.parametrize("exposures", [[1] * 7, [0.5, 0.5, 2, 1, 3, 0.7, 1]])
+def test_samplers_match_enumeration(sampler, dim, c, exposures):
+    counts = np.array([[0, 0, 1, 3, 3, 6, 11], [1, 1, 0, 4, 2, 0, 5]]).T[:, :dim]
+    queries = np.array(list(itertools.product([0, 2, 5, 9], repeat=dim)))
+    exact = enumerated_predictive(counts, np.array(exposures, float), queries, c)
+    fit = DirichletProcessEB(sampler, c, iterations=40_000).fit(
+        Snapshot.from_counts(counts, exposures)
+    )
+    assert fit.prior.pmf(queries.squeeze()) == pytest.approx(exact, rel=0.025)
+
+
+def test_samplers_agree_and_bands_hold_the_oracle(rng):
+    counts, y = rng.poisson(rng.gamma(2, 2, 2000)), np.arange(12)
+    fast, slow = (DirichletProcessEB(s).fit(counts) for s in ("histogram", "neal8"))
+    assert hellinger(fast.prior, slow.prior) < 0.006
+    assert fast.prior.posterior_mean(y) == pytest.approx(slow.prior.posterior_mean(y), rel=0.025)
+    assert 6 < slow.units / (5000 * 2000) < 25  # five fresh atoms, and the occupied ones
+    low, high = fast.band(y, level=0.99)
+    assert ((low < (2 + y) / 1.5) & ((2 + y) / 1.5 < high) & (high - low < 2)).all()
+    assert DirichletProcessEB().fit(counts[::-1]).prior == fast.prior
+
+
+def test_binning_moves_the_posterior_little(rng):
+    e = rng.lognormal(0, 1, 1500)
+    snapshot = Snapshot.from_counts(rng.poisson(rng.gamma(2, 1, 1500) * e), e)
+    exact, binned = (DirichletProcessEB(max_rows=rows).fit(snapshot).prior for rows in (None, 200))
+    assert hellinger(exact, binned, [0.4, 1, 3]) < 0.012
+
+
+@pytest.mark.parametrize(
+    "method", [DirichletProcessEB(), DirichletProcessEB("neal8"), NPMLE(), GammaPoisson()], ids=str
+)
+def test_all_zeros(method):
+    assert 0 <= method.fit(np.zeros(200)).prior.posterior_mean(0) < 0.01
+
+
+def test_short_chains_warn(rng):
+    with pytest.warns(ConvergenceWarning):
+        DirichletProcessEB(iterations=12, burn_in=0, thin=1).fit(rng.poisson(3, 100))
+
+
+def test_diagnostics_of_an_autoregression(rng):
+    traces = signal.lfilter([1], [1, -0.8], rng.normal(size=(4, 20_000)))
+    assert rhat_and_ess(traces) == pytest.approx((1, 80_000 / 9), rel=0.1)
+    assert rhat_and_ess(traces + np.arange(4)[:, None])[0] > 1.15
+
+
+@pytest.mark.parametrize("outlier", [5, 10**6])
+def test_npmle_is_optimal(outlier, rng):
+    counts = np.r_[rng.poisson(rng.choice([0, 2, 9], 5000)), outlier]
+    fit = NPMLE().fit(counts)
+    assert fit.gap <= 1e-6
+    slopes = stats.poisson.pmf(counts, np.linspace(0, 20, 99)[:, None]) / fit.prior.pmf(counts)
+    assert slopes.mean(axis=1).max() < (1.001 if outlier == 5 else 1.05)
+    assert fit.prior.posterior_mean(outlier) > 0.5 * outlier
+
+
+def test_npmle_in_two_dimensions_with_exposure(rng):
+    truth, e = MixingDistribution([[1, 6], [5, 1]]), rng.uniform(0.5, 2, 3000)
+    snapshot = Snapshot.from_counts(rng.poisson(truth.sample(3000, rng) * e[:, None]), e)
+    assert hellinger(NPMLE().fit(snapshot).prior, truth) < 0.07
+
+
+def test_the_gamma_fit_solves_the_likelihood_equations(rng):
+    counts = rng.negative_binomial(2, 0.4, 3000)
+    fit = GammaPoisson().fit(counts)
+    assert fit.shape / fit.rate == pytest.approx(counts.mean(), rel=1e-5)
+    slope = special.digamma(counts + fit.shape).mean() - special.digamma(fit.shape)
+    assert slope == pytest.approx(np.log1p(1 / fit.rate), rel=1e-5)
+
+
+def test_robbins():
+    fit = Robbins().fit(Snapshot.from_counts([0, 1, 2], frequencies=[10, 4, 3]))
+    assert fit.posterior_mean([0, 1, 2, 3]) == pytest.approx([0.4, 1.5, 0, np.nan], nan_ok=True)
+    with pytest.raises(InputError, match="exposures"):
+        Robbins().fit(Snapshot.from_counts([0, 1], [1, 2]))
