@@ -14,7 +14,7 @@ from online_eb.mixing.snapshot import Snapshot
 
 Data = Snapshot | ArrayLike
 
-_BINS_PER_SD = (32, 16, 8, 6, 4, 3, 2, 1.5, 1)
+_BINS_PER_SD = (32, 16, 8, 6, 5, 4, 3, 2.5, 2)
 _SLACK = 4  # how far past `max_rows` the coarsest bins may go before records are sampled
 
 
@@ -63,12 +63,14 @@ def sampled(table: Table, size: int) -> Table:
 
 
 def _binned(table: Table, bins: float, has_exposure: bool) -> Table:
-    # A Poisson sd is 1/2 in √count, and 1/√count in log exposure.
+    # A likelihood is placed by the record's log rate and is 1/√count wide. Its place matters far
+    # more than its width, so rates are binned finely and counts only by their rough size.
     counts, exposures, frequencies = table
-    levels = np.where(counts < 4, counts, np.floor(2 * bins * np.sqrt(counts)))
-    sharpness = np.sqrt(1 + np.where(counts < 4, counts, (levels / (2 * bins)) ** 2).sum(axis=1))
-    spans = np.floor(np.log(exposures / exposures.max()) * sharpness * bins)
-    _, rows = distinct_rows(np.column_stack([levels, spans]).astype(np.int64))
+    steps = max(bins, 3)
+    levels = np.floor(np.log1p(counts) * steps)
+    rates = np.log(np.maximum(counts, 1) / (exposures / exposures.max())[:, None])
+    places = np.floor(rates * np.exp(levels / (2 * steps)) * bins)
+    _, rows = distinct_rows(np.column_stack([levels, places]).astype(np.int64))
     sizes = np.bincount(rows, frequencies)
     means = np.column_stack([np.bincount(rows, frequencies * y) / sizes for y in counts.T])
     spread, whole = np.bincount(rows, frequencies * exposures) / sizes, np.rint(means)

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
-from online_eb import MergingMonitor, NewtonPoissonEB, hellinger
+from online_eb import MergingMonitor, MixingDistribution, NewtonPoissonEB, hellinger
 from online_eb.batch import DirichletProcessEB, Snapshot
 
 
@@ -29,6 +30,12 @@ def main() -> None:
     )
     print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s (50)")
     print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that (at most 10)")
+
+    reference = DirichletProcessEB().fit(counts)
+    truth = MixingDistribution(stats.weibull_min.ppf(np.arange(0.5, 1e5) / 1e5, 3, scale=5))
+    print(
+        f"  R-hat {reference.rhat:.2f}, Hellinger from the truth {hellinger(reference.prior, truth):.4f}"
+    )
 
     e = rng.lognormal(0, 1, 100_000)
     records = np.column_stack([rng.poisson(rates[: len(e)] * e), e])

@@ -97,7 +97,7 @@ def test_refusals_name_the_cause(text, options, message, capsys):
 
 
 def test_several_counts_and_a_column_already_named_rate(capsys):
-    Path("in.csv").write_text("a;b;a_rate\n1;2;x\n", encoding="utf-16")
+    Path("in.csv").write_text("a;b;a_rate\n1;2;x\n  \n", encoding="utf-16")
     assert run("fit in.csv --count a --count B") == 0
     assert capsys.readouterr().out.startswith("a,b,a_rate,eb_a_rate,a_rate_low,a_rate_high,B_rate")
 

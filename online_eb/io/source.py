@@ -73,6 +73,7 @@ def _batch(table: pa.Table, columns: Columns, path: Path, before: int, skip: boo
         fault = record_fault(counts[row], 1.0 if exposures is None else exposures[row])
         field, reason = fault or (-1, count_fault(numbers[-1][row]))
         value = raw[field][row].as_py()
+        reason = "is not a number" if np.isnan(numbers[field][row]) else reason
         raise InputError(
             f"{path}, data row {before + row + 1}: {value!r} in column {names[field]!r} {reason}; "
             "--skip-invalid leaves such rows unscored"

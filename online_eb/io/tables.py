@@ -97,7 +97,10 @@ def _delimited(path: Path) -> Iterator[pa.Table]:
         ),
         # In a file of one column, an empty line is a row with an empty count.
         pyarrow.csv.ParseOptions(
-            delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=len(names) > 1
+            delimiter=delimiter,
+            newlines_in_values=True,
+            invalid_row_handler=lambda row: "error" if row.text.strip() else "skip",
+            ignore_empty_lines=len(names) > 1,
         ),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
     ) as reader:

@@ -38,5 +38,5 @@ def distinct_rows(keys: Ints) -> tuple[Ints, Ints]:
     """Where each distinct row first occurs, and for every row which distinct one it is."""
     slots = np.zeros(2 << len(keys).bit_length(), np.int64)
     firsts, inverse = np.empty((2, len(keys)), np.int64)
-    found = _number_rows(np.require(keys, requirements="CW"), slots, firsts, inverse)
+    found = _number_rows(np.require(keys, requirements=["C", "W"]), slots, firsts, inverse)
     return firsts[:found], inverse

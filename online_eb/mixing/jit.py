@@ -15,7 +15,11 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _compiler(*, entry: bool, **options: Any) -> Callable[[F], F]:
-    settings = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+    settings: dict[str, Any] = {
+        "error_model": "numpy",
+        "fastmath": {"contract"},
+        "no_cfunc_wrapper": True,
+    }
     settings |= {"no_cpython_wrapper": not entry, **options}
 
     def decorate(function: F) -> F:

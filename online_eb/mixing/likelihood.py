@@ -53,7 +53,7 @@ def relative_log_likelihood(
     scales: Floats,
     terms: Floats,
     table: Floats,
-    first: int,
+    first: int | np.int64,
     out: Floats,
 ) -> None:
     """Fill `out` with log p(y) from component `first` on, up to a constant of y and e."""

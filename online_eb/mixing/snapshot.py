@@ -163,7 +163,7 @@ class Snapshot:
         result = self
         for start in range(0, len(records), BLOCK):
             part = records[start : start + BLOCK]
-            columns = [part.groups] * self._grouped + [part.counts]
+            columns: list[Any] = [part.groups] * self._grouped + [part.counts]
             rows = np.column_stack(columns + [part.exposures] * self.has_exposure)
             rows += 0.0  # -0.0 has other bits than 0.0
             weights = np.ones(len(rows), np.int64)

@@ -1,0 +1,18 @@
+import re
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_imports_point_down_the_documented_list():
+    layers = re.findall(
+        r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE
+    )
+    assert len(layers) > 5
+    for rank, layer in enumerate(layers):
+        home = ROOT / layer if layer == "batch" else ROOT / "online_eb" / layer
+        for path in home.glob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
+            imported = re.findall(
+                r"^ *from online_eb(?:\.| import )(\w+)", path.read_text(), re.MULTILINE
+            )
+            assert set(imported) <= set(layers[rank:]), path
