@@ -22,7 +22,7 @@ bench: .venv/core
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/reference.py
-	$(BIN)/python benchmarks/alarms.py 96
+	$(BIN)/python benchmarks/alarms.py 64
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

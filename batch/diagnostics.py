@@ -1,4 +1,4 @@
-"""Convergence of Markov chains, as in Gelman et al., Bayesian Data Analysis, chapter 11."""
+"""Convergence of Markov chains."""
 
 from __future__ import annotations
 

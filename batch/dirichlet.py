@@ -24,6 +24,7 @@ from online_eb.mixing.records import Floats, Ints
 __all__ = ["DirichletProcessEB"]
 
 _WORST_RHAT, _LEAST_ESS = 1.1, 50
+_BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _Chain = Iterator[tuple[Floats, int]]
 
 
@@ -86,6 +87,15 @@ class DirichletProcessEB(base.Base):
         self.sampler, self.concentration, self.seed = sampler, concentration, seed
         self.iterations, self.burn_in, self.thin = iterations, burn_in, thin
         self.chains, self.max_rows = chains, max_rows
+
+    @classmethod
+    def _affordable(cls, data: Data) -> Self:
+        """The default, with shorter chains where many rows meet many clusters."""
+        table = as_table(data, cls().max_rows)
+        _, clusters = _first_clusters(table, np.random.default_rng(0))
+        work = len(table.counts) * (len(clusters) + 20)
+        iterations = min(max(_BUDGET // work, 150), cls().iterations)
+        return cls(iterations=iterations, burn_in=iterations // 5)
 
     def fit(self, data: Data) -> Self:
         """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""

@@ -42,6 +42,12 @@ def _draw_g(
 
 
 @allocating_routine
+def _ratio(log_ratio: float) -> float:
+    """exp, clear of denormals. A floor above zero would let a move abandon an outlier cheaply."""
+    return math.exp(min(log_ratio, 600.0)) if log_ratio > -600.0 else 0.0
+
+
+@allocating_routine
 def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
     for c in range(len(atom)):
         rate, log_rate = atom[c], math.log(atom[c])
@@ -92,7 +98,7 @@ def _move_pair(
     for side in range(2):
         _log_likelihoods(counts, exposures, pair[side], rows[side])
         for i in range(len(counts)):
-            rows[side, i] = math.exp(min(max(rows[side, i] - peaks[i], -300.0), 300.0))
+            rows[side, i] = _ratio(rows[side, i] - peaks[i])
     for k in range(len(weights)):
         if k != a and k != b:
             for i in range(len(counts)):
@@ -169,7 +175,7 @@ def sweeps(
                 peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
         for k in range(len(weights)):
             for i in range(len(counts)):
-                table[k, i] = math.exp(max(table[k, i] - peaks[i], -300.0))
+                table[k, i] = _ratio(table[k, i] - peaks[i])
         for _ in range(_MOVES):
             _move_pair(
                 counts,

@@ -85,7 +85,7 @@ def _newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
     from scipy.optimize import nnls
 
     # Around r = 1, log r is -(r - 2)²/2 plus a constant. Over weights that sum to one, that is
-    # the least squares below, with its solution rescaled (Wang, 2007).
+    # the least squares below, with its solution rescaled.
     system = np.vstack([np.sqrt(shares)[:, None] * (ratios - 2), np.ones(len(weights))])
     norms = np.linalg.norm(system, axis=0)
     target = nnls(system / norms, np.r_[np.zeros(len(shares)), 1.0], maxiter=30 * len(weights))[0]

@@ -33,9 +33,8 @@ def main() -> None:
 
     reference = DirichletProcessEB().fit(counts)
     truth = MixingDistribution(stats.weibull_min.ppf(np.arange(0.5, 1e5) / 1e5, 3, scale=5))
-    print(
-        f"  R-hat {reference.rhat:.2f}, Hellinger from the truth {hellinger(reference.prior, truth):.4f}"
-    )
+    distance = hellinger(reference.prior, truth)
+    print(f"  R-hat {reference.rhat:.2f}, Hellinger from the truth {distance:.4f}")
 
     e = rng.lognormal(0, 1, 100_000)
     records = np.column_stack([rng.poisson(rates[: len(e)] * e), e])

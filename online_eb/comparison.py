@@ -52,6 +52,8 @@ class Comparison:
 
 def fitted(reference: Any, snapshot: Snapshot) -> Any:
     """A fitted copy of the reference. A sampler's diagnostics are recorded, not warned of."""
+    if reference is None:
+        reference = DirichletProcessEB._affordable(snapshot)
     reference = copy.copy(reference)
     if type(reference) is DirichletProcessEB:
         return reference._sample(snapshot)

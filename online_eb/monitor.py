@@ -42,7 +42,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     model
         Either learner.
     reference
-        Anything with `fit(snapshot)` and then a `prior`. By default `DirichletProcessEB()`.
+        Anything with `fit(snapshot)` and then a `prior`. By default `DirichletProcessEB()`,
+        with shorter chains if the counts span many decades.
     oracle
         The true G, if it is known. Each comparison then has both sides' regret.
     every
@@ -151,7 +152,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         model, snapshot = self.model, self.snapshot
         exposed, n = model.exposure is not None, model.n
         if source == "reference":
-            prior = fitted(self._reference, snapshot._pooled()).prior
+            prior = fitted(self.reference, snapshot._pooled()).prior
             model._recursion.begin(prior, exposed, steps=snapshot.n)
         elif source == "shuffle":
             model._recursion.begin(model.initial, exposed)
@@ -189,10 +190,6 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_history": self.history, "_worker": None}
-
-    @property
-    def _reference(self) -> Any:
-        return DirichletProcessEB() if self.reference is None else self.reference
 
     def _adopt(self, snapshot: Snapshot) -> None:
         """Take this as all that was seen, and work out when to flush and to check next."""
@@ -237,7 +234,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
 
     def _compare(self, prior: MixingDistribution, snapshot: Snapshot) -> Comparison:
         try:
-            result = compare(prior, self.model, snapshot._pooled(), self._reference, self.oracle)
+            result = compare(prior, self.model, snapshot._pooled(), self.reference, self.oracle)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(snapshot.n, error=f"{type(error).__name__}: {error}")
         if result.diverged:

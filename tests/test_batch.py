@@ -72,6 +72,12 @@ def test_all_zeros(method):
     assert 0 <= method.fit(np.zeros(200)).prior.posterior_mean(0) < 0.01
 
 
+@pytest.mark.parametrize("outlier", [10**4, 10**9])
+def test_an_outlier_keeps_a_cluster_of_its_own(outlier, rng):
+    fit = DirichletProcessEB().fit(np.r_[rng.poisson(3, 5000), outlier])
+    assert hellinger(fit.prior, MixingDistribution([3])) < 0.04
+
+
 def test_short_chains_warn(rng):
     with pytest.warns(ConvergenceWarning):
         DirichletProcessEB(iterations=12, burn_in=0, thin=1).fit(rng.poisson(3, 100))
