@@ -150,6 +150,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
         """Replace what the learner has learnt, from a shuffled snapshot or the reference's G."""
         model, snapshot = self.model, self.snapshot
+        if not snapshot.n:
+            raise InputError("the monitor has seen no records to restart from")
         exposed, n = model.exposure is not None, model.n
         if source == "reference":
             prior = fitted(self.reference, snapshot._pooled()).prior

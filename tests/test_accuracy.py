@@ -91,6 +91,10 @@ def test_intervals_cover(prior, rng):
     assert 0.87 < np.mean((low <= rates) & (rates <= high)) < 0.93
 
 
+def test_the_safeguard_does_not_inflate_the_spread_of_g(rng):
+    assert fitted(rng.poisson(rng.gamma(4, 1, 1000))).prior.std == pytest.approx(2, rel=0.1)
+
+
 def test_starting_from_an_earlier_fit(rng):
     e = rng.lognormal(5, 1, 20_000)
     data = np.column_stack([rng.poisson(rng.gamma(2, 0.01, 20_000) * e), e])

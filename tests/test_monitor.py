@@ -89,6 +89,11 @@ def test_the_four_rand_counts_together():
     assert errors[0] < errors[1]
 
 
+def test_a_restart_needs_records():
+    with pytest.raises(ValueError, match="no records"):
+        MergingMonitor(NewtonPoissonEB()).restart()
+
+
 def test_rivers_checks():
     checks.check_estimator(MergingMonitor(NewtonPoissonEB(invalid="skip")))
 

@@ -11,6 +11,7 @@ from online_eb.mixing.distribution import MixingDistribution, outer
 from online_eb.mixing.records import Floats
 
 _PROJECTION_DRAWS = 2**18
+_TAIL_KNEE = 300.0
 _TYPICAL_COUNT = 4.0  # where on the grid a given G_0's mean goes when exposures are yet unseen
 
 
@@ -24,7 +25,9 @@ def heavy_tailed(axes: Sequence[Axis], means: Floats) -> Floats:
     masses = []
     for axis, mean in zip(axes, np.clip(means, 1e-12, 1e15), strict=True):
         edges = np.sqrt(axis.means[1:] * axis.means[:-1])
-        above = np.concatenate([[1.0], (1 + edges / mean) ** -2, [0.0]])
+        # Far out the tail thins by one more power, or it would dominate the variance of G.
+        tail = (1 + edges / mean) ** -2 / (1 + edges / (_TAIL_KNEE * mean))
+        above = np.concatenate([[1.0], tail, [0.0]])
         masses.append(_normalised(np.maximum(-np.diff(above), 1e-40)))
     return outer(masses)
 
