@@ -103,20 +103,18 @@ class Recursion:
             marginals.append(MixingDistribution._of([axis], parts[quantiles.WEIGHT, : end - first]))
         return marginals
 
-    def score(
-        self, records: Records, levels: Floats = NOTHING, thresholds: Floats = NOTHING
-    ) -> Floats:
-        """Posterior means, quantiles and tail probabilities, shaped (records, rates, read-outs)."""
+    def score(self, records: Records, levels: Floats = NOTHING) -> Floats:
+        """Posterior means and quantiles, shaped (records, rates, 1 + levels)."""
         rows, inverse = self.groups.find(records, admit=False), None
         if len(records) > 1:
             columns = [records.counts, records.exposures, rows if len(rows) else None]
             keys = np.column_stack([column for column in columns if column is not None])
             firsts, inverse = distinct_rows(keys.view(np.int64))
             records, rows = records[firsts], rows[firsts] if len(rows) else rows
-        out = self._output(records, levels, thresholds)
+        out = np.empty((len(records), len(self.axes), 1 + len(levels)))
 
         def fill(part: slice) -> None:
-            self._run(records[part], rows[part], False, levels, thresholds, out[part])
+            self._run(records[part], rows[part], False, levels, out[part])
 
         if len(records) < 2 * _PER_THREAD:
             fill(slice(None))
@@ -125,23 +123,18 @@ class Recursion:
                 list(pool.map(fill, _slices(0, len(records), _PER_THREAD)))
         return out if inverse is None else out.take(inverse, axis=0)
 
-    def learn(
-        self, records: Records, levels: Floats | None = None, thresholds: Floats = NOTHING
-    ) -> Floats:
-        """Learn records in order. Given `levels`, also score each with the G from before it."""
+    def learn(self, records: Records) -> None:
+        """Learn records in order."""
         rows = self.groups.find(records, admit=True)
-        scored, levels = (records[:0], NOTHING) if levels is None else (records, levels)
-        out = self._output(scored, levels, thresholds)
         done = 0
         while done < len(records):
             warm = self.warm_up
             room = _PER_CALL if warm is None else (1 << len(warm).bit_length()) - len(warm)
             part = slice(done, done + room)
-            self._run(records[part], rows[part], True, levels, thresholds, out[part])
+            self._run(records[part], rows[part], True)
             if warm is not None:
                 self._remember(warm, records[part], rows[part])
             done += room
-        return out
 
     def one(self, count: float, exposure: float, label: str | None, learn: bool) -> float:
         """Learn one count or return its posterior mean, with as little Python as can be."""
@@ -159,16 +152,12 @@ class Recursion:
         signature = tuple(map(numba.typeof, (*bound, 0.0, 0.0, 0, True)))
         return functools.partial(kernels.run_one.compile(signature), *bound)  # type: ignore[attr-defined]
 
-    def _output(self, records: Records, levels: Floats, thresholds: Floats) -> Floats:
-        return np.empty((len(records), len(self.axes), 1 + len(levels) + len(thresholds)))
-
     def _run(
         self,
         records: Records,
         rows: Ints,
         learn: bool,
         levels: Floats = NOTHING,
-        thresholds: Floats = NOTHING,
         out: Floats | None = None,
         work: kernels.Work | None = None,
     ) -> None:
@@ -185,11 +174,10 @@ class Recursion:
             rows,
             learn,
             levels,
-            thresholds * self.unit,
             out,
         )
         if self.unit != 1.0:
-            out[:, :, : 1 + len(levels)] /= self.unit
+            out /= self.unit
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
