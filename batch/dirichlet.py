@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import os
 import warnings
@@ -13,9 +14,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from river import base
 
-from online_eb.batch import histogram, neal8
+from online_eb.batch import histogram, neal8, totals
 from online_eb.batch.diagnostics import rhat_and_ess
-from online_eb.batch.table import Data, Table, as_table, sampled
+from online_eb.batch.draws import Draws
+from online_eb.batch.table import Data, Table, as_snapshot, as_table, sampled
+from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
 from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
@@ -47,6 +50,8 @@ class DirichletProcessEB(base.Base):
         By default two for "histogram" and, as in the paper, one for "neal8".
     max_rows
         Past this many distinct records, "histogram" bins them. None never bins.
+    truncated
+        Whether units with no event are missing from the data. It needs the histogram sampler.
 
     Attributes
     ----------
@@ -75,6 +80,7 @@ class DirichletProcessEB(base.Base):
         seed: int = 0,
         chains: int | None = None,
         max_rows: int | None = 512,
+        truncated: bool = False,
     ) -> None:
         if sampler not in ("histogram", "neal8"):
             raise InputError(f"sampler must be 'histogram' or 'neal8', not {sampler!r}")
@@ -84,18 +90,20 @@ class DirichletProcessEB(base.Base):
             raise InputError(f"{iterations=}, {burn_in=} and {thin=} must leave four draws or more")
         if any(value is not None and value < 1 for value in (chains, max_rows)):
             raise InputError(f"{chains=} and {max_rows=} must each be None or positive")
+        if truncated and sampler != "histogram":
+            raise InputError("truncated data need sampler='histogram'")
         self.sampler, self.concentration, self.seed = sampler, concentration, seed
         self.iterations, self.burn_in, self.thin = iterations, burn_in, thin
-        self.chains, self.max_rows = chains, max_rows
+        self.chains, self.max_rows, self.truncated = chains, max_rows, truncated
 
     @classmethod
-    def _affordable(cls, data: Data) -> Self:
+    def _affordable(cls, data: Data, truncated: bool) -> Self:
         """The default, with shorter chains where many rows meet many clusters."""
         table = as_table(data, cls().max_rows)
         _, clusters = _first_clusters(table, np.random.default_rng(0))
         work = len(table.counts) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
-        return cls(iterations=iterations, burn_in=iterations // 5)
+        return cls(iterations=iterations, burn_in=iterations // 5, truncated=truncated)
 
     def fit(self, data: Data) -> Self:
         """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
@@ -115,18 +123,38 @@ class DirichletProcessEB(base.Base):
 
     def band(self, y: ArrayLike, exposure: ArrayLike = 1.0, level: float = 0.9) -> tuple[Any, Any]:
         """A pointwise credible band for the curve from count to rate, from the doubt about G."""
-        low, high = np.quantile(self._curves(y, exposure)[1], interval_levels(level), axis=-1)
+        low, high = np.quantile(
+            self._draws.given(y, exposure).means, interval_levels(level), axis=-1
+        )
         return low, high
+
+    def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
+        """The summed rate and the next summed count of the fitted units that `rule` selects.
+
+        `rule` is text such as "=0" or ">5", or a function from an array of counts to a mask. The
+        next count is over `periods` times each unit's exposure. Intervals hold the doubt about G.
+        """
+        return totals.total(self._draws, self._snapshot, rule, level, periods, self.seed)
+
+    def unseen(self, level: float = 0.9) -> Unseen:
+        """How many units are missing from truncated data, because they had no event."""
+        if not self.truncated:
+            raise InputError("only a fit with truncated=True has unseen units")
+        return totals.unseen(self._draws, self._snapshot, level, self.seed)
 
     def _sample(self, data: Data) -> Self:
         exact = self.sampler == "neal8"
-        table = as_table(data, None if exact else self.max_rows)
+        self._snapshot = as_snapshot(data, self.truncated)
+        table = as_table(self._snapshot, None if exact else self.max_rows)
         shape = 3.0 if table.counts.shape[1] == 1 else 2.0
         rates, chains = shape / table.mean, self.chains or (1 if exact else 2)
+        if self.truncated:
+            rates *= table.size_with_unseen()
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
         steps = [self.burn_in] + [self.thin] * ((self.iterations - self.burn_in) // self.thin)
-        runs = [(_neal8 if exact else _histogram)(table, model, steps, s) for s in streams]
+        chain = _neal8 if exact else functools.partial(_histogram, truncated=self.truncated)
+        runs = [chain(table, model, steps, stream) for stream in streams]
         with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
             results: list[list[tuple[Floats, int]]] = list(pool.map(list, runs))
         self.units = sum(units for result in results for _, units in result)
@@ -134,7 +162,10 @@ class DirichletProcessEB(base.Base):
         self._summarise(draws, shape, rates, rng)
 
         probes = sampled(table, 5)
-        curves = self._curves(probes.observed, probes.exposures)
+        logs, means, _ = self._draws.given(probes.observed, probes.exposures)
+        if self.truncated:  # the data say nothing of the rest
+            logs -= np.log(self._draws.seen(probes.exposures))
+        curves = logs, means
         traces = np.concatenate([curve.reshape(-1, chains, len(steps) - 1) for curve in curves])
         rhats, sizes = zip(*map(rhat_and_ess, traces), strict=True)
         self.rhat, self.ess = max(rhats), min(sizes)
@@ -147,29 +178,18 @@ class DirichletProcessEB(base.Base):
         unseen = np.zeros((1, 2 + len(rates)))
         unseen[0, 0] = self.concentration  # the base measure is a cluster without data
         clusters = np.concatenate([part for draw in draws for part in (unseen, draw)])
-        self._starts = np.cumsum([0] + [len(draw) + 1 for draw in draws[:-1]])
+        starts = np.cumsum([0] + [len(draw) + 1 for draw in draws[:-1]])
         shapes, scales = shape + clusters[:, 2:], 1 / (rates + clusters[:, 1:2])
         firsts, same = distinct_rows(clusters[:, 1:].copy().view(np.int64))
-        masses = np.bincount(same, clusters[:, 0])
+        # With truncation, the draws differ in how many units they hold.
+        sizes = np.repeat(np.add.reduceat(clusters[:, 0], starts), [len(d) + 1 for d in draws])
+        masses = np.bincount(same, clusters[:, 0] / sizes)
         self.prior = MixingDistribution((shapes * scales)[firsts], masses, scales=scales[firsts])
         atoms, spreads = rng.gamma(shapes, scales), np.zeros_like(scales)
-        atoms[self._starts], spreads[self._starts] = shape / rates, 1 / rates
-        self._draws = MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads)
-
-    def _curves(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Floats, Floats]:
-        """The log probability and the rates of records, with the draws along the last axis."""
-        draws, starts = self._draws, self._starts
-        records, shape = draws._records(y, exposure)
-        logs = sum(draws._log_likelihoods(records), np.log(np.maximum(draws.weights, 1e-300)))
-        evidence = np.logaddexp.reduceat(logs, starts, axis=1)
-        masses = np.exp(logs - np.repeat(evidence, np.diff([*starts, logs.shape[1]]), axis=1))
-        exposures = np.asarray(records.exposures)[:, None]
-        means = [
-            np.add.reduceat(masses * axis.given(counts[:, None], exposures).means, starts, axis=1)
-            for axis, counts in zip(draws._axes, records.counts.T, strict=True)
-        ]
-        rates = np.stack(means, axis=1).reshape(*shape, *[draws.dim] * (draws.dim > 1), -1)
-        return evidence - np.log(np.add.reduceat(draws.weights, starts)), rates
+        atoms[starts], spreads[starts] = shape / rates, 1 / rates
+        self._draws = Draws(
+            MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads), starts
+        )
 
 
 def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Floats]:
@@ -184,9 +204,18 @@ def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Float
 
 
 def _histogram(
-    table: Table, model: tuple[float, float, Floats], steps: list[int], rng: np.random.Generator
+    table: Table,
+    model: tuple[float, float, Floats],
+    steps: list[int],
+    rng: np.random.Generator,
+    truncated: bool,
 ) -> _Chain:
     _, clusters = _first_clusters(table, rng)
+    if truncated:
+        exposures, rows = np.unique(table.exposures, return_inverse=True)
+        counts = np.full((len(exposures), table.counts.shape[1]), histogram.SEEN)
+        seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
+        table = Table(*map(np.concatenate, zip(table, seen, strict=True)))
     for repeats in steps:
         clusters, units = histogram.sweeps(*table, clusters, *model, repeats, rng)
         yield clusters, units

@@ -3,6 +3,10 @@
 A sweep draws G given the clusters, moves G by Metropolis steps with the clusters summed out, and
 then splits each row of the table among G's atoms by one multinomial draw. The middle step is what
 mixes when n is large, for there the other two pin each other down.
+
+Truncated data add one *seen* row for each exposure, with a negative frequency. Its likelihood is
+that of any count but zero, so it divides the others by their chance of being seen. When rows are
+split among the atoms, it brings a negative binomial number of units that showed no event.
 """
 
 from __future__ import annotations
@@ -16,6 +20,7 @@ from online_eb.mixing.records import Floats, Ints
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
 _MOVES = 8
+SEEN = -1.0  # the count of a seen row; those come last
 
 
 @allocating_routine
@@ -48,11 +53,23 @@ def _ratio(log_ratio: float) -> float:
 
 
 @allocating_routine
+def _total(atom: Floats) -> float:
+    total = 0.0
+    for rate in atom:
+        total += rate
+    return total
+
+
+@allocating_routine
 def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
     for c in range(len(atom)):
         rate, log_rate = atom[c], math.log(atom[c])
         for i in range(len(out)):
             out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
+    for i in range(len(out) - 1, -1, -1):
+        if counts[i, 0] != SEEN:
+            break
+        out[i] = math.log(-math.expm1(-_total(atom) * exposures[i]))
 
 
 @allocating_routine
@@ -121,6 +138,7 @@ def _allocate(
     exposures: Floats,
     frequencies: Ints,
     weights: Floats,
+    atoms: Floats,
     likelihoods: Floats,
     rng: np.random.Generator,
 ) -> Floats:
@@ -128,10 +146,18 @@ def _allocate(
     size, dim = len(weights), counts.shape[1]
     clusters, tails = np.zeros((size, 2 + dim)), np.zeros(size + 1)
     for i in range(len(counts)):
+        left, seen = frequencies[i], 0.0
+        if left < 0:
+            for k in range(size):
+                likelihoods[k, i] = _ratio(-_total(atoms[k]) * exposures[i])
+                seen -= weights[k] * math.expm1(-_total(atoms[k]) * exposures[i])
         for k in range(size - 1, -1, -1):
             tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
-        left = frequencies[i]
+        if left < 0:
+            left = rng.poisson(min(rng.standard_gamma(-left) * tails[0] / seen, 1e17))
         for k in range(size):
+            if left == 0:
+                break
             share = min(weights[k] * likelihoods[k, i] / tails[k], 1.0)
             if share < 1e-30:
                 continue
@@ -139,10 +165,8 @@ def _allocate(
             clusters[k, 0] += taken
             clusters[k, 1] += taken * exposures[i]
             for c in range(dim):
-                clusters[k, 2 + c] += taken * counts[i, c]
+                clusters[k, 2 + c] += taken * max(counts[i, c], 0.0)
             left -= taken
-            if left == 0:
-                break
     occupied = 0
     for k in range(size):
         if clusters[k, 0]:
@@ -190,6 +214,6 @@ def sweeps(
                 rates,
                 rng,
             )
-        clusters = _allocate(counts, exposures, frequencies, weights, table, rng)
+        clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng)
         units += len(counts) * (len(weights) + 2 * _MOVES)
     return clusters, units

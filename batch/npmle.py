@@ -8,14 +8,16 @@ from typing import Self
 import numpy as np
 from river import base
 
-from online_eb.batch.table import Data, Table, as_table
+from online_eb.batch.table import Data, Table, as_snapshot, as_table
 from online_eb.errors import ConvergenceWarning
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.records import Floats
 
 __all__ = ["NPMLE"]
 
+_EM_STEPS = 20  # EM goes first: Newton's quadratic is poor while some row is unlikely
 _STEPS = 200
+_FAINTEST = 0.05  # the least mean count tried for truncated data, which bounds the unseen units
 
 
 class NPMLE(base.Base):
@@ -29,6 +31,9 @@ class NPMLE(base.Base):
         The `gap` at which to stop.
     max_rows
         Past this many distinct records, they are binned. None never bins.
+    truncated
+        Whether units with no event are missing from the data. With unequal exposures the problem
+        is then not convex, and `gap` holds only near the estimate.
 
     Attributes
     ----------
@@ -43,27 +48,35 @@ class NPMLE(base.Base):
     gap: float
 
     def __init__(
-        self, points: int = 300, tolerance: float = 1e-6, max_rows: int | None = 2048
+        self,
+        points: int = 300,
+        tolerance: float = 1e-6,
+        max_rows: int | None = 2048,
+        truncated: bool = False,
     ) -> None:
         self.points, self.tolerance, self.max_rows = points, tolerance, max_rows
+        self.truncated = truncated
 
     def fit(self, data: Data) -> Self:
         """Fit a snapshot or an array of counts."""
-        table = as_table(data, self.max_rows)
-        atoms = _candidates(table, self.points)
+        table = as_table(as_snapshot(data, self.truncated), self.max_rows)
+        atoms = _candidates(table, self.points, self.truncated)
         axes = zip(MixingDistribution(atoms)._axes, table.counts.T, strict=True)
         logs = np.sum([axis.log_likelihoods(y, table.exposures) for axis, y in axes], axis=0)
         likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
         shares = table.frequencies / table.frequencies.sum()
         weights = np.full(len(atoms), 1 / len(atoms))
-        for _ in range(20):  # EM first: Newton's quadratic is poor while some row is unlikely
-            weights *= (shares / (likelihoods @ weights)) @ likelihoods
-        for step in range(_STEPS + 1):
-            ratios = likelihoods / (likelihoods @ weights)[:, None]
-            self.gap = max(float(np.log((shares @ ratios).max())), 0.0)  # by Jensen's inequality
-            if self.gap <= self.tolerance or step == _STEPS:
+        seen = -np.expm1(-np.outer(table.exposures, atoms.sum(axis=1))) if self.truncated else None
+        for step in range(_EM_STEPS + _STEPS + 1):
+            # Truncation divides by P(seen), whose tangent makes this the usual problem in `masses`.
+            tilt = 1.0 if seen is None else (shares / (seen @ weights)) @ seen
+            masses, ratios = weights * tilt, likelihoods / tilt / (likelihoods @ weights)[:, None]
+            gradient = shares @ ratios
+            self.gap = max(float(np.log(gradient.max())), 0.0)  # by Jensen's inequality
+            if self.gap <= self.tolerance or step == _EM_STEPS + _STEPS:
                 break
-            weights = _newton_step(ratios, shares, weights)
+            masses = masses * gradient if step < _EM_STEPS else _newton_step(ratios, shares, masses)
+            weights = masses / tilt
         if self.gap > self.tolerance:
             message = f"the NPMLE stopped at an optimality gap of {self.gap:.1e}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -71,10 +84,15 @@ class NPMLE(base.Base):
         return self
 
 
-def _candidates(table: Table, points: int) -> Floats:
+def _candidates(table: Table, points: int, truncated: bool) -> Floats:
     rates = table.counts / table.exposures[:, None]
     side = max(round(points ** (1 / rates.shape[1])), 2)
-    grids = np.linspace(np.sqrt(rates.min(axis=0)), np.sqrt(rates.max(axis=0)), side).T ** 2
+    least = (
+        np.full(rates.shape[1], _FAINTEST / table.exposures.max())
+        if truncated
+        else rates.min(axis=0)
+    )
+    grids = np.linspace(np.sqrt(least), np.sqrt(rates.max(axis=0)), side).T ** 2
     mesh = np.column_stack([axis.ravel() for axis in np.meshgrid(*grids)])
     observed = np.unique(rates, axis=0)
     picks = np.linspace(0, len(observed) - 1, points).astype(int)

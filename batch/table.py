@@ -30,15 +30,29 @@ class Table(NamedTuple):
         """The counts as a `MixingDistribution` takes them."""
         return self.counts if self.counts.shape[1] > 1 else self.counts[:, 0]
 
+    def size_with_unseen(self) -> float:
+        """Turing's guess at all units over those here, if units with no event are missing."""
+        totals = self.counts.sum(axis=1)
+        events = self.frequencies @ totals + 1
+        return float(events / (events - self.frequencies[totals == 1].sum()))
+
     @property
     def mean(self) -> Floats:
         """The pooled rates. Half an event stands in for none, so that a scale is never zero."""
         return np.maximum(self.frequencies @ self.counts, 0.5) / (self.frequencies @ self.exposures)
 
 
+def as_snapshot(data: Data, truncated: bool = False) -> Snapshot:
+    """`data` without its groups."""
+    snapshot = data._pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    if truncated and not snapshot._records.counts.any(axis=1).all():
+        raise InputError("truncated data cannot hold a count of zero: drop those, or the option")
+    return snapshot
+
+
 def as_table(data: Data, max_rows: int | None = None) -> Table:
     """Tabulate `data`. Past `max_rows`, join records whose likelihoods are nearly the same."""
-    snapshot = data._pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    snapshot = as_snapshot(data)
     seen = snapshot.exposures > 0
     if not seen.any():
         raise InputError("there is no record with a positive exposure to fit")

@@ -9,19 +9,23 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from online_eb.errors import InputError, StateError
     from online_eb.io.models import load
+    from online_eb.mixing.decisions import discoveries
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
+    from online_eb.mixing.predictive import CountDistribution
     from online_eb.monitor import MergingMonitor
     from online_eb.newton.joint import JointNewtonPoissonEB
     from online_eb.newton.single import NewtonPoissonEB
 
 __all__ = [
+    "CountDistribution",
     "InputError",
     "JointNewtonPoissonEB",
     "MergingMonitor",
     "MixingDistribution",
     "NewtonPoissonEB",
     "StateError",
+    "discoveries",
     "empirical_mse",
     "empirical_regret",
     "hellinger",
@@ -31,6 +35,8 @@ __all__ = [
 
 _HOMES = (
     "errors",
+    "mixing.decisions",
+    "mixing.predictive",
     "mixing.distribution",
     "mixing.metrics",
     "newton.single",

@@ -49,11 +49,26 @@ class Comparison:
     reference_regret: float | None = None
     error: str | None = None
 
+    @property
+    def verdict(self) -> str:
+        """The result as a sentence."""
+        if self.error:
+            return f"At n = {self.n:,} the check failed: {self.error}"
+        verb = "DIVERGES from" if self.diverged else "agrees with"
+        doubt = (
+            f" Its chains mixed poorly (R-hat {self.rhat:.2f})." if self.converged is False else ""
+        )
+        return (
+            f"At n = {self.n:,} the learner {verb} the batch reference: Hellinger distance "
+            f"{self.hellinger:.4f} (alarm at {self.threshold:.4f}), "
+            f"regret {self.regret:.3g}.{doubt}"
+        )
 
-def fitted(reference: Any, snapshot: Snapshot) -> Any:
+
+def fitted(reference: Any, snapshot: Snapshot, truncated: bool) -> Any:
     """A fitted copy of the reference. A sampler's diagnostics are recorded, not warned of."""
     if reference is None:
-        reference = DirichletProcessEB._affordable(snapshot)
+        reference = DirichletProcessEB._affordable(snapshot, truncated)
     reference = copy.copy(reference)
     if type(reference) is DirichletProcessEB:
         return reference._sample(snapshot)
@@ -67,17 +82,21 @@ def compare(
     snapshot: Snapshot,
     reference: Any,
     oracle: MixingDistribution | None,
+    n: int,
 ) -> Comparison:
-    """Compare `prior`, which a learner like `template` drew from the snapshot's records."""
+    """Compare `prior`, which a learner like `template` drew from `n` records, with a fit to them.
+
+    The snapshot holds those records, or the latest of them.
+    """
     started = time.perf_counter()
-    reference = fitted(reference, snapshot)
-    middle, n = time.perf_counter(), snapshot.n
-    replayed = min(n, _MOST_REPLAYED)
+    reference = fitted(reference, snapshot, template.truncated)
+    middle, replayed = time.perf_counter(), min(snapshot.n, _MOST_REPLAYED)
     shuffles = [_replay(template, snapshot, seed) for seed in range(_SHUFFLES)]
     per_record = (time.perf_counter() - middle) / (_SHUFFLES * replayed)
 
-    exposures, table = _typical_exposures(snapshot), as_table(snapshot, 512)
-    distance, *by_chance = hellingers([prior, *shuffles], reference.prior, exposures).tolist()
+    exposures, table = typical_exposures(snapshot), as_table(snapshot, 512)
+    distances = hellingers([prior, *shuffles], reference.prior, exposures, template.truncated)
+    distance, *by_chance = distances.tolist()
     threshold = math.sqrt(_MARGIN * max(by_chance) ** 2 + _NOISE / replayed)
     ours, theirs = (
         g.posterior_mean(table.observed, table.exposures) for g in (prior, reference.prior)
@@ -111,7 +130,7 @@ def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribut
     return learner.prior
 
 
-def _typical_exposures(snapshot: Snapshot) -> Floats:
+def typical_exposures(snapshot: Snapshot) -> Floats:
     """The middles of the thirds of the positive exposures."""
     exposures = snapshot.exposures
     weights = snapshot.frequencies * (exposures > 0)

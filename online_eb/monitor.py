@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,12 +15,15 @@ from river import base
 from online_eb import archive
 from online_eb.atomic import StrPath
 from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson
+from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.comparison import Comparison, compare, fitted
 from online_eb.errors import DivergenceWarning, InputError
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Records, encode_groups
+from online_eb.mixing.ledger import Ledger
+from online_eb.mixing.records import Floats, Records, from_rows
 from online_eb.mixing.snapshot import Snapshot
 from online_eb.newton.learner import Learner
+from online_eb.newton.recursion import Readouts
 from online_eb.newton.single import NewtonPoissonEB
 
 if TYPE_CHECKING:
@@ -29,6 +33,8 @@ __all__ = ["MergingMonitor"]
 
 _FIRST_CHECK = 250
 _BUFFERED = 2**13
+_MEMORIES = 2  # the length of the recent snapshot, within these bounds
+_WINDOWS = 250, 2**18
 _REFERENCES = {cls.__name__: cls for cls in (DirichletProcessEB, NPMLE, GammaPoisson)}
 
 
@@ -68,18 +74,17 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         every: int | None = None,
         background: bool = False,
     ) -> None:
-        if model.truncated:
-            raise InputError("a truncated model cannot be monitored: no reference fits such data")
+        if model.truncated and not (reference is None or getattr(reference, "truncated", False)):
+            raise InputError("a truncated model needs a reference with truncated=True")
         if every is not None and (every < 1 or every != int(every)):
             raise InputError(f"every must be None or a positive whole number, not {every!r}")
         self.model, self.reference, self.oracle = model, reference, oracle
         self.every, self.background = every, background
         dim = len(model._fields.counts)
-        self._snapshot = Snapshot._empty(dim, model.exposure is not None, model.by is not None)
         self._buffer: list[Any] = []
         self._history: list[Comparison | Future[Comparison]] = []
         self._worker: ThreadPoolExecutor | None = None
-        self._adopt(self._snapshot)
+        self._adopt(Snapshot._empty(dim, model.exposure is not None, model.by is not None))
 
     @property
     def _wrapped_model(self) -> Learner:
@@ -106,15 +111,21 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     def learn_many(self, X: Any, y: Any = None, **kwargs: Any) -> None:
         """Learn rows in order, checking at the same n as a `learn_one` loop would."""
         records, valid = self.model._fields.many(X)
-        self.model._recursion.groups.find(records, admit=True)  # refuse before anything is learnt
+        self._learn(records)
         self.model.n_skipped += len(valid) - len(records)
+
+    def _learn(self, records: Records, readouts: Readouts | None = None) -> Floats:
+        recursion = self.model._recursion
+        recursion.groups.find(records, admit=True)  # refuse before anything is learnt
         self._flush()
+        scores = [recursion.learn(records[:0], readouts)]
         while len(records):
-            room = self._due - self._snapshot.n
+            room = self._due - self._ledger.n
             part, records = records[:room], records[room:]
-            self.model._recursion.learn(part)
+            scores.append(recursion.learn(part, readouts))
             self.model.n += len(part)
             self._record(part)
+        return np.concatenate(scores)
 
     def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> Any:
         """The model's prediction."""
@@ -128,12 +139,18 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     def snapshot(self) -> Snapshot:
         """The records that the monitor has seen."""
         self._flush()
-        return self._snapshot
+        return self._ledger.snapshot
+
+    @property
+    def recent(self) -> Snapshot:
+        """What the reference is fitted to: the last 2 × `memory` records, or else all of them."""
+        self._flush()
+        return self._ledger.recent
 
     @property
     def history(self) -> list[Comparison]:
         """Every comparison so far. Reading it waits for any that are still running."""
-        return [item.result() if isinstance(item, Future) else item for item in self._history]
+        return list(map(_result, self._history))
 
     def history_table(self) -> pa.Table:
         """`history` as an Arrow table, with one column for each field."""
@@ -147,14 +164,26 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         self._start_check(background=False)
         return self.history[-1]
 
+    def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
+        """`DirichletProcessEB.total`, from a new fit to `recent`."""
+        return self._posterior().total(rule, level, periods)
+
+    def unseen(self, level: float = 0.9) -> Unseen:
+        """`DirichletProcessEB.unseen`, from a new fit to `recent`."""
+        return self._posterior().unseen(level)
+
+    def _posterior(self) -> DirichletProcessEB:
+        sampler = self.reference if isinstance(self.reference, DirichletProcessEB) else None
+        return fitted(sampler, self.recent, self.model.truncated)
+
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
         """Replace what the learner has learnt, from a shuffled snapshot or the reference's G."""
-        model, snapshot = self.model, self.snapshot
+        model, snapshot = self.model, self.recent
         if not snapshot.n:
             raise InputError("the monitor has seen no records to restart from")
         exposed, n = model.exposure is not None, model.n
         if source == "reference":
-            prior = fitted(self.reference, snapshot._pooled()).prior
+            prior = fitted(self.reference, snapshot._pooled(), model.truncated).prior
             model._recursion.begin(prior, exposed, steps=snapshot.n)
         elif source == "shuffle":
             model._recursion.begin(model.initial, exposed)
@@ -165,6 +194,10 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
 
     def save(self, path: StrPath) -> None:
         """Write the model, the snapshot and the history as one file, atomically."""
+        archive.write(path, self._document())
+
+    def _document(self) -> archive.Document:
+        self._flush()
         reference = self.reference
         if reference is not None:
             if type(reference) not in _REFERENCES.values():
@@ -175,10 +208,10 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
             "oracle": self.oracle and self.oracle._state(),
             "every": self.every,
             "background": self.background,
-            "snapshot": self.snapshot._state(),
+            **self._ledger.dump(),
             "history": [dataclasses.asdict(check) for check in self.history],
         }
-        archive.write(path, {"model": self.model._state(), "monitor": monitor})
+        return self.model._document() | {"monitor": monitor}
 
     @classmethod
     def _from_state(cls, model: Learner, state: dict[str, Any]) -> Self:
@@ -187,58 +220,64 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         oracle = state["oracle"] and MixingDistribution._from_state(state["oracle"])
         monitor = cls(model, reference, oracle, state["every"], state["background"])
         monitor._history = [Comparison(**check) for check in state["history"]]
-        monitor._adopt(Snapshot._from_state(state["snapshot"]))
+        monitor._ledger = Ledger.restore(state, monitor._window)
+        monitor._schedule()
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_history": self.history, "_worker": None}
 
+    @property
+    def _window(self) -> int:
+        return int(np.clip(_MEMORIES * self.model.memory, *_WINDOWS)) if self.model.memory else 0
+
     def _adopt(self, snapshot: Snapshot) -> None:
-        """Take this as all that was seen, and work out when to flush and to check next."""
-        self._snapshot, n = snapshot, snapshot.n
+        """Take this as all that was seen."""
+        self._ledger = Ledger(snapshot, self._window)
+        self._schedule()
+
+    def _schedule(self) -> None:
+        n = self._ledger.n
         if self.every:
             self._due = (n // int(self.every) + 1) * int(self.every)
         else:
             self._due = _FIRST_CHECK << (n // _FIRST_CHECK).bit_length()
-        # A flush costs as much as the snapshot is long, so it waits for as many records.
-        self._room = min(self._due - n, max(_BUFFERED, len(snapshot)))
+        self._room = min(self._due - n, _BUFFERED)
 
     def _flush(self) -> None:
         if buffer := self._buffer:
             self._buffer = []
-            counts = np.array([record[0] for record in buffer], dtype=float)
-            exposures = np.array([record[1] for record in buffer], dtype=float)
-            groups, labels = encode_groups(
-                [record[2] for record in buffer] if self.model.by else []
-            )
-            self._record(
-                Records(
-                    counts.reshape(len(buffer), -1),
-                    exposures,
-                    groups if self.model.by else None,
-                    labels,
-                )
-            )
+            self._record(from_rows(buffer, self.model.by is not None))
 
     def _record(self, records: Records) -> None:
         due = self._due
-        self._adopt(self._snapshot._with(records))
-        if self._snapshot.n >= due:
+        if self.model.exposure is None:
+            records = dataclasses.replace(records, exposures=None)
+        self._ledger.add(records)
+        self._schedule()
+        if self._ledger.n >= due:
             self._start_check(self.background)
 
+    def _finished_checks(self, start: int) -> list[Comparison]:
+        """`history[start:]`, as far as it can be had without waiting."""
+        done = itertools.takewhile(
+            lambda item: not isinstance(item, Future) or item.done(), self._history[start:]
+        )
+        return list(map(_result, done))
+
     def _start_check(self, background: bool) -> None:
-        inputs = self.model.prior, self.snapshot
+        inputs = self.model.prior, self.recent, self._ledger.n
         if background:
             self._worker = self._worker or ThreadPoolExecutor(1, "online-eb-check")
             self._history.append(self._worker.submit(self._compare, *inputs))
         else:
             self._history.append(self._compare(*inputs))
 
-    def _compare(self, prior: MixingDistribution, snapshot: Snapshot) -> Comparison:
+    def _compare(self, prior: MixingDistribution, snapshot: Snapshot, n: int) -> Comparison:
         try:
-            result = compare(prior, self.model, snapshot._pooled(), self.reference, self.oracle)
+            result = compare(prior, self.model, snapshot._pooled(), self.reference, self.oracle, n)
         except Exception as error:  # whatever a reference does, learning goes on
-            return Comparison(snapshot.n, error=f"{type(error).__name__}: {error}")
+            return Comparison(n, error=f"{type(error).__name__}: {error}")
         if result.diverged:
             warnings.warn(
                 f"after {result.n:,} records the learner is {result.hellinger:.3f} from the "
@@ -248,3 +287,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
                 stacklevel=2,
             )
         return result
+
+
+def _result(item: Comparison | Future[Comparison]) -> Comparison:
+    return item.result() if isinstance(item, Future) else item

@@ -21,6 +21,7 @@ from online_eb.mixing.snapshot import Snapshot
 from online_eb.monitor import MergingMonitor
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
+from online_eb.newton.recursion import Readouts
 from online_eb.newton.single import NewtonPoissonEB
 
 
@@ -93,7 +94,9 @@ def score(model: Learner, source: Input, output: Path | None, level: float) -> N
 
 def _scored(model: Learner, batch: Batch, levels: Floats) -> pa.Table:
     table = batch.table
-    for name, values in model._named(model._recursion.score(batch.records, levels)).items():
+    for name, values in model._named(
+        model._recursion.score(batch.records, Readouts(levels))
+    ).items():
         column = np.zeros(len(table))
         column[batch.valid] = values
         while name in table.column_names:

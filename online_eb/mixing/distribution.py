@@ -13,6 +13,7 @@ from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_CELLS
 from online_eb.mixing import quantiles
 from online_eb.mixing.axis import Axis
+from online_eb.mixing.predictive import CountDistribution
 from online_eb.mixing.records import Floats, Records, as_numbers, checked_records
 
 __all__ = ["MixingDistribution"]
@@ -187,6 +188,12 @@ class MixingDistribution:
         records, shape = self._records(y, exposure)
         counts = records.counts.reshape(shape + (self.dim,) * (self.dim > 1))
         return _plain(np.abs(np.log10(np.clip(self._count_tail(counts, exposure), 1e-300, 1))))
+
+    def predictive(self, exposure: float = 1.0) -> CountDistribution:
+        """The distribution of a count. On a posterior, it is that of the unit's next count."""
+        if self.dim > 1:
+            raise InputError("predictive takes one dimension: call it on marginal(k)")
+        return CountDistribution(self, float(_non_negative(exposure, "exposure")))
 
     def posterior(self, y: ArrayLike, exposure: float = 1.0) -> MixingDistribution:
         """The distribution of one unit's rate, given its count."""

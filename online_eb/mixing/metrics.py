@@ -19,11 +19,14 @@ _DRAWS = 2**12  # and over the rest by seeded importance sampling
 _RARE = 1e-3  # a rest lighter than this gets too few draws to be sampled
 
 
-def hellinger(p: MixingDistribution, q: MixingDistribution, exposure: ArrayLike = 1.0) -> float:
+def hellinger(
+    p: MixingDistribution, q: MixingDistribution, exposure: ArrayLike = 1.0, truncated: bool = False
+) -> float:
     """d_H between two laws of counts: d_H² = Σ (√p(y) - √q(y))², between 0 and 2.
 
     With several exposures, d_H² is averaged over them: it is then the distance between the two
-    laws of (exposure, count) when exposures are drawn from that list.
+    laws of (exposure, count) when exposures are drawn from that list. With `truncated`, the laws
+    are those of a record that is not all zeros.
 
     Examples
     --------
@@ -31,11 +34,11 @@ def hellinger(p: MixingDistribution, q: MixingDistribution, exposure: ArrayLike 
     0.8871
 
     """
-    return float(hellingers([p], q, exposure)[0])
+    return float(hellingers([p], q, exposure, truncated)[0])
 
 
 def hellingers(
-    many: Sequence[MixingDistribution], q: MixingDistribution, exposure: ArrayLike
+    many: Sequence[MixingDistribution], q: MixingDistribution, exposure: ArrayLike, truncated: bool
 ) -> Floats:
     """`hellinger` from each of `many` to `q`, evaluating `q` once. The first sets the range."""
     exposures, repeats = np.unique(np.asarray(exposure, dtype=float), return_counts=True)
@@ -46,6 +49,9 @@ def hellingers(
         counts, draws = _support([many[0], q], e)
         laws = np.array([law.pmf(counts, e) for law in (*many, q)])
         measure = _measure(draws, (laws[0] + laws[-1]) / 2)
+        if truncated:
+            laws /= np.maximum(1 - laws[:, :1], 1e-12)
+            laws[:, 0] = 0
         rests = np.maximum(1 - laws[:, draws == 0].sum(axis=1), 0)
         terms = (np.sqrt(laws[:-1]) - np.sqrt(laws[-1])) ** 2 * measure
         # Lumping the rest into one outcome can only lower the distance, so it is a bound.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -40,6 +41,34 @@ class Records:
             None if self.groups is None else self.groups[rows],
             self.labels,
         )
+
+
+def from_rows(rows: Sequence[tuple[Any, float, str | None]], grouped: bool) -> Records:
+    """Records from each one's count or counts, exposure and group."""
+    counts, exposures, labels = zip(*rows, strict=True)
+    arrays = np.array(counts, dtype=float).reshape(len(rows), -1), np.array(exposures, dtype=float)
+    return Records(*arrays, *encode_groups(labels)) if grouped else Records(*arrays)
+
+
+def joined(parts: Sequence[Records]) -> Records:
+    """A copy of like batches end to end, with only the labels that they use."""
+    counts = np.concatenate([part.counts for part in parts])
+    exposures = [part.exposures for part in parts if part.exposures is not None]
+    labels, groups = shared_labels([(p.labels, p.groups) for p in parts if p.groups is not None])
+    return Records(counts, np.concatenate(exposures) if exposures else None, groups, labels)
+
+
+def shared_labels(
+    parts: Sequence[tuple[Sequence[str], Ints]],
+) -> tuple[tuple[str, ...], Ints | None]:
+    """The labels that several lists of codes use, sorted, and every code's index into them."""
+    used = {names[code] for names, codes in parts for code in np.unique(codes[codes >= 0]).tolist()}
+    index = {label: code for code, label in enumerate(sorted(used))}
+    recoded = [
+        np.array([*(index.get(name, NO_GROUP) for name in names), NO_GROUP])[codes]
+        for names, codes in parts
+    ]
+    return tuple(index), np.concatenate(recoded) if recoded else None
 
 
 def as_numbers(values: ArrayLike, name: str) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_GROUPS, MAX_RECORDS
 from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.records import (
-    NO_GROUP,
     Floats,
     Ints,
     Records,
     as_numbers,
     checked_records,
     count_fault,
+    shared_labels,
     valid_counts,
 )
 
@@ -213,7 +213,10 @@ class Snapshot:
         exact = self._low is self._high and other._low is other._high
         high = low if exact else np.concatenate([self._high, other._high])
         if self._grouped:
-            labels, groups = _shared_labels([self, other])
+            parts = [(s._labels or (), s._low[:, 0].astype(np.int64)) for s in (self, other)]
+            labels, groups = shared_labels(parts)
+            if len(labels) > MAX_GROUPS:
+                raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
             low[:, 0] = high[:, 0] = groups
         capacity = GROUPED_CAPACITY if self._grouped else CAPACITY
         for level in range(max(self._level, other._level), len(_SHIFTS)):
@@ -258,20 +261,6 @@ class Snapshot:
             raise ValueError("the snapshot's columns differ in length")
         labels = None if labels is None else tuple(labels)
         return cls(low, high, state["frequencies"], state["has_exposure"], labels, state["level"])
-
-
-def _shared_labels(snapshots: Sequence[Snapshot]) -> tuple[tuple[str, ...], Ints]:
-    """The labels in use, sorted, and every row's index into them."""
-    parts = [(s._labels or (), s._low[:, 0].astype(np.int64)) for s in snapshots]
-    used = {names[code] for names, codes in parts for code in np.unique(codes[codes >= 0])}
-    if len(used) > MAX_GROUPS:
-        raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
-    index = {label: code for code, label in enumerate(sorted(used))}
-    recoded = [
-        np.array([*(index.get(name, NO_GROUP) for name in names), NO_GROUP])[codes]
-        for names, codes in parts
-    ]
-    return tuple(index), np.concatenate(recoded)
 
 
 def _checked_frequencies(frequencies: ArrayLike, rows: int) -> Ints:

@@ -82,7 +82,7 @@ def new_work(tables: Tables) -> Work:
 
 
 @inline
-def _observe(tables: Tables, work: Work, counts: Floats, zero: bool, e: float) -> int:
+def _observe(tables: Tables, work: Work, counts: Floats, zero: bool | np.bool_, e: float) -> int:
     """Put the likelihood of `counts`, or of all zeros, into `work`; return the number of runs."""
     dim, starts, factors = len(tables.sizes), work.starts, work.factors
     runs, starts[0], factors[0] = 1, 0, 1.0
@@ -327,9 +327,16 @@ def _posterior_mean(tables: Tables, work: Work, k: int, y: float, e: float) -> f
 
 @inline
 def _learn(
-    tables: Tables, rule: Rule, state: State, work: Work, counts: Floats, e: float, group: int
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    e: float,
+    group: int,
+    runs: int | np.int64,
 ) -> None:
-    """One step.
+    """One step. `runs` is zero unless the record's likelihood is in `work` already.
 
     A truncated record also stands for the zeros that went unseen, so its step is shared between
     the two in proportion to their probability: an online EM step on the conditional likelihood.
@@ -338,7 +345,8 @@ def _learn(
     rate = max(math.pow(rule.alpha + scalars[STEPS] + 1.0, -rule.gamma), rule.least_rate)
     seen = pooled_seen = own_seen = 1.0
     for zero in range(rule.truncated, -1, -1):
-        runs = _observe(tables, work, counts, zero == 1, e)
+        if rule.truncated or not runs:
+            runs = _observe(tables, work, counts, zero == 1, e)
         peak = _zero_peak(tables, e) if zero else 0.0
         if group >= 0:
             pooled, own = _step_group(rule, state, work, runs, group, peak, own_seen)
@@ -368,27 +376,29 @@ def run_many(
     groups: Ints,
     learn: bool,
     levels: Floats,
+    thresholds: Floats,
     out: Floats,
 ) -> None:
     """Score each record if `out` has rows, then learn it if asked.
 
-    `out[i, k]` gets the posterior mean and the quantiles of rate k.
+    `out[i, k]` gets the posterior mean, the quantiles and the tail probabilities of rate k.
     Empty `exposures` or `groups` mean that there are none.
     """
     for i in range(len(counts)):
         e, group = exposures[i] if len(exposures) else 1.0, groups[i] if len(groups) else -1
+        runs: int | np.int64 = np.int64(0)  # a literal 0 would compile `_learn` twice
         if len(out):
-            runs = _observe(tables, work, counts[i], i < 0, e)
+            runs = _observe(tables, work, counts[i], np.bool_(False), e)
             _posterior(tables, rule, state, work, runs, group)
             for k in range(len(tables.sizes)):
                 out[i, k, 0] = _posterior_mean(tables, work, k, counts[i, k], e)
                 if out.shape[2] > 1:
                     size, rest = work.windows[k, 1] - work.windows[k, 0], out[i, k, 1:]
                     quantiles.read_out(
-                        work.posterior[k], size, levels, levels[:0], work.mixture, rest
+                        work.posterior[k], size, levels, thresholds, work.mixture, rest
                     )
         if learn and e > 0.0:
-            _learn(tables, rule, state, work, counts[i], e, group)
+            _learn(tables, rule, state, work, counts[i], e, group, runs)
 
 
 @brief_kernel
@@ -407,5 +417,5 @@ def run_one(
     """Learn one count, or else return its posterior mean, passing it through `slot`."""
     slot[0, 0, 0], slot[1, 0, 0], groups[0] = y, e, group
     nothing, out = slot[0, 0, :0], slot[2 : 2 if learn else 3]
-    run_many(tables, rule, state, work, slot[0], slot[1, 0], groups, learn, nothing, out)
+    run_many(tables, rule, state, work, slot[0], slot[1, 0], groups, learn, nothing, nothing, out)
     return slot[2, 0, 0]

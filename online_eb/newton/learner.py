@@ -15,17 +15,18 @@ from online_eb.atomic import StrPath
 from online_eb.errors import InputError
 from online_eb.mixing.axis import Axis
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
-from online_eb.mixing.records import Floats, Mask, Records, group_label
+from online_eb.mixing.records import Floats, Mask, Records, from_rows, group_label
 from online_eb.mixing.snapshot import Snapshot
 from online_eb.newton.fields import Fields, like
 from online_eb.newton.kernels import Rule
-from online_eb.newton.recursion import NOTHING, Recursion, one_record
+from online_eb.newton.recursion import MEAN_ONLY, Readouts, Recursion
 
 Invalid = Literal["raise", "skip"]
 
 GAMMA = 0.67  # averaging likes long steps, and the theory asks for more than 2/3
 ALPHA = 4.0
 _SAFEGUARD = 0.3  # records' worth of a heavy tail, as a Dirichlet process keeps of its base
+_SCORES = ("rate", "rate_low", "rate_high", "prob_above")
 _MOST_REPLAYED = 2**25  # a fair sample of this size already reaches the grid's resolution
 
 
@@ -148,34 +149,41 @@ class Learner(base.Estimator):
         names = self._fields.counts if self._is_joint else ("rate",)
         return like(X, dict(zip(names, means.T, strict=True)), series=not self._is_joint)
 
-    def score_many(self, X: Any, level: float = 0.9) -> Any:
-        """A table of `rate`, `rate_low` and `rate_high`, with a central interval at `level`."""
-        scores = self._score(*self._fields.many(X), interval_levels(level))
+    def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
+        """A table of `rate`, `rate_low` and `rate_high`, with a central interval at `level`.
+
+        With `above`, it also has `prob_above`: the probability that the rate exceeds that.
+        """
+        scores = self._score(*self._fields.many(X), readouts_for(level, above))
         return like(X, self._named(scores), series=False)
 
     def save(self, path: StrPath) -> None:
         """Write the model atomically. `online_eb.load` continues from it bit for bit."""
-        archive.write(path, {"model": self._state()})
+        archive.write(path, self._document())
+
+    @property
+    def _prefixes(self) -> list[str]:
+        return [f"{name}_" for name in self._fields.counts] if self._is_joint else [""]
 
     def _named(self, scores: Floats) -> dict[str, Floats]:
-        prefixes = [f"{name}_" for name in self._fields.counts] if self._is_joint else [""]
         return {
             prefix + name: scores[:, k, j]
-            for k, prefix in enumerate(prefixes)
-            for j, name in enumerate(("rate", "rate_low", "rate_high"))
+            for k, prefix in enumerate(self._prefixes)
+            for j, name in enumerate(_SCORES[: scores.shape[2]])
         }
 
-    def _score(self, records: Records, valid: Mask, levels: Floats = NOTHING) -> Floats:
-        scores = self._recursion.score(records, levels)
+    def _score(self, records: Records, valid: Mask, readouts: Readouts = MEAN_ONLY) -> Floats:
+        scores = self._recursion.score(records, readouts)
         if len(records) == len(valid):
             return scores
-        full = np.repeat(self._recursion.score(self._record(None), levels), len(valid), axis=0)
+        full = np.repeat(self._recursion.score(self._record(None), readouts), len(valid), axis=0)
         full[valid] = scores
         return full
 
     def _record(self, fields: tuple[Sequence[float], float, str | None] | None) -> Records:
         """A skipped record tells nothing, just like one with no exposure: it gets the prior."""
-        return one_record(*fields or ([0.0] * len(self._fields.counts), 0.0, None))
+        row = fields or ([0.0] * len(self._fields.counts), 0.0, None)
+        return from_rows([row], self.by is not None)
 
     def _learn_snapshot(self, snapshot: Snapshot, progress: Callable[[int], object]) -> None:
         """Learn a snapshot's records in a seeded shuffle, since sorted ones mislead."""
@@ -187,15 +195,16 @@ class Learner(base.Estimator):
                 break
         self.n += snapshot.n
 
-    def _state(self) -> dict[str, Any]:
+    def _document(self) -> archive.Document:
         params = self._get_params() | {"initial": self.initial and self.initial._state()}
-        return {
+        state = {
             "kind": "joint" if self._is_joint else "newton",
             "params": params,
             "n": self.n,
             "n_skipped": self.n_skipped,
             "recursion": self._recursion.dump(),
         }
+        return {"model": state}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
@@ -205,6 +214,13 @@ class Learner(base.Estimator):
         model.n, model.n_skipped = int(state["n"]), int(state["n_skipped"])
         model._recursion.restore(state["recursion"])
         return model
+
+
+def readouts_for(level: float, above: float | None) -> Readouts:
+    """An interval, and perhaps the probability of a rate above a threshold."""
+    if above is not None and not 0 <= above < math.inf:
+        raise InputError(f"above must be a finite rate that is not negative, not {above!r}")
+    return Readouts(interval_levels(level), np.array([] if above is None else [float(above)]))
 
 
 def even_grid(upper: ArrayLike, points: int) -> Floats:

@@ -7,7 +7,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -16,18 +16,28 @@ from online_eb.mixing import quantiles
 from online_eb.mixing.axis import Axis, default_axis
 from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
-from online_eb.mixing.records import NO_GROUP, Floats, Ints, Records
+from online_eb.mixing.records import NO_GROUP, Floats, Ints, Records, from_rows
 from online_eb.newton import kernels, start
 from online_eb.newton.groups import Groups
 from online_eb.newton.tables import build_tables, default_tables
 
-NOTHING = np.empty(0)
+_NOTHING = np.empty(0)
 
 # Until this many records are in, each doubling places the default grid anew and replays them.
 _WARM_UP = 256
 _PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
 _PER_THREAD = 2**11
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
+
+
+class Readouts(NamedTuple):
+    """What to read from a posterior, after its mean: quantiles, then chances above thresholds."""
+
+    levels: Floats = _NOTHING
+    thresholds: Floats = _NOTHING
+
+
+MEAN_ONLY = Readouts()
 
 
 class Recursion:
@@ -103,18 +113,18 @@ class Recursion:
             marginals.append(MixingDistribution._of([axis], parts[quantiles.WEIGHT, : end - first]))
         return marginals
 
-    def score(self, records: Records, levels: Floats = NOTHING) -> Floats:
-        """Posterior means and quantiles, shaped (records, rates, 1 + levels)."""
+    def score(self, records: Records, readouts: Readouts = MEAN_ONLY) -> Floats:
+        """Read-outs of each record's posterior, shaped (records, rates, read-outs)."""
         rows, inverse = self.groups.find(records, admit=False), None
         if len(records) > 1:
             columns = [records.counts, records.exposures, rows if len(rows) else None]
             keys = np.column_stack([column for column in columns if column is not None])
             firsts, inverse = distinct_rows(keys.view(np.int64))
             records, rows = records[firsts], rows[firsts] if len(rows) else rows
-        out = np.empty((len(records), len(self.axes), 1 + len(levels)))
+        out = self._output(len(records), readouts)
 
         def fill(part: slice) -> None:
-            self._run(records[part], rows[part], False, levels, out[part])
+            self._run(records[part], rows[part], False, readouts, out[part])
 
         if len(records) < 2 * _PER_THREAD:
             fill(slice(None))
@@ -123,24 +133,26 @@ class Recursion:
                 list(pool.map(fill, _slices(0, len(records), _PER_THREAD)))
         return out if inverse is None else out.take(inverse, axis=0)
 
-    def learn(self, records: Records) -> None:
-        """Learn records in order."""
+    def learn(self, records: Records, readouts: Readouts | None = None) -> Floats:
+        """Learn records in order. Given `readouts`, also score each with the G from before it."""
         rows = self.groups.find(records, admit=True)
+        out = self._output(len(records) if readouts else 0, readouts or MEAN_ONLY)
         done = 0
         while done < len(records):
             warm = self.warm_up
             room = _PER_CALL if warm is None else (1 << len(warm).bit_length()) - len(warm)
             part = slice(done, done + room)
-            self._run(records[part], rows[part], True)
+            self._run(records[part], rows[part], True, readouts or MEAN_ONLY, out[part])
             if warm is not None:
                 self._remember(warm, records[part], rows[part])
             done += room
+        return out
 
     def one(self, count: float, exposure: float, label: str | None, learn: bool) -> float:
         """Learn one count or return its posterior mean, with as little Python as can be."""
         row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
         if learn and (self.warm_up is not None or (label is not None and row == NO_GROUP)):
-            self.learn(one_record([count], exposure, label))
+            self.learn(from_rows([([count], exposure, label)], label is not None))
             return 0.0
         return self._call(count, exposure / self.unit, row, learn) / self.unit
 
@@ -152,12 +164,15 @@ class Recursion:
         signature = tuple(map(numba.typeof, (*bound, 0.0, 0.0, 0, True)))
         return functools.partial(kernels.run_one.compile(signature), *bound)  # type: ignore[attr-defined]
 
+    def _output(self, size: int, readouts: Readouts) -> Floats:
+        return np.empty((size, len(self.axes), 1 + sum(map(len, readouts))))
+
     def _run(
         self,
         records: Records,
         rows: Ints,
         learn: bool,
-        levels: Floats = NOTHING,
+        readouts: Readouts = MEAN_ONLY,
         out: Floats | None = None,
         work: kernels.Work | None = None,
     ) -> None:
@@ -170,14 +185,15 @@ class Recursion:
             self.state,
             work or kernels.new_work(self.tables),
             records.counts.copy(),
-            NOTHING if records.exposures is None else records.exposures / self.unit,
+            _NOTHING if records.exposures is None else records.exposures / self.unit,
             rows,
             learn,
-            levels,
+            readouts.levels,
+            readouts.thresholds * self.unit,
             out,
         )
         if self.unit != 1.0:
-            out /= self.unit
+            out[:, :, : 1 + len(readouts.levels)] /= self.unit
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
@@ -230,14 +246,6 @@ class Recursion:
             if len(row) != len(self.axes) + 2 or not NO_GROUP <= row[-1] < len(self.groups.rows):
                 raise ValueError("its opening records do not fit its grid")
         vars(self).pop("_call", None)
-
-
-def one_record(counts: Sequence[float], exposure: float, label: str | None) -> Records:
-    """A single record as arrays."""
-    table, exposures = np.array([counts], dtype=float), np.array([exposure], dtype=float)
-    if label is None:
-        return Records(table, exposures)
-    return Records(table, exposures, np.zeros(1, np.int64), [label])
 
 
 def _slices(first: int, end: int, step: int) -> list[slice]:

@@ -9,6 +9,7 @@ from river import base
 
 from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.learner import Learner, even_grid
 
 __all__ = ["NewtonPoissonEB"]
@@ -89,6 +90,20 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
         """The distribution of this unit's rate."""
         return self._recursion.posteriors(self._record(self._fields.one(x)))[0]
+
+    def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
+        """The distribution of this unit's next count, by default at its own exposure."""
+        if exposure is None:
+            exposure = record[1] if (record := self._read(x)) else 1.0
+        return self.posterior_one(x).predictive(exposure)
+
+    def surprise_one(self, x: dict[Any, Any]) -> float:
+        """-log10 of the chance of a count this high: 3 means one unit in 1,000 gets as far."""
+        count, exposure, label = self._read(x) or (0.0, 0.0, None)
+        # In truncated data every record has come as far as 1.
+        given = min(count, self.truncated)
+        score, floor = self._recursion.prior(label).surprise([count, given], exposure)
+        return float(score - floor)
 
     def _read(self, x: dict[Any, Any]) -> tuple[float, float, str | None] | None:
         # A plainly valid record goes past the general rule, which costs more than learning it.

@@ -1,0 +1,148 @@
+"""Sums over many units, where the doubt about G does not average out."""
+
+from __future__ import annotations
+
+import dataclasses
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.batch.draws import Draws
+from online_eb.batch.table import Table, as_table
+from online_eb.errors import InputError
+from online_eb.mixing.distribution import interval_levels
+from online_eb.mixing.records import Floats, Ints, Mask
+from online_eb.mixing.snapshot import Snapshot
+
+__all__ = ["Total", "Unseen"]
+
+Rule = str | Callable[[Ints], ArrayLike]
+
+_MOST_ROWS = 512
+_REPEATS = 8  # simulated totals for each draw of G
+_TESTS = {
+    **dict.fromkeys(["", "=", "=="], operator.eq),
+    **{"!=": operator.ne, "<": operator.lt, "<=": operator.le},
+    **{">": operator.gt, ">=": operator.ge},
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Total:
+    """Sums over the units that a rule selects. With several counts, each is a list.
+
+    Attributes
+    ----------
+    units, observed
+        How many units were selected, and the sum of their counts.
+    rate, rate_low, rate_high
+        The sum of their rates.
+    count, count_low, count_high
+        The sum of their next counts.
+
+    """
+
+    units: int
+    observed: Any
+    rate: Any
+    rate_low: Any
+    rate_high: Any
+    count: Any
+    count_low: Any
+    count_high: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Unseen:
+    """How many units had no event. The data bound this from below only.
+
+    Any number of units with rates near zero would leave the same data, so `estimate`, `low` and
+    `high` rest on the prior's view that such rates are rare. `at_least`, Chao's estimate of a
+    lower bound, holds for every G up to sampling error.
+    """
+
+    seen: int
+    estimate: float
+    low: float
+    high: float
+    at_least: float
+
+    @property
+    def verdict(self) -> str:
+        """The result as sentences."""
+        return (
+            f"Beside the {self.seen:,} units seen, about {self.estimate:,.0f} had no event "
+            f"({self.low:,.0f} to {self.high:,.0f}, if rates near zero are rare). The data alone "
+            f"put it at about {self.at_least:,.0f} or more, and set no upper limit."
+        )
+
+
+def selector(rule: Rule) -> Callable[[Ints], ArrayLike]:
+    """A rule as a function. Text is about a unit's count, or the sum of its several counts."""
+    if callable(rule):
+        return rule
+    match = re.fullmatch(r"\s*([<>=!]*)\s*(\d{1,18})\s*", str(rule))
+    if not match or match[1] not in _TESTS:
+        raise InputError(f"a rule is a comparison with a count, such as =0 or >5, not {rule!r}")
+    return lambda counts: _TESTS[match[1]](counts.reshape(len(counts), -1).sum(1), int(match[2]))
+
+
+def total(
+    draws: Draws, snapshot: Snapshot, rule: Rule, level: float, periods: float, seed: int
+) -> Total:
+    """Given G the units are independent, so each draw's sum is a gamma with known moments."""
+    levels, rng = interval_levels(level), np.random.default_rng(seed)
+    if not 0 < periods < np.inf:
+        raise InputError(f"periods must be positive and finite, not {periods!r}")
+    chosen = np.asarray(selector(rule)(snapshot.counts))
+    if chosen.shape != (len(snapshot),) or chosen.dtype != bool:
+        raise InputError("a rule must return one truth value for each record")
+    counts, exposures, sizes = table = _rows(snapshot, chosen)
+    given = draws.given(table.observed, exposures)
+
+    def summed(scales: Floats) -> tuple[Floats, Floats]:
+        mean = np.maximum(np.tensordot(sizes * scales, given.means, 1), 1e-100)
+        variance = np.maximum(np.tensordot(sizes * scales**2, given.variances, 1), 1e-16 * mean**2)
+        mean, variance = mean.repeat(_REPEATS, -1), variance.repeat(_REPEATS, -1)
+        return mean.mean(-1) * bool(len(counts)), rng.gamma(mean**2 / variance, variance / mean)
+
+    rate, rates = summed(np.ones(len(counts)))
+    count, expected = summed(exposures * periods)
+    ends = np.quantile(rates, levels, axis=-1) * bool(len(counts))
+    count_ends = np.quantile(rng.poisson(expected), levels, axis=-1, method="inverted_cdf")
+    observed = snapshot.frequencies[chosen] @ snapshot.counts[chosen]
+    values = observed, rate, *ends, count, *count_ends
+    return Total(int(snapshot.frequencies[chosen].sum()), *(value.tolist() for value in values))
+
+
+def unseen(draws: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
+    """Each unit that was seen stands for a geometric number like it that were not."""
+    _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
+    rng, seen = np.random.default_rng(seed), draws.seen(exposures)
+    numbers = rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
+    low, high = np.quantile(numbers, interval_levels(level)).tolist()
+    events = snapshot._records.counts.sum(axis=1)
+    once, twice = (float(snapshot.frequencies[events == k].sum()) for k in (1, 2))
+    bound = once * max(once - 1, 0) / (2 * (twice + 1))
+    return Unseen(snapshot.n, float(np.median(numbers)), low, high, bound)
+
+
+def _rows(snapshot: Snapshot, chosen: Mask) -> Table:
+    """The chosen records as a few hundred rows, whose frequencies add up to their number."""
+    records, sizes = snapshot._records[chosen], snapshot.frequencies[chosen]
+    exposures = snapshot.exposures[chosen]
+    if len(records) <= _MOST_ROWS or not exposures.any():
+        return Table(records.counts, exposures, sizes)
+    idle = exposures == 0  # these teach nothing, so a table leaves them out; yet they have rates
+    part = Snapshot._empty(snapshot.dim, snapshot.has_exposure)._with(records, sizes)
+    table = as_table(part, _MOST_ROWS)
+    scaled = table.frequencies * (sizes[~idle].sum() / table.frequencies.sum())
+    return Table(
+        np.concatenate([table.counts, records.counts[idle]]),
+        np.concatenate([table.exposures, exposures[idle]]),
+        np.concatenate([scaled, sizes[idle]]),
+    )

@@ -1,0 +1,47 @@
+"""Choosing which units to flag, with a bound on the expected share of false flags."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from online_eb.errors import InputError
+from online_eb.mixing.records import Floats, Ints
+
+__all__ = ["discoveries"]
+
+GRADES = 2**20
+
+
+def discoveries(probabilities: ArrayLike, fdr: float) -> NDArray[np.bool_]:
+    """The largest set of units whose expected false discovery rate is at most `fdr`.
+
+    `probabilities` are the units' chances of being true discoveries, such as `prob_above`. Units
+    with the same chance are flagged all or none, and one whose chance is NaN never is.
+
+    Examples
+    --------
+    >>> discoveries([0.99, 0.5, 0.85, 0.1], fdr=0.1).tolist()
+    [True, False, True, False]
+
+    """
+    chances = np.asarray(probabilities, dtype=float)
+    known = ~np.isnan(chances)
+    if ((chances < 0) | (chances > 1)).any():
+        raise InputError("probabilities must be between 0 and 1")
+    return chances >= least_flagged(np.bincount(grades(chances[known])), fdr)
+
+
+def grades(probabilities: Floats) -> Ints:
+    """Probabilities rounded down to whole 1 / GRADES, so that any number of them can be tallied."""
+    return (probabilities * GRADES).astype(np.int64)
+
+
+def least_flagged(tally: NDArray[np.number], fdr: float) -> float:
+    """The least probability to flag, given how many units have each grade. Above 1 flags none."""
+    if not 0 < fdr < 1:
+        raise InputError(f"fdr must be between 0 and 1, not {fdr!r}")
+    present = np.flatnonzero(tally)[::-1]
+    chances, units = present / GRADES, tally[present]
+    allowed = np.cumsum(units * (1 - chances)) <= fdr * np.cumsum(units)
+    return float(chances[allowed].min(initial=2.0))

@@ -1,0 +1,72 @@
+"""The distribution of a count that is yet to be seen."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.errors import InputError
+from online_eb.mixing.records import Ints
+
+if TYPE_CHECKING:
+    from online_eb.mixing.distribution import MixingDistribution
+
+__all__ = ["CountDistribution"]
+
+
+@dataclasses.dataclass(frozen=True)
+class CountDistribution:
+    """A count that is Poisson at `exposure` times a rate drawn from `rates`.
+
+    Examples
+    --------
+    >>> from online_eb import MixingDistribution
+    >>> following = MixingDistribution.gamma(2, 1).posterior(4).predictive(exposure=2)
+    >>> following.mean, following.interval(0.9)
+    (6.0, (1, 12))
+
+    """
+
+    rates: MixingDistribution
+    exposure: float
+
+    @property
+    def mean(self) -> float:
+        """The expected count."""
+        return self.rates.mean * self.exposure
+
+    @property
+    def std(self) -> float:
+        """The standard deviation, from chance and from the doubt about the rate."""
+        return math.sqrt(self.mean + (self.rates.std * self.exposure) ** 2)
+
+    def pmf(self, y: ArrayLike) -> Any:
+        """P(count = y)."""
+        return self.rates.pmf(y, self.exposure)
+
+    def cdf(self, y: ArrayLike) -> Any:
+        """P(count <= y)."""
+        return self.rates.count_cdf(y, self.exposure)
+
+    def quantile(self, q: float) -> int:
+        """The least count whose `cdf` reaches `q`."""
+        if not 0 <= q < 1:
+            raise InputError(f"a count's quantile needs a level from 0 to below 1, not {q!r}")
+        low, high = -1, math.ceil(self.mean + self.std * math.sqrt(q / (1 - q)))  # by Cantelli
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (low, middle) if self.cdf(middle) >= q else (middle, high)
+        return high
+
+    def interval(self, level: float = 0.9) -> tuple[int, int]:
+        """The central range of counts that holds at least `level` of the probability."""
+        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+
+    def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Ints:
+        """Draw counts."""
+        rng = np.random.default_rng(seed)
+        return rng.poisson(self.rates.sample(size, rng) * self.exposure)
