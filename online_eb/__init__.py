@@ -7,8 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from online_eb.errors import InputError, StateError
+    from online_eb.errors import InputError, ServiceError, StateError
     from online_eb.io.models import load
+    from online_eb.io.sources import open_source
+    from online_eb.io.state import StateFolder
+    from online_eb.jobs.files import fit_files
+    from online_eb.jobs.merging import merge
+    from online_eb.jobs.streaming import stream
     from online_eb.mixing.decisions import discoveries
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
@@ -24,13 +29,19 @@ __all__ = [
     "MergingMonitor",
     "MixingDistribution",
     "NewtonPoissonEB",
+    "ServiceError",
     "StateError",
+    "StateFolder",
     "discoveries",
     "empirical_mse",
     "empirical_regret",
+    "fit_files",
     "hellinger",
     "load",
+    "merge",
+    "open_source",
     "regret",
+    "stream",
 ]
 
 _HOMES = (
@@ -43,6 +54,11 @@ _HOMES = (
     "newton.joint",
     "monitor",
     "io.models",
+    "io.sources",
+    "io.state",
+    "jobs.files",
+    "jobs.merging",
+    "jobs.streaming",
 )
 
 

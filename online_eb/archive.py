@@ -27,7 +27,11 @@ _DIGEST_BYTES = 32
 _DTYPES = {"f": "<f8", "i": "<i8"}
 
 
-def write(path: StrPath, document: Document) -> None:
+class NewerFormatError(StateError):
+    """An intact file from a later release."""
+
+
+def write(path: StrPath, document: Document, backup: StrPath | None = None) -> None:
     """Write JSON-like data, with float and integer arrays anywhere in it, atomically."""
     payload: list[bytes] = []
     offset = 0
@@ -47,7 +51,7 @@ def write(path: StrPath, document: Document) -> None:
     parts = [_PREAMBLE.pack(_MAGIC, VERSION, len(header)), header, *payload]
     _check_size(path, sum(map(len, parts)) + _DIGEST_BYTES)
     digest = hashlib.sha256()
-    with replacing(path) as file:
+    with replacing(path, backup) as file:
         for part in parts:
             digest.update(part)
             file.write(part)
@@ -67,7 +71,7 @@ def read(path: StrPath) -> Document:
     intact = digest.digest() == rest[-_DIGEST_BYTES:]
     _, version, header_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))
     if version > VERSION:
-        raise StateError(
+        raise (NewerFormatError if intact else StateError)(
             f"{path} has format version {version}, newer than the {VERSION} that this release "
             f"reads: upgrade online-eb{'' if intact else ' (or the file is damaged)'}"
         )

@@ -23,9 +23,18 @@ def sync_folder(folder: StrPath) -> None:
             os.close(descriptor)
 
 
+def remove_scratch(folder: StrPath) -> None:
+    """Clear away what `replacing` left when its process was killed."""
+    for scratch in Path(folder).glob(".*.????????.tmp"):
+        scratch.unlink()
+
+
 @contextlib.contextmanager
-def replacing(path: StrPath) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` if the block succeeds, and vanishes if not."""
+def replacing(path: StrPath, backup: StrPath | None = None) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` if the block succeeds, and vanishes if not.
+
+    The file that it displaces becomes `backup`, if that is given.
+    """
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as device:  # a pipe or a device must be written, never replaced
             yield device
@@ -39,6 +48,8 @@ def replacing(path: StrPath) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if backup and target.exists():
+            os.replace(target, backup)
         os.replace(scratch, target)
     except OSError as error:
         if error.errno and error.filename in (None, str(scratch)):

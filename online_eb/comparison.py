@@ -83,10 +83,10 @@ def compare(
     reference: Any,
     oracle: MixingDistribution | None,
     n: int,
-) -> Comparison:
+) -> tuple[Comparison, Any]:
     """Compare `prior`, which a learner like `template` drew from `n` records, with a fit to them.
 
-    The snapshot holds those records, or the latest of them.
+    The snapshot holds those records, or the latest of them. The fit is returned too.
     """
     started = time.perf_counter()
     reference = fitted(reference, snapshot, template.truncated)
@@ -104,7 +104,7 @@ def compare(
     gaps = ((ours - theirs) ** 2).reshape(len(ours), -1).sum(axis=1)
     log_n = math.log(max(n, 16))
     rate = 1 / log_n if template.gamma == 1 else n ** (template.gamma - 1)
-    return Comparison(
+    result = Comparison(
         n=n,
         hellinger=distance,
         regret=float(np.average(gaps, weights=table.frequencies)),
@@ -122,6 +122,7 @@ def compare(
         learner_regret=None if oracle is None else regret(prior, oracle, exposures),
         reference_regret=None if oracle is None else regret(reference.prior, oracle, exposures),
     )
+    return result, reference
 
 
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:

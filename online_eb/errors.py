@@ -6,6 +6,7 @@ __all__ = [
     "InputError",
     "LimitError",
     "OnlineEBError",
+    "ServiceError",
     "StateError",
 ]
 
@@ -23,7 +24,11 @@ class LimitError(InputError):
 
 
 class StateError(OnlineEBError, ValueError):
-    """A model file is damaged or too new."""
+    """A model or a state folder is damaged, too new, in use, or not meant for this job."""
+
+
+class ServiceError(OnlineEBError):
+    """A Kafka broker or a Dask cluster cannot be reached, or refuses."""
 
 
 class ConvergenceWarning(UserWarning):

@@ -1,10 +1,15 @@
-"""Sizes past which online-eb refuses with a clear error."""
+"""Sizes past which online-eb refuses with a clear error. docs/limits.md explains them."""
 
 MAX_COUNT = 10**15
 MIN_EXPOSURE = 1e-100
 MAX_EXPOSURE = 1e100
 MAX_RECORDS = 2**53
 MAX_LINE_BYTES = 16 * 2**20
+MAX_QUOTED_LINES = 10_000
+MAX_JSON_DEPTH = 128
+MAX_COLUMNS = 20_000
+MAX_WORKBOOK_BYTES = 2**30
+MAX_SHEET_CELLS = 2**26
 MAX_CELLS = 2**22
 MAX_GROUPS = 100_000
 MAX_GROUP_CELLS = 2**27

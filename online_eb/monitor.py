@@ -83,6 +83,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         dim = len(model._fields.counts)
         self._buffer: list[Any] = []
         self._history: list[Comparison | Future[Comparison]] = []
+        self._last_fit: tuple[int, Any] = 0, None
         self._worker: ThreadPoolExecutor | None = None
         self._adopt(Snapshot._empty(dim, model.exposure is not None, model.by is not None))
 
@@ -165,16 +166,21 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         return self.history[-1]
 
     def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
-        """`DirichletProcessEB.total`, from a new fit to `recent`."""
+        """`DirichletProcessEB.total`, from a fit to `recent`."""
         return self._posterior().total(rule, level, periods)
 
     def unseen(self, level: float = 0.9) -> Unseen:
-        """`DirichletProcessEB.unseen`, from a new fit to `recent`."""
+        """`DirichletProcessEB.unseen`, from a fit to `recent`."""
         return self._posterior().unseen(level)
 
     def _posterior(self) -> DirichletProcessEB:
-        sampler = self.reference if isinstance(self.reference, DirichletProcessEB) else None
-        return fitted(sampler, self.recent, self.model.truncated)
+        self._flush()
+        n, fit = self._last_fit
+        if n != self._ledger.n or not isinstance(fit, DirichletProcessEB):
+            sampler = self.reference if isinstance(self.reference, DirichletProcessEB) else None
+            fit = fitted(sampler, self.recent, self.model.truncated)
+            self._last_fit = self._ledger.n, fit
+        return fit
 
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
         """Replace what the learner has learnt, from a shuffled snapshot or the reference's G."""
@@ -225,7 +231,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_history": self.history, "_worker": None}
+        return {**vars(self), "_history": self.history, "_worker": None, "_last_fit": (0, None)}
 
     @property
     def _window(self) -> int:
@@ -275,9 +281,12 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
 
     def _compare(self, prior: MixingDistribution, snapshot: Snapshot, n: int) -> Comparison:
         try:
-            result = compare(prior, self.model, snapshot._pooled(), self.reference, self.oracle, n)
+            result, fit = compare(
+                prior, self.model, snapshot._pooled(), self.reference, self.oracle, n
+            )
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(n, error=f"{type(error).__name__}: {error}")
+        self._last_fit = n, fit
         if result.diverged:
             warnings.warn(
                 f"after {result.n:,} records the learner is {result.hellinger:.3f} from the "

@@ -1,9 +1,30 @@
 import numpy as np
 import pytest
 from hypothesis import settings
+from processes import Process
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def start(scratch):
+    """Starts commands as real processes, and ends any that are left."""
+    started = []
+
+    def launch(line, **options):
+        started.append(Process(line, **options))
+        return started[-1]
+
+    yield launch
+    for process in started:
+        process.kill()
+        process.wait()
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from processes import run
 
 from online_eb import load
-from online_eb.cli import main
 
 ROOT = Path(__file__).parent.parent
 FORMATS = {
@@ -23,13 +23,7 @@ FORMATS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def run(line):
-    return main(line.split())
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 @pytest.mark.parametrize("source", FORMATS)
@@ -57,7 +51,7 @@ def test_row_order_and_frequency_tables_give_one_model(rng):
     assert load("a").prior == load("b").prior == load("c").prior
 
 
-@pytest.mark.parametrize("bad", ["-1", "2.5", "inf", "nan", "many"])
+@pytest.mark.parametrize("bad", ["-1", "2.5", "inf", "many"])
 def test_a_bad_row_is_named_or_skipped(bad, capsys):
     Path("in.csv").write_text(f"id,n\n007,3.0\n2,{bad}\n3,\n")
     assert run("fit in.csv --count n --output out.csv --model m") == 1

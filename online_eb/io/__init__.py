@@ -1,1 +1,5 @@
 """Sources, sinks and checkpoints."""
+
+import logging
+
+log = logging.getLogger("online_eb")

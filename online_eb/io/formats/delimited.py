@@ -1,0 +1,171 @@
+"""CSV and its kin. Every cell stays text, so that 007 stays 007."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+
+from online_eb.errors import InputError, LimitError
+from online_eb.io.cells import Cells, checked_names, find_column, folded
+from online_eb.io.formats import scanning
+from online_eb.io.formats.feed import decoded
+from online_eb.io.formats.header import OPENING_ROWS, Header, find_header, has_number
+from online_eb.io.formats.scanning import CELLS, END, FILLED, FIRST, START, STRAY
+from online_eb.io.formats.text import Dialect, Split, TextReader, unended
+from online_eb.io.numbers import evident_decimal
+from online_eb.limits import MAX_COLUMNS
+from online_eb.mixing.records import Ints
+
+_DECLARED = re.compile(rb'\s*"?sep=([^\r\n])"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
+_CONTROL = re.compile(rb"[^\r\n]{0,200}[\x00-\x08]")
+_PRESUMED = {";": "", "\t": ".", "|": "."}  # see `Notation`; semicolons suggest a decimal comma
+_MOST_CELLS = 2**22
+_OPENING_CELLS = 2**17
+
+
+class TextCells(Cells):
+    """Cells as `scanning.delimited` leaves them. A row that is short ends in empty ones."""
+
+    def __init__(
+        self, names: list[str], cells: pa.Array, records: Ints, decode: Callable[[bytes], str]
+    ) -> None:
+        self.names, self._cells, self._records, self._decode = names, cells, records, decode
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def column(self, name: str) -> pa.Array | None:
+        index = find_column(self.names, name)
+        return None if index is None else self._column(index)
+
+    def table(self, as_text: bool = False) -> pa.Table:
+        return pa.table(list(map(self._column, range(len(self.names)))), self.names)
+
+    def take(self, rows: Ints) -> TextCells:
+        return TextCells(self.names, self._cells, self._records[rows], self._decode)
+
+    def _column(self, index: int) -> pa.Array:
+        records = self._records
+        raw = self._cells.take(np.where(index < records[:, CELLS], records[:, FIRST] + index, 0))
+        try:
+            return raw.cast(pa.string())
+        except pa.ArrowInvalid:
+            return pa.array(map(self._decode, raw.to_pylist()), pa.string())
+
+
+class DelimitedReader(TextReader):
+    """Finds the delimiter and the header, and then reads rows."""
+
+    delimiters = ",;\t|"
+    earlier: Dialect | None = None
+    """That of the file which this one follows on from, in case it has no header of its own."""
+
+    def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
+        name, declared = self.feed.name, _DECLARED.match(block)
+        if _CONTROL.match(block):
+            raise InputError(f"{name} is not text, Parquet, Arrow or a workbook")
+        start = declared.end() if declared else 0
+        ways = {}
+        for mark in declared[1].decode("latin-1") if declared else self.delimiters:
+            rows, ends = self._opening(block[start:], mark, last)
+            if rows:
+                ways[mark] = find_header(rows, self.reading), rows, [0, *ends]
+        if not ways:
+            return None
+        mark = max(ways, key=lambda mark: ways[mark][0].fit)
+        header, rows, ends = ways[mark]
+        if self.earlier and not _shares_a_name(header, self.earlier):
+            return self.earlier, 0
+        waiting = self.feed.ended and not last and len(rows) < OPENING_ROWS
+        if waiting and not (
+            any(map(has_number, rows)) or (header.is_named and rows[header.rows :])
+        ):
+            return None
+        header.announce(name, self.reading)
+        if len(header.names) == 1 and not any(len(row) > 1 for row in rows[: header.rows]):
+            mark = "\0"  # one column, in which a comma belongs to the number
+        dialect = {"delimiter": mark, "names": header.names}
+        start += ends[header.rows]
+        return dialect | {"notation": self._notation(block[start:], dialect, last)}, start
+
+    def _opening(self, block: bytes, mark: str, last: bool) -> tuple[list[list[str]], list[int]]:
+        """The first rows that are not blank, and where each ends."""
+        cells, records = _scan(block, mark, last, 2**16)
+        records = records[records[:, FILLED] > 0][:OPENING_ROWS]
+        if len(records) and records[0, FILLED] > MAX_COLUMNS:
+            raise LimitError(f"{self.feed.name} has more than the limit of {MAX_COLUMNS:,} columns")
+        sizes = np.minimum(records[:, CELLS], MAX_COLUMNS + 1)
+        kept = max(int(sizes.cumsum().searchsorted(_OPENING_CELLS)), 5)
+        rows = [
+            list(map(self._decode, cells[first : first + size].to_pylist()))
+            for first, size in zip(records[:kept, FIRST], sizes, strict=False)
+        ]
+        return rows, records[:kept, END].tolist()
+
+    def _notation(self, block: bytes, dialect: Dialect, last: bool) -> list[str | None]:
+        mark, names = dialect["delimiter"], dialect["names"]
+        cells = TextCells(names, *_scan(block, mark, last, _rows_at_once(names)), self._decode)
+        wanted = []
+        for name in self.reading.wanted:
+            with contextlib.suppress(InputError):  # a name that is there twice is reported later
+                wanted.append(cells.column(name))
+        decimal = evident_decimal(column for column in wanted if column is not None)
+        if decimal is None and mark == ";":
+            decimal = evident_decimal(map(cells._column, range(min(len(names), 100))))
+        return [decimal, _PRESUMED.get(mark, ".,")]
+
+    def _split(self, block: bytes, last: bool) -> Split:
+        assert self.dialect is not None
+        names = checked_names(self.dialect["names"])
+        cells, records = _scan(block, self.dialect["delimiter"], last, _rows_at_once(names))
+        size, filled = records[-1, END] if len(records) else 0, records[:, FILLED] > 0
+        if (
+            len(names) > 1
+            or not self.reading.keep_blank
+            or (size == len(block) and not any(filled))
+        ):
+            records = records if filled.all() else records[filled]
+        elif filled.any():  # in one column a blank line is a row, unless none follows it
+            records = records[: np.flatnonzero(filled)[-1] + 1]
+            size = records[-1, END]
+        faults = {
+            row: f"the row has {records[row, FILLED]} values, but the header has {len(names)}; "
+            "a value that holds the delimiter needs quotes"
+            for row in np.flatnonzero(records[:, FILLED] > len(names)).tolist()
+        }
+        strays = np.flatnonzero(records[:, STRAY]).tolist()
+        faults |= dict.fromkeys(strays, "a quote opens a value and is never closed")
+        if (records[:, CELLS] < len(names)).any():
+            self.reading.note(
+                f"{self.feed.name} has rows with fewer values than its header. Their last columns "
+                "are taken to be empty."
+            )
+        found = TextCells(names, cells, records, self._decode)
+        return Split(
+            found, records[:, START], records[:, END], int(size), faults, unended(block, size)
+        )
+
+    def _decode(self, raw: bytes) -> str:
+        return decoded(raw, self.feed.name, self.reading)
+
+
+def _shares_a_name(header: Header, dialect: Dialect) -> bool:
+    return header.rows > 0 and bool({*map(folded, header.names)} & {*map(folded, dialect["names"])})
+
+
+def _rows_at_once(names: list[str]) -> int:
+    return min(_MOST_CELLS // len(names), 2**17)
+
+
+def _scan(block: bytes, delimiter: str, last: bool, most: int) -> tuple[pa.Array, Ints]:
+    text, offsets = np.empty(len(block), np.uint8), np.empty(len(block) + 3, np.int32)
+    records = np.empty((min(most, len(block)), 6), np.int64)
+    mark = ord(delimiter) or -1
+    count = scanning.delimited(np.frombuffer(block, np.uint8), mark, last, text, offsets, records)
+    size = records[count - 1, FIRST] + records[count - 1, CELLS] if count else 1
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]
+    return pa.Array.from_buffers(pa.binary(), size, buffers), records[:count]

@@ -1,0 +1,140 @@
+"""A file's text as UTF-8, a block at a time, with marks that can be checked on coming back."""
+
+from __future__ import annotations
+
+import codecs
+import hashlib
+from collections.abc import Callable
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from online_eb.errors import InputError, StateError
+from online_eb.io.rows import Position, Reading
+
+WINDOW = 2**16  # a file is known by this many bytes at its start, and as many before a position
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_BOMS = {
+    **dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32"),
+    **dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16"),
+    codecs.BOM_UTF8: "utf-8",
+}
+_BY_ZEROS = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}
+_WINDOWS_1252 = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
+
+
+class Feed:
+    """`buffer` holds the text from `offset` on. It `ended` if the file had no more just then."""
+
+    def __init__(self, file: BinaryIO, opening: bytes, name: str, reading: Reading) -> None:
+        """`opening` is what has already been read from `file`."""
+        self.name, self._file, self._reading = name, file, reading
+        self.buffer, self.offset, self.ended = b"", 0, False
+        self._head = self._tail = b""
+        compression = next((v for k, v in _COMPRESSIONS.items() if opening.startswith(k)), None)
+        if compression:
+            if not file.seekable():
+                raise InputError(f"{name} is {compression} data: decompress it before the pipe")
+            file.seek(0)
+            self._file = pa.CompressedInputStream(file, compression)
+            opening = self._read(4)
+        encoding = next((v for k, v in _BOMS.items() if opening.startswith(k)), reading.encoding)
+        encoding = encoding or _BY_ZEROS.get(tuple(byte == 0 for byte in opening[:4]), "utf-8")  # type: ignore[arg-type]
+        self._decoder = None
+        if not encoding.startswith("utf-8"):
+            if encoding == "utf-16" and opening[:2] not in _BOMS:
+                encoding = "utf-16-le" if opening[0] else "utf-16-be"
+            self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+        self._seekable = not compression and not self._decoder and file.seekable()
+        self.buffer = self._as_utf8(opening)
+
+    def fill(self, size: int) -> None:
+        """Read until the buffer has `size` bytes, or the file has no more for now."""
+        parts, held = [self.buffer], len(self.buffer)
+        while held < size:
+            raw = self._read(size - held)
+            self.ended = not raw
+            if self.ended:
+                break
+            parts.append(self._as_utf8(raw))
+            held += len(parts[-1])
+        self.buffer = b"".join(parts)
+
+    def advance(self, size: int) -> None:
+        """Let go of the first bytes of the buffer."""
+        self._head, self._tail = _windows(self._head, self._tail, self.buffer, size)
+        self.buffer, self.offset = self.buffer[size:], self.offset + size
+
+    def marker(self) -> Callable[[int], Position]:
+        """A function from a place in the present buffer to its mark."""
+        offset, known = self.offset, (self._head, self._tail, self.buffer)
+        return lambda size: {"offset": offset + size, "digest": digest(*_windows(*known, size))}
+
+    def seek(self, mark: Position) -> None:
+        """Go to a mark, or raise if what lies before it is not what it was."""
+        target = mark["offset"]
+        while self.offset < target:
+            if self._seekable and self.offset >= WINDOW and target - self.offset > WINDOW:
+                self.buffer, self.offset = b"", self._file.seek(target - WINDOW)
+            self.fill(WINDOW)
+            if not self.buffer:
+                break
+            self.advance(min(len(self.buffer), target - self.offset))
+        if self.marker()(0) != {"offset": target, "digest": mark["digest"]}:
+            raise replaced(self.name)
+
+    def _read(self, size: int) -> bytes:
+        try:
+            return self._file.read(size)
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{self.name} cannot be read: {error}") from error
+
+    def _as_utf8(self, raw: bytes) -> bytes:
+        if self._decoder is None:
+            return raw
+        try:
+            text = self._decoder.decode(raw)
+        except UnicodeError as error:
+            raise InputError(f"{self.name}: {error}; --encoding names another") from error
+        if "\ufffd" in text:
+            self._reading.note(f"{self.name} has bytes that are no text in its encoding.")
+        return text.encode()
+
+
+def decoded(raw: bytes, name: str, reading: Reading) -> str:
+    """UTF-8 if it is that. Otherwise the commonest code page, with a word to the user."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        reading.note(
+            f"{name} is not UTF-8, so it is read as Windows-1252; --encoding names another."
+        )
+        return codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]  # type: ignore[arg-type]
+
+
+def digest(*parts: bytes) -> str:
+    """A short fingerprint."""
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:32]
+
+
+def file_digest(file: BinaryIO, size: int) -> str:
+    """A fingerprint of both ends of the first `size` bytes of a file. It leaves the file there."""
+    parts = []
+    for start in (0, max(size - WINDOW, 0)):
+        file.seek(start)
+        parts.append(file.read(min(size, WINDOW)))
+    return digest(*parts)
+
+
+def replaced(name: str) -> StateError:
+    """The error for an input that no longer matches a checkpoint."""
+    return StateError(
+        f"{name} is not the file that this state has read: it was replaced, edited or truncated. "
+        "Put the old file back, or use a new state folder"
+    )
+
+
+def _windows(head: bytes, tail: bytes, block: bytes, size: int) -> tuple[bytes, bytes]:
+    head += block[: min(size, WINDOW - len(head))]
+    return head, (tail + block[max(size - WINDOW, 0) : size])[-WINDOW:]

@@ -1,0 +1,72 @@
+"""Finding the header among the opening rows of a sheet or a delimited file."""
+
+from __future__ import annotations
+
+import re
+import statistics
+from typing import NamedTuple
+
+from online_eb.io.cells import checked_names, folded
+from online_eb.io.rows import Reading
+
+OPENING_ROWS = 200
+
+_NUMBER = re.compile(r"\s*[+-]?[.,]?\d[\d.,'’\s]*([eE][+-]?\d+)?\s*")
+
+
+class Header(NamedTuple):
+    """The names of the columns, and how many opening rows come before the data."""
+
+    names: list[str]
+    rows: int
+    fit: tuple[bool, bool, float, int]
+    """Larger is likelier, among ways of cutting one text into cells."""
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it has a wanted column."""
+        return self.fit[0]
+
+    def announce(self, name: str, reading: Reading) -> None:
+        """Say what was assumed."""
+        if self.rows == 0:
+            reading.note(f"{name} has no header, so its columns are called {self.names[:3]}.")
+        elif self.rows > 1:
+            reading.note(f"{name}: skipping {self.rows - 1} row(s) of title above the header.")
+
+
+def has_number(row: list[str]) -> bool:
+    """Whether any cell looks like a number."""
+    return any(map(_NUMBER.fullmatch, row))
+
+
+def find_header(rows: list[list[str]], reading: Reading) -> Header:
+    """The wordiest row that names a wanted column, or else the wordiest above the first data.
+
+    `rows` are not blank, and there is at least one.
+    """
+    wanted = set(map(folded, reading.wanted or ["count"]))
+    extents = [max(i + 1 for i, cell in enumerate(["x", *row]) if cell.strip()) - 1 for row in rows]
+    numeric = [i for i, row in enumerate(rows) if has_number(row)]
+    usual = statistics.median_low([extents[i] for i in numeric] or extents)
+    data = next((i for i in numeric if extents[i] >= usual and i > 0), len(rows))
+    hits = [len(wanted.intersection(map(folded, row))) for row in rows]
+    named = [i for i, hit in enumerate(hits) if hit]
+    # A title may be a column's very name, so rows below it compete, down to the first data.
+    below = next((i for i in numeric if named and i > named[0]), len(rows))
+    candidates = [i for i in named if i < below or hits[i] > hits[named[0]]] or range(data)
+    index = max(candidates, key=lambda i: (hits[i], _words(rows[i])))
+    if not named and not _words(rows[index]):
+        width = max(extents)
+        names = [f"column_{k + 1}" for k in range(width)] if width > 1 else [reading.bare_name]
+        return Header(checked_names(names), 0, (False, False, 0.0, -width))
+    header, body = rows[index], range(index + 1, len(rows))
+    alike = [i for i in body if len(rows[i]) == len(header) or extents[i] == extents[index]]
+    width = max(extents[i] for i in [index, *alike])
+    share = len(alike) / len(body) if body else 1.0
+    fit = bool(named), width > 1 and share > 0, round(share, 1), width
+    return Header(checked_names(header[:width]), index + 1, fit)
+
+
+def _words(row: list[str]) -> int:
+    return sum(bool(cell.strip()) and not _NUMBER.fullmatch(cell) for cell in row)

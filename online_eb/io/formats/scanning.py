@@ -1,0 +1,122 @@
+"""Finding the records and cells of text.
+
+Arrow's readers tell neither where in the file a row ends nor how to go on after a broken one, and
+a stream needs both. The cells found here are laid out as Arrow strings, so nothing is copied twice.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from online_eb.limits import MAX_QUOTED_LINES
+from online_eb.mixing.jit import inline, kernel
+from online_eb.mixing.records import Ints
+
+Bytes = NDArray[np.uint8]
+
+# What `delimited` writes of a record: its bytes; its first cell and how many it has; how many up to
+# the last that is not blank; and whether it has a quote that opens a value and never closes it.
+START, END, FIRST, CELLS, FILLED, STRAY = range(6)
+
+_LF, _CR, _SPACE, _QUOTE, _COMMA, _BACKSLASH = b'\n\r ",\\'
+_OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b"[]{}"
+_STRAY, _UNFINISHED = -1, -2
+
+
+@inline
+def _closing_quote(block: Bytes, i: int, delimiter: int, last: bool) -> int:
+    """Where the quoted value that starts at `i` ends."""
+    size, lines = len(block), 0
+    while i < size and lines <= MAX_QUOTED_LINES:
+        if block[i] == _QUOTE:
+            following = block[i + 1] if i + 1 < size else _LF
+            if following != _QUOTE:
+                # Past a line break, a quote in mid-cell more likely opens another row's value.
+                return i if not lines or following == delimiter or following <= _SPACE else _STRAY
+            i += 1
+        lines += block[i] == _LF or (block[i] == _CR and i + 1 < size and block[i + 1] != _LF)
+        i += 1
+    return _STRAY if last or i < size else _UNFINISHED
+
+
+@kernel
+def delimited(
+    block: Bytes, delimiter: int, last: bool, text: Bytes, offsets: NDArray[np.int32], records: Ints
+) -> int:
+    """Take whole records apart until `records` is full, and return how many there were.
+
+    Cell k, without its quoting, is `text[offsets[k] : offsets[k + 1]]`. Cell 0 is empty.
+    """
+    size, i, written, cell = len(block), 0, 0, 1
+    offsets[0] = offsets[1] = 0
+    for count in range(len(records)):
+        if i >= size:
+            return count
+        record = records[count]
+        record[START], record[FIRST], record[FILLED], record[STRAY] = i, cell, 0, 0
+        while True:
+            opening, inked = i, False
+            while opening < size and block[opening] == _SPACE:
+                opening += 1
+            if opening < size and block[opening] == _QUOTE:
+                closing = _closing_quote(block, opening + 1, delimiter, last)
+                if closing == _UNFINISHED:
+                    return count
+                if closing == _STRAY:
+                    record[STRAY] = 1
+                else:
+                    i = opening + 1
+                    while i < closing:
+                        text[written] = block[i]
+                        inked |= block[i] > _SPACE
+                        written += 1
+                        i += 2 if block[i] == _QUOTE else 1
+                    i += 1
+            while i < size:
+                byte = block[np.uint64(i)]
+                if byte == delimiter or byte == _LF or byte == _CR:  # noqa: SIM109
+                    break
+                text[np.uint64(written)] = byte
+                inked |= byte > _SPACE
+                written, i = written + 1, i + 1
+            cell += 1
+            offsets[cell] = written
+            if inked:
+                record[FILLED] = cell - record[FIRST]
+            if i >= size or block[i] != delimiter:
+                break
+            i += 1
+        end = i
+        while end < size and block[end] == _CR:  # Python on Windows can write \r\r\n
+            end += 1
+        if end >= size and not last:
+            return count
+        i = end + 1 if end < size and block[end] == _LF else min(i + 1, size)
+        record[END], record[CELLS] = i, cell - record[FIRST]
+    return len(records)
+
+
+@kernel
+def json_values(block: Bytes, spans: Ints) -> int:
+    """Write the start and end of JSON values that commas or spaces set apart; return how many."""
+    count, depth, start, quoted, escaped = 0, 0, -1, False, False
+    for i in range(len(block)):
+        byte, end = block[i], -1
+        if quoted:
+            quoted, escaped = escaped or byte != _QUOTE, not escaped and byte == _BACKSLASH
+        elif depth == 0 and (byte <= _SPACE or byte == _COMMA or byte == _CLOSE_LIST):  # noqa: SIM109
+            end = i
+        else:
+            start, quoted = i if start < 0 else start, byte == _QUOTE
+            if byte == _OPEN_LIST or byte == _OPEN_OBJECT:  # noqa: SIM109
+                depth += 1
+            elif depth and (byte == _CLOSE_LIST or byte == _CLOSE_OBJECT):  # noqa: SIM109
+                depth -= 1
+                end = -1 if depth else i + 1
+        if start >= 0 and end >= 0:
+            spans[count, 0], spans[count, 1] = start, end
+            count, start = count + 1, -1
+            if count == len(spans):
+                break
+    return count

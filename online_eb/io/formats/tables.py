@@ -1,0 +1,93 @@
+"""Formats that are written whole, so that a position in them is the number of a row."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from online_eb.errors import InputError, LimitError
+from online_eb.io.cells import TableCells
+from online_eb.io.formats.feed import file_digest, replaced
+from online_eb.io.rows import Position, Rows
+
+Batches = Callable[[BinaryIO, int], Iterator[pa.RecordBatch]]
+"""Yields a file's rows from a given one on. The first batch may be empty, to show the columns."""
+
+ROWS = 2**17
+
+
+class TableReader:
+    """Reads rows `first` to `end`, or on from a position."""
+
+    def __init__(
+        self,
+        file: BinaryIO,
+        name: str,
+        batches: Batches,
+        position: Position | None,
+        span: range | None,
+    ) -> None:
+        self._name, self._end = name, span.stop if span else None
+        self._digest = file_digest(file, os.fstat(file.fileno()).st_size)
+        if position and position["digest"] != self._digest:
+            raise replaced(name)
+        self._row = position["row"] if position else span.start if span else 0
+        file.seek(0)
+        self._pairs = itertools.pairwise(itertools.chain(batches(file, self._row), [None]))
+
+    def read(self, final: bool) -> Rows | None:
+        """The next rows, if any."""
+        if self._row == self._end:
+            return None
+        try:
+            batch, following = next(self._pairs, (None, None))
+            if batch is None:
+                return None
+            batch.validate(full=True)
+            first = self._row
+            cells = TableCells(batch if self._end is None else batch[: self._end - first])
+        except LimitError as error:
+            raise LimitError(f"{self._name}: {error}") from error
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(f"{self._name} cannot be read: {error}") from error
+        self._row += len(cells)
+        return Rows(
+            cells,
+            lambda done: {"row": first + done, "digest": self._digest},
+            lambda index: {"file": self._name, "row": first + index + 1},
+            closing=following is None and len(cells) == len(batch),
+        )
+
+
+def parquet_batches(file: BinaryIO, first: int) -> Iterator[pa.RecordBatch]:
+    """Row groups before `first` are not read."""
+    import pyarrow.parquet
+
+    parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**20)
+    yield pa.RecordBatch.from_pylist([], parquet.schema_arrow)
+    for group in range(parquet.num_row_groups):
+        size = parquet.metadata.row_group(group).num_rows
+        if first < size:
+            at_once = min(ROWS, 2**24 // max(len(parquet.schema), 1))
+            yield from _from_row(parquet.iter_batches(at_once, [group]), first)
+        first = max(first - size, 0)
+
+
+def arrow_batches(file: BinaryIO, first: int) -> Iterator[pa.RecordBatch]:
+    """The file is mapped, so batches before `first` cost next to nothing unless compressed."""
+    is_file, source = file.read(6) == b"ARROW1", pa.memory_map(file.name)
+    reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(source)
+    yield pa.RecordBatch.from_pylist([], reader.schema)
+    batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+    yield from _from_row(batches, first)
+
+
+def _from_row(batches: Iterator[pa.RecordBatch], first: int) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for start in range(first, len(batch), ROWS):
+            yield batch.slice(start, ROWS)
+        first = max(first - len(batch), 0)

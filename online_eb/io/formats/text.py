@@ -1,0 +1,147 @@
+"""What the text formats share: whole records from a file that may still be growing."""
+
+from __future__ import annotations
+
+import abc
+import codecs
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from online_eb.errors import LimitError
+from online_eb.io.cells import Cells, JsonCells
+from online_eb.io.formats.feed import Feed
+from online_eb.io.numbers import Notation
+from online_eb.io.rows import Place, Position, Reading, Rows
+from online_eb.limits import MAX_LINE_BYTES
+from online_eb.mixing.records import Ints
+
+Dialect = dict[str, Any]
+
+_LINE_END = re.compile(rb"[\r\n]")
+TOO_LONG = f"the record is longer than the limit of {MAX_LINE_BYTES:,} bytes"
+_CONTINUED = "this is the rest of a line that was read before it was finished; use --follow"
+
+
+class Split(NamedTuple):
+    """The whole records at the start of a block, which take up `size` bytes of it."""
+
+    cells: Cells
+    starts: Ints
+    ends: Ints
+    size: int
+    faults: dict[int, str]
+    midline: str | None = None
+    """If those bytes stop inside a line, whether its start was "read" or "skipped"."""
+
+
+class TextReader(abc.ABC):
+    """Reads records from a feed. A subclass knows how its format begins and where records end."""
+
+    block_bytes = 2**21
+
+    def __init__(self, feed: Feed, reading: Reading, position: Position | None) -> None:
+        self.feed, self.reading = feed, reading
+        self.dialect: Dialect | None = None
+        self._line, self._row = 1, 0
+        self._midline: str | None = None
+        if position:
+            feed.seek(position)
+            self.dialect, self._midline = position["dialect"], position["midline"]
+            self._line, self._row = position["line"], position["row"]
+
+    @abc.abstractmethod
+    def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
+        """The dialect and where the first record starts, or None if the block cannot yet tell."""
+
+    @abc.abstractmethod
+    def _split(self, block: bytes, last: bool) -> Split: ...
+
+    def read(self, final: bool) -> Rows | None:
+        """The next rows, if any. Unless `final`, a last line with no ending waits for it."""
+        feed, size = self.feed, self.block_bytes
+        while True:
+            feed.fill(size)
+            if feed.offset == 0 and feed.buffer.startswith(codecs.BOM_UTF8):
+                feed.advance(len(codecs.BOM_UTF8))
+            block, last = feed.buffer, final and feed.ended
+            if self.dialect is None:
+                if sniffed := self._sniff(block, last):
+                    self.dialect = sniffed[0]
+                    return self._rows(self._split(b"", False)._replace(size=sniffed[1]))
+            elif self._midline and block:
+                if split := self._rest_of_line(block, last):
+                    return self._rows(split)
+            elif (split := self._split(block, last)).size or len(split.starts):
+                return self._rows(split)
+            if len(block) > MAX_LINE_BYTES:
+                if self.dialect is None:
+                    raise LimitError(f"{feed.name}, line {self._line}: {TOO_LONG}")
+                return self._rows(_skip_line(block, TOO_LONG))
+            if feed.ended:
+                return None
+            size = min(2 * size, MAX_LINE_BYTES + 1)
+
+    def _rest_of_line(self, block: bytes, last: bool) -> Split | None:
+        split = _skip_line(block, _CONTINUED)
+        if split.midline and not last and len(block) < self.block_bytes:
+            return None
+        if self._midline == "read" and block[: split.size].strip():
+            return split
+        return split._replace(
+            cells=JsonCells([]), starts=split.starts[:0], ends=split.ends[:0], faults={}
+        )
+
+    def _rows(self, split: Split) -> Rows:
+        feed, line, row = self.feed, self._line, self._row
+        block, mark, dialect = feed.buffer, feed.marker(), dict(self.dialect or {})
+        ending = b"\n" if b"\n" in block else b"\r"
+        breaks = np.flatnonzero(np.frombuffer(block, np.uint8, split.size) == ord(ending))
+
+        def after(done: int) -> Position:
+            whole = done == len(split.ends)
+            size = split.size if whole else int(split.ends[done - 1]) if done else 0
+            return mark(size) | {
+                "line": line + int(breaks.searchsorted(size)),
+                "row": row + done,
+                "dialect": dialect,
+                "midline": split.midline if whole else None,
+            }
+
+        def place(index: int) -> Place:
+            number = line + int(breaks.searchsorted(split.starts[index]))
+            return {"file": feed.name, "line": number, "row": row + index + 1}
+
+        feed.advance(split.size)
+        self._line, self._row = line + len(breaks), row + len(split.ends)
+        self._midline = split.midline
+        return Rows(
+            split.cells,
+            after,
+            place,
+            lambda index: block[split.starts[index] : split.ends[index]].rstrip(b"\r\n"),
+            split.faults,
+            Notation(*dialect.get("notation", ())),
+            closing=self._is_drained(),
+        )
+
+    def _is_drained(self) -> bool:
+        self.feed.fill(64)
+        return self.feed.ended and not self.feed.buffer.strip(b" \t\r\n]")
+
+
+def unended(block: bytes, size: int) -> str | None:
+    """`Split.midline`, where lines end records and these take up `size` bytes."""
+    return "read" if size and block[size - 1] not in b"\r\n" else None
+
+
+def faulty(size: int, reason: str) -> Split:
+    """One row that could not be taken apart."""
+    return Split(JsonCells([{}]), np.array([0]), np.array([size]), size, {0: reason})
+
+
+def _skip_line(block: bytes, reason: str) -> Split:
+    if end := _LINE_END.search(block):
+        return faulty(end.start(), reason)
+    return faulty(len(block), reason)._replace(midline="skipped")

@@ -1,0 +1,97 @@
+"""Excel and OpenDocument workbooks. Cells become text, as if the sheet were saved as CSV."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import zipfile
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from online_eb.errors import InputError, LimitError
+from online_eb.io.cells import find_column, listed
+from online_eb.io.formats.header import OPENING_ROWS, find_header
+from online_eb.io.rows import Reading
+from online_eb.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
+
+_EXTENT = re.compile(rb'dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,9})"')
+
+
+def workbook_batches(
+    name: str, reading: Reading, file: BinaryIO, first: int
+) -> Iterator[pa.RecordBatch]:
+    """The rows of the sheet that was asked for, or of the only one that could be meant."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        _check_size(file)
+        rows = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, reading)
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"{name} cannot be read as a workbook: {error}") from error
+    opening = list(itertools.islice(rows, OPENING_ROWS))
+    if not opening:
+        raise InputError(f"{name}: the sheet is empty")
+    header = find_header(opening, reading)
+    header.announce(name, reading)
+    rows = itertools.islice(itertools.chain(opening, rows), header.rows + first, None)
+    names = header.names
+    # Columns that are blank from the top down are a margin, and no part of the table.
+    margin = next(k for k in range(len(names)) if any(row[k].strip() for row in opening))
+    schema = pa.schema([(column, pa.string()) for column in names[margin:]])
+    yield pa.RecordBatch.from_pylist([], schema)
+    while part := list(itertools.islice(rows, 2**20 // len(names))):
+        yield pa.record_batch(list(zip(*part, strict=True))[margin : len(names)], schema)
+
+
+def _check_size(file: BinaryIO) -> None:
+    """A sheet is unpacked whole, as a full rectangle, so its size is checked beforehand."""
+    if zipfile.is_zipfile(file):
+        with zipfile.ZipFile(file) as package:
+            if sum(part.file_size for part in package.infolist()) > MAX_WORKBOOK_BYTES:
+                raise LimitError(
+                    f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes"
+                )
+            for part in filter(re.compile(r"worksheets/\w+\.xml$").search, package.namelist()):
+                with package.open(part) as sheet:
+                    extent = _EXTENT.search(sheet.read(4096))
+                if extent:
+                    width = sum((c - 64) * 26**k for k, c in enumerate(reversed(extent[1])))
+                    if width * int(extent[2]) > MAX_SHEET_CELLS:
+                        raise LimitError(
+                            f"a sheet reaches cell {(extent[1] + extent[2]).decode()}, past the "
+                            f"limit of {MAX_SHEET_CELLS:,} cells; clear any stray cell"
+                        )
+    file.seek(0)
+
+
+def _chosen_sheet(book: Any, name: str, reading: Reading) -> Iterator[list[str]]:
+    from python_calamine import SheetTypeEnum
+
+    titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    if (asked := reading.sheet) is not None:
+        index = find_column(titles, asked)
+        if index is None and asked.isdecimal() and 0 < int(asked) <= len(titles):
+            index = int(asked) - 1
+        if index is None:
+            raise InputError(f"{name} has no sheet {asked!r}; its sheets are {listed(titles)}")
+        return _rows(book, titles[index])
+    fitting = titles
+    if len(titles) > 1:
+        openings = {t: list(itertools.islice(_rows(book, t), OPENING_ROWS)) for t in titles}
+        filled = [title for title in titles if openings[title]]
+        fitting = [t for t in filled if find_header(openings[t], reading).is_named] or filled
+    if len(fitting) != 1:
+        raise InputError(f"{name}: say which sheet to read, with --sheet: {listed(titles)}")
+    if len(titles) > 1:
+        reading.note(f"{name}: reading sheet {fitting[0]!r}; --sheet names another.")
+    return _rows(book, fitting[0])
+
+
+def _rows(book: Any, title: str) -> Iterator[list[str]]:
+    sheet = book.get_sheet_by_name(title)
+    for values in sheet.iter_rows() if sheet.start else ():
+        row = [str(int(v)) if type(v) is float and v.is_integer() else str(v) for v in values]
+        if any(cell.strip() for cell in row):
+            yield row

@@ -1,0 +1,126 @@
+"""Numbers as people write them: 1,234.5 or 1.234,5 or 1 234, and the many ways to say "none"."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from online_eb.mixing.records import Floats, Mask
+
+_NOTHING = r"na n/a #n/a #na n.a. <na> nan null (null) none nil missing \n - -- – — . ?"
+_MISSING = pa.array(["", *_NOTHING.split()])
+_SPACES = " '’\u00a0\u202f\u2009"
+_TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
+_SAMPLE = 10_000
+
+
+class Notation(NamedTuple):
+    """How a file writes numbers. It matters only for those that read two ways, like 1.234."""
+
+    decimal: str | None = None
+    """The decimal mark, if the user or the file's other numbers have settled it."""
+    presumed: str = ".,"
+    """Failing that, the marks that are taken to mean what they do in English."""
+
+
+class Numbers(NamedTuple):
+    """A column as floats, with NaN for what is no number."""
+
+    values: Floats
+    blank: Mask
+    two_ways: Mask
+    """The values that read two ways. They are NaN unless the notation settles them."""
+
+
+def read_numbers(column: pa.Array, notation: Notation, whole: bool) -> Numbers:
+    """Read any column. `whole` says that it holds counts, where 1.000 is never presumed to be 1."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    kind, nowhere = column.type, np.zeros(len(column), bool)
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind):
+        values = _floats(column.cast(pa.float64(), safe=False))
+    elif pa.types.is_decimal(kind):  # a direct cast can be off by a bit, and so not whole
+        values = _floats(column.cast(pa.string()).cast(pa.float64()))
+    elif is_text(kind):
+        return _from_text(column.cast(pa.string()), notation, whole)
+    else:
+        blank = column.is_null().to_numpy(zero_copy_only=False)
+        return Numbers(np.full(len(column), np.nan), blank, nowhere)
+    return Numbers(values, np.isnan(values), nowhere)
+
+
+def evident_decimal(columns: Iterable[pa.Array]) -> str | None:
+    """The decimal mark that columns of numbers show, unless they show none or both."""
+    marks = set()
+    for column in columns:
+        text = pc.utf8_trim_whitespace(column[:_SAMPLE].unique())
+        point, comma = (_mask(pc.match_substring_regex(text, _pattern(mark))) for mark in ".,")
+        if np.mean(point | comma | _blank(text)) > 0.5 if len(text) else False:
+            marks |= {m for m, only in ((".", point > comma), (",", comma > point)) if only.any()}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Whether a type is one of Arrow's kinds of string."""
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def has_any(text: pa.Array, characters: bytes) -> bool:
+    """A quick test of whether these characters may occur in a column of strings."""
+    data = text.buffers()[2]
+    raw = b"" if data is None else data.to_pybytes()
+    return any(character in raw for character in characters)
+
+
+def _from_text(text: pa.Array, notation: Notation, whole: bool) -> Numbers:
+    if (notation.decimal == "." and not whole) or not has_any(text, b"."):
+        try:
+            values = _floats(text.cast(pa.float64()))
+            return Numbers(values, np.isnan(values), np.zeros(len(text), bool))
+        except pa.ArrowInvalid:
+            pass
+    encoded = text.fill_null("").dictionary_encode()
+    text = pc.utf8_trim_whitespace(encoded.dictionary)
+    point, comma = _read(text, "."), _read(text, ",")
+    two_ways = _mask(pc.match_substring_regex(text, _TWO_WAYS))
+    first, second = (comma, point) if notation.decimal == "," else (point, comma)
+    values = np.where(np.isnan(first), second, first)
+    if notation.decimal is None:
+        presumed = "," * bool(notation.presumed) if whole else notation.presumed
+        for mark in {".", ","}.difference(presumed):
+            values[two_ways & _mask(pc.match_substring(text, mark))] = np.nan
+    rows = encoded.indices.to_numpy()
+    return Numbers(values[rows], _blank(text)[rows], two_ways[rows])
+
+
+def _pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), f"[{_grouping(decimal)}]"
+    grouped = rf"[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}"  # in India groups are of two
+    return rf"^[+-]?((\d+|{grouped})({point}\d*)?|{point}\d+)([eE][+-]?\d+)?$"
+
+
+def _grouping(decimal: str) -> str:
+    return _SPACES + ("," if decimal == "." else ".")
+
+
+def _read(text: pa.Array, decimal: str) -> Floats:
+    numbers = pc.if_else(pc.match_substring_regex(text, _pattern(decimal)), text, None)
+    numbers = pc.replace_substring_regex(numbers, f"[{_grouping(decimal)}]", "")
+    return _floats(pc.replace_substring(numbers, decimal, ".").cast(pa.float64()))
+
+
+def _blank(text: pa.Array) -> Mask:
+    return _mask(pc.is_in(pc.ascii_lower(text), _MISSING))
+
+
+def _floats(column: pa.Array) -> Floats:
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _mask(column: pa.Array) -> Mask:
+    return column.fill_null(False).to_numpy(zero_copy_only=False)

@@ -1,0 +1,48 @@
+"""The file in which a stream keeps the records that it could not learn."""
+
+from __future__ import annotations
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from online_eb.io import log
+from online_eb.io.batches import Batch
+from online_eb.io.cells import json_bytes
+from online_eb.io.rows import Position
+from online_eb.io.sinks.journal import Journal, continues
+
+_NAME = "rejects.jsonl"
+_KEPT_BYTES = 2**16
+
+
+def open_rejects(folder: Path, position: Position | None) -> Journal:
+    """The journal of a state folder. Its user may have cleared it since the checkpoint."""
+    path = folder / _NAME
+    if position and not continues(path, position):
+        log.warning("%s has been cleared or edited; new rejects go at its end.", path)
+        position = {"size": path.stat().st_size if path.exists() else 0}
+    return Journal(path, position)
+
+
+def reject(batch: Batch, row: int) -> dict[str, Any]:
+    """A row's position, the reason, and the row itself."""
+    rows = batch.rows
+    raw = rows.raw(row) if rows.raw else json_bytes(rows.cells.take(np.array([row])).records()[0])
+    record = raw[:_KEPT_BYTES].decode(errors="backslashreplace")
+    return {"position": rows.place(row), "reason": batch.reason(row), "record": record}
+
+
+def first_rejects(folder: Path, most: int) -> list[dict[str, Any]]:
+    """The oldest entries that are whole."""
+    entries = []
+    try:
+        with (folder / _NAME).open("rb") as file:
+            for line in itertools.islice(file, most):
+                entries.append(orjson.loads(line))
+    except (FileNotFoundError, orjson.JSONDecodeError):
+        pass
+    return entries

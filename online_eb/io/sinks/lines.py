@@ -1,0 +1,97 @@
+"""Rows as CSV, TSV or JSON Lines. The bytes do not depend on how rows are cut into batches."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from online_eb.io.cells import JsonCells, json_bytes
+from online_eb.io.numbers import has_any, is_text
+from online_eb.io.sinks.layout import Layout, Scored, free_name, text_of
+
+_DELIMITERS = {"csv": ",", "tsv": "\t"}
+_FORMULA = r"^( *[=+@-]|[\t\r])"
+_HARMLESS = r"^\s*([+-]+|[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?)?\s*$"
+_JSON_SPECIAL = b'"\\' + bytes(range(32))
+
+
+def header(kind: str, names: list[str]) -> bytes:
+    """What comes before the rows."""
+    if kind not in _DELIMITERS:
+        return b""
+    return _delimited([pa.array([name]) for name in names], _DELIMITERS[kind])
+
+
+def lines(kind: str, layout: Layout, scored: Scored) -> bytes:
+    """One line for each row."""
+    if not len(scored.added):
+        return b""
+    if kind in _DELIMITERS:
+        return _delimited(layout.arrange(scored, as_text=True).columns, _DELIMITERS[kind])
+    names = layout.names(scored.added.schema.names)[len(layout.schema) :]
+    if isinstance(scored.cells, JsonCells):
+        return _objects(scored.cells, names, scored.added)
+    table = layout.widened(scored.cells.schema).arrange(scored, as_text=True)
+    parts: list[Any] = []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        parts += [("," if parts else "{") + json_bytes(name).decode() + ":", _json(column)]
+    return _joined(pc.binary_join_element_wise(*parts, "}\n", ""))
+
+
+def _delimited(columns: list[Any], mark: str) -> bytes:
+    # Arrow's own writer quotes every string, which would turn each 3 read as text into "3".
+    cells = []
+    for column in columns:
+        text = text_of(column).fill_null("")
+        if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+            text = _quoted(_defused(text), mark)
+        cells.append(text)
+    cells[-1] = pc.binary_join_element_wise(cells[-1], "\n", "")
+    return _joined(pc.binary_join_element_wise(*cells, mark))
+
+
+def _defused(text: pa.Array) -> pa.Array:
+    """An apostrophe keeps a spreadsheet from running a cell as a formula."""
+    if has_any(text, b"=+@-\t\r"):
+        risky = pc.match_substring_regex(text, _FORMULA)
+        if pc.any(risky).as_py():
+            risky = pc.and_not(risky, pc.match_substring_regex(text, _HARMLESS))
+            return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text)
+    return text
+
+
+def _quoted(text: pa.Array, mark: str) -> pa.Array:
+    if not has_any(text, b'"\r\n' + mark.encode()):
+        return text
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, f'["\r\n{mark}]'), quoted, text)
+
+
+def _json(column: pa.ChunkedArray) -> pa.Array:
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float64()) if column.type == pa.float16() else column
+        text = text_of(pc.if_else(pc.is_finite(column), column, None))
+    elif pa.types.is_integer(column.type):
+        text = text_of(column)
+    elif is_text(column.type) and not has_any(plain := text_of(column), _JSON_SPECIAL):
+        text = pc.binary_join_element_wise('"', plain, '"', "")
+    else:
+        text = pa.array(map(json_bytes, column.to_pylist()), pa.string())
+    return text.fill_null("null")
+
+
+def _objects(cells: JsonCells, names: list[str], added: pa.RecordBatch) -> bytes:
+    """Each record keeps just the fields that it came with."""
+    out = []
+    scores = zip(*(column.to_pylist() for column in added.columns), strict=True)
+    for record, values in zip(cells.records(), scores, strict=True):
+        own = names if record.keys().isdisjoint(names) else [free_name(n, record) for n in names]
+        out.append(json_bytes(record | dict(zip(own, values, strict=True))))
+    return b"\n".join([*out, b""])
+
+
+def _joined(texts: pa.Array) -> bytes:
+    whole = pa.ListArray.from_arrays([0, len(texts)], texts)
+    return pc.binary_join(whole, "")[0].as_buffer().to_pybytes()

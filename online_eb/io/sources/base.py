@@ -1,0 +1,132 @@
+"""The contract of a source: batches of rows, and a position to come back to."""
+
+from __future__ import annotations
+
+import abc
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from online_eb.io import log
+from online_eb.io.cells import JsonCells, Record, find_column, flattened
+from online_eb.io.numbers import is_text, read_numbers
+from online_eb.io.rows import Position, Reading, Rows, described
+
+POLL_SECONDS = 0.1
+
+_CODE = re.compile(r"\s*(0\d|\d{16})")  # digits that a number would not keep
+
+
+class Source(abc.ABC):
+    """Records in order of arrival. Iterating gives flat dicts, and `position` keeps up.
+
+    Attributes
+    ----------
+    rejected
+        How many rows iteration passed over, because they could not be taken apart.
+
+    """
+
+    def __init__(self, reading: Reading, follow: bool) -> None:
+        self.reading, self.follow, self.rejected = reading, follow, 0
+        self._start: Position | None = None
+        self._position: Callable[[], Position | None] = lambda: self._start
+        self._peeked: list[Rows] = []
+
+    @property
+    @abc.abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a position to be of use."""
+
+    @abc.abstractmethod
+    def _read(self, position: Position | None) -> Iterator[Rows]:
+        """Yield rows from a position on, and idle ones at least every second while waiting."""
+
+    @abc.abstractmethod
+    def origins(self, position: Position) -> dict[str, str]:
+        """A key and a description for each file or partition that was read from."""
+
+    def committed(self, position: Position) -> None:  # noqa: B027
+        """Hear that a position is safe in a checkpoint."""
+
+    @property
+    def position(self) -> Position | None:
+        """Just past the last dict that iteration gave."""
+        return self._position()
+
+    def seek(self, position: Position | None) -> None:
+        """Start from a position, if nothing has been read yet."""
+        if "_rows" in vars(self):
+            raise RuntimeError("a source can only seek before it is read")
+        self._start = position
+
+    def batches(self) -> Iterator[Rows]:
+        """The rows that are left."""
+        peeked, self._peeked = self._peeked, []
+        return itertools.chain(peeked, self._rows)
+
+    def peek(self) -> Rows | None:
+        """The first rows that could be taken apart, which `batches` will still yield."""
+        for rows in self._rows:
+            self._peeked += [rows] if len(rows) else []
+            if len(rows) > len(rows.faults):
+                return rows
+        return None
+
+    def close(self) -> None:
+        """Let go of files and connections."""
+        if "_rows" in vars(self):
+            self._rows.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Record:
+        return next(self._records)
+
+    @functools.cached_property
+    def _rows(self) -> Any:
+        return self._read(self._start)
+
+    @functools.cached_property
+    def _records(self) -> Iterator[Record]:
+        for rows in self.batches():
+            for index, record in enumerate(_as_dicts(rows, self.reading)):
+                self._position = functools.partial(rows.after, index + 1)
+                if index in rows.faults:
+                    self.rejected += 1
+                    log.warning("Skipping %s: %s", described(rows.place(index)), rows.faults[index])
+                else:
+                    yield record
+            self._position = functools.partial(rows.after, len(rows))
+
+
+def _as_dicts(rows: Rows, reading: Reading) -> list[Record]:
+    """Text becomes numbers: in the wanted columns if any are named, or else wherever it can."""
+    if isinstance(rows.cells, JsonCells):
+        return list(map(flattened, rows.cells.records()))
+    table, notation = rows.cells.table(), reading.notation(rows)
+    wanted = {find_column(table.column_names, name): name for name in reading.wanted}
+    columns = {}
+    for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        values = column.to_pylist()
+        if is_text(column.type) and (index in wanted or not wanted):
+            numbers = read_numbers(column.combine_chunks(), notation, whole=False)
+            for row in np.flatnonzero(~np.isnan(numbers.values)).tolist():
+                if wanted or not _CODE.match(values[row]):
+                    number = float(numbers.values[row])
+                    values[row] = int(number) if number.is_integer() else number
+            values = [None if value == "" else value for value in values]
+        columns[wanted.get(index, name)] = values
+    lines = zip(*columns.values(), strict=True)
+    return [flattened(dict(zip(columns, line, strict=True))) for line in lines]

@@ -1,0 +1,68 @@
+"""Turning the values of Kafka messages into records."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import orjson
+
+from online_eb.io.cells import Record, json_bytes
+from online_eb.io.formats.objects import as_record, parse_objects
+
+Decoder = Callable[[bytes], Any]
+
+_FRAMES = {0: 5, 1: 17}  # by a Schema Registry frame's first byte, its length: an id or a GUID
+_SCHEMA_HEADER = "__value_schema_id"
+_TOMBSTONE = "the message is a tombstone, with no value"
+_BINARY = (
+    "the value has a Schema Registry id but is not a JSON object. Avro and Protobuf need a "
+    "decoder: pass decoder= to online_eb.open_source"
+)
+_NOT_TEXT = (
+    "the value is binary, not JSON. Avro, Protobuf and the like need a decoder: pass decoder= to "
+    "online_eb.open_source"
+)
+
+
+def decode_json(
+    values: list[Any], headers: Callable[[int], Any], bare_name: str
+) -> tuple[list[Record], dict[int, str]]:
+    """A record for each value, and why some are empty ones."""
+    texts = [v[_FRAMES[v[0]] :] if v and v[0] < 2 else v or b"" for v in values]
+    objects, faults = parse_objects(texts, bare_name)
+    # A short Avro record can pass for a digit, so where there is a schema only an object will do.
+    doubtful = faults.keys() | {row for row, text in enumerate(texts) if text[:1] != b"{"}
+    for row in doubtful:
+        if (value := values[row]) is None:
+            faults[row] = _TOMBSTONE
+        elif value and (
+            value[0] < 2 or any(key == _SCHEMA_HEADER for key, _ in headers(row) or ())
+        ):
+            if not texts[row].lstrip().startswith(b"{"):
+                objects[row], faults[row] = {}, _BINARY
+        elif row in faults and not _is_text(value):
+            faults[row] = _NOT_TEXT
+    return objects, faults
+
+
+def decode_with(
+    decoder: Decoder, values: list[Any], bare_name: str
+) -> tuple[list[Record], dict[int, str]]:
+    """The same through a user's decoder. Whatever it raises rejects that one message."""
+    objects: list[Record] = []
+    faults = {}
+    for row, value in enumerate(values):
+        objects.append({})
+        try:
+            if value is None:
+                faults[row] = _TOMBSTONE
+            else:  # through JSON, so that every later step meets only its types
+                objects[row] = as_record(orjson.loads(json_bytes(decoder(value))), bare_name)
+        except Exception as error:
+            faults[row] = f"the decoder raised {error!r:.200}"
+    return objects, faults
+
+
+def _is_text(value: bytes) -> bool:
+    return "".join(value[:200].decode("latin-1").split()).isprintable()

@@ -1,0 +1,62 @@
+"""Standard input and named pipes, which cannot go back."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import select
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from online_eb.io.formats import OPENING_BYTES, open_reader
+from online_eb.io.rows import Position, Reading, Rows
+from online_eb.io.sources.base import POLL_SECONDS, Source
+
+
+class _Pipe(io.RawIOBase):
+    """Reads as a growing file does: nothing if nothing comes soon, or once `deadline` is past."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self.ended, self.deadline = descriptor, False, 0.0
+
+    def read(self, size: int = -1) -> bytes:
+        wait = self.deadline - time.monotonic()
+        if self.ended or wait < 0 or not select.select([self._descriptor], [], [], wait)[0]:
+            return b""
+        data = os.read(self._descriptor, size)
+        self.ended = not data
+        return data
+
+
+class PipeSource(Source):
+    """Whatever arrives is new, so it has no position."""
+
+    def __init__(self, path: Path | None, reading: Reading) -> None:
+        super().__init__(reading, follow=False)
+        self.path = path
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"source": "a pipe"}
+
+    def origins(self, position: Position) -> dict[str, str]:
+        return {}
+
+    def _read(self, position: Position | None) -> Iterator[Rows]:
+        with self.path.open("rb") if self.path else contextlib.nullcontext(sys.stdin) as file:
+            pipe, opening, reader = _Pipe(file.fileno()), b"", None
+            while True:
+                pipe.deadline, final = time.monotonic() + POLL_SECONDS, pipe.ended
+                if reader is None:
+                    opening += pipe.read(OPENING_BYTES - len(opening))
+                    if len(opening) >= 4 or b"\n" in opening or final:
+                        name = str(self.path or "standard input")
+                        reader = open_reader(cast(BinaryIO, pipe), opening, name, self.reading)
+                rows = reader.read(final) if reader else None
+                if rows is None and final:
+                    return
+                yield Rows.idle(None) if rows is None else rows.within(lambda _: {})

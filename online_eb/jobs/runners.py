@@ -1,0 +1,118 @@
+"""Running one function over many pieces: here, or on a Dask cluster."""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+from online_eb.errors import InputError, ServiceError
+from online_eb.io.rows import Reading
+from online_eb.jobs.inputs import Input, Piece, Progress
+
+T = TypeVar("T")
+Task = Callable[[Input, Piece, Progress], T]
+
+_CONNECT_SECONDS = 10
+
+
+def progress_bar(activity: str, total: int | None = None) -> tqdm:
+    """A bar that shows only if standard error is a terminal."""
+    return tqdm(
+        desc=activity, total=total, unit=" rows", unit_scale=True, leave=False, disable=None
+    )
+
+
+class Runner:
+    """Runs tasks in this process."""
+
+    is_local = True
+
+    def map(
+        self, task: Task[T], source: Input, pieces: Sequence[Piece], activity: str
+    ) -> Iterator[T]:
+        """Each piece's result, in order."""
+        with progress_bar(activity) as bar:
+            for piece in pieces:
+                yield task(source, piece, bar.update)
+
+
+class ClusterRunner(Runner):
+    """Tasks only read files and replace their own, so Dask can rerun those of a lost worker."""
+
+    is_local = False
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+
+    def map(
+        self, task: Task[T], source: Input, pieces: Sequence[Piece], activity: str
+    ) -> Iterator[T]:
+        from distributed import KilledWorker
+
+        client, left = self._client, collections.deque(pieces)
+        shared = client.submit(_same, [task], pure=False)  # sent once, and sent again if it is lost
+        running: collections.deque[Any] = collections.deque()
+        with progress_bar(activity) as bar:
+            while left or running:
+                while left and len(running) < 4 * max(sum(client.nthreads().values()), 1):
+                    piece = left.popleft()
+                    piece = piece._replace(path=Path(piece.path).resolve())
+                    running.append(client.submit(_run, shared, source, piece, pure=False))
+                try:
+                    result, rows, notes = running.popleft().result()
+                except KilledWorker as error:
+                    raise ServiceError(f"workers keep dying on one piece: {error}") from error
+                bar.update(rows)
+                for note in notes:
+                    source.reading.note(note)
+                yield result
+
+
+@contextlib.contextmanager
+def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
+    """Dask is imported only if it is asked for."""
+    if workers is None and scheduler is None:
+        yield Runner()
+        return
+    if workers is not None and (scheduler is not None or workers < 1):
+        raise InputError("give a positive number of workers or a scheduler, and not both")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('workers need the extra: pip install ".[dask]" in a clone') from None
+    with contextlib.ExitStack() as stack:
+        address: Any = scheduler
+        if scheduler is None:
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # it serves HTTP regardless
+                worker_dashboard_address="127.0.0.1:0",
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            address = stack.enter_context(cluster)
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ServiceError(f"cannot reach a Dask scheduler at {address}: {error}") from error
+        yield ClusterRunner(stack.enter_context(client))
+
+
+def _same(value: T) -> T:
+    return value
+
+
+def _run(task: list[Task[T]], source: Input, piece: Piece) -> tuple[T, int, list[str]]:
+    logging.getLogger("online_eb").disabled = True  # the client says the notes, once
+    rows: list[int] = []
+    reading: Reading = source.reading
+    return task[0](source, piece, rows.append), sum(rows), list(reading.notes)

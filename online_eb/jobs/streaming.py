@@ -1,0 +1,314 @@
+"""Scoring and learning records as they arrive, with checkpoints that make each count once."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from online_eb.atomic import StrPath
+from online_eb.errors import InputError, StateError
+from online_eb.io import log
+from online_eb.io.batches import Batch, Columns, choose_count, field_names
+from online_eb.io.cells import JsonCells, json_bytes, listed
+from online_eb.io.kafka import Config, is_kafka
+from online_eb.io.models import latest_checkpoint
+from online_eb.io.rejects import open_rejects, reject
+from online_eb.io.rows import Position, Rows, described
+from online_eb.io.sinks.journal import Journal
+from online_eb.io.sinks.kafka import KafkaOutlet
+from online_eb.io.sinks.layout import Scored
+from online_eb.io.sinks.outlets import LinesOutlet, Outlet, file_outlet
+from online_eb.io.sources import open_source
+from online_eb.io.sources.base import Source
+from online_eb.io.state import StateFolder
+from online_eb.jobs.scores import Scoring
+from online_eb.monitor import MergingMonitor
+
+__all__ = ["stream"]
+
+_OPENING = 100  # this many records with no count in them show that the job is set up wrong,
+_QUIET_OPENING = 3  # and so do this many, if then nothing comes until a checkpoint is due
+
+
+def stream(
+    source: Source | StrPath,
+    model: Any,
+    state: StrPath,
+    *,
+    output: StrPath | None = None,
+    level: float = 0.9,
+    above: float | None = None,
+    checkpoint_every: int | None = None,
+    checkpoint_seconds: float = 5.0,
+    new_output: bool = False,
+    kafka_config: Config = None,
+    stop: threading.Event | None = None,
+) -> MergingMonitor:
+    """Score each record with the G from before it, and then learn it. Call it again to resume.
+
+    In the main thread, SIGINT and SIGTERM make it checkpoint and return.
+
+    Parameters
+    ----------
+    source
+        What `open_source` takes or returns. It is closed at the end.
+    model
+        A learner or a monitor, to start from. On resuming it must have the saved one's settings,
+        and the saved one goes on in its place: use what is returned.
+    state
+        The folder of checkpoints and rejected records.
+    output
+        A file, "-" for standard output, or a topic. With None, records are only learnt.
+    level, above
+        As in `score_many`.
+    checkpoint_every, checkpoint_seconds
+        Checkpoint after this many rows, and in any case this long after a change.
+    new_output
+        Whether to start a new output if this is not the one that the state was writing.
+    kafka_config
+        librdkafka settings for the output, and for a source that is given by its address.
+    stop
+        Setting this, from any thread, makes it checkpoint and return.
+
+    """
+    if not (checkpoint_every is None or checkpoint_every >= 1) or not checkpoint_seconds > 0:
+        raise InputError("checkpoint_every and checkpoint_seconds must be positive")
+    scoring, stop = Scoring(level, above), stop or threading.Event()
+    if not isinstance(model, MergingMonitor):
+        model = MergingMonitor(model, background=True)
+    if not isinstance(source, Source):
+        source = open_source(source, kafka_config=kafka_config)
+    source.reading.wanted = Columns.of(model.model).numeric
+    with source, _signals_set(stop), contextlib.ExitStack() as stack:
+        outlet = _outlet(output, source, Path(state), kafka_config, stop)
+        folder = stack.enter_context(StateFolder(state))
+        monitor = _resumed(folder, source, model, scoring)
+        before = folder._saved.sections["stream"] if folder._saved else {}
+        if monitor is model:  # a start that learnt nothing leaves only its claim on the output
+            new_output, before = True, {"output": before.get("output")}
+        batches = source.batches()
+        first = list(itertools.islice(batches, 1))  # a source that refuses does so before any write
+        resumes = _open(outlet, before.get("output"), new_output)
+        stack.callback(outlet.close)
+        rejects = open_rejects(folder.path, before.get("rejects"))
+        stack.callback(rejects.close)
+        run = _Run(source, monitor, scoring, folder, outlet, rejects)
+        if monitor is model or not resumes:
+            run.checkpoint()  # claims the output, before anything is written to it
+        every = checkpoint_every or math.inf
+        run.through(itertools.chain(first, batches), stop, every, checkpoint_seconds)
+    return monitor
+
+
+def count_for(source: Source, state: Path, taken: list[str]) -> tuple[str, ...]:
+    """The counts that a state has learnt, or else the one that the first rows suggest."""
+    saved = latest_checkpoint(state) if state.is_dir() else None
+    if saved and (saved.learner.n or saved.learner.n_skipped):
+        return Columns.of(saved.learner).counts
+    rows = source.peek()
+    return ("count" if rows is None else choose_count(rows, taken, source.reading),)
+
+
+@dataclasses.dataclass
+class _Run:
+    source: Source
+    monitor: MergingMonitor
+    scoring: Scoring
+    folder: StateFolder
+    outlet: Outlet
+    rejects: Journal
+
+    def __post_init__(self) -> None:
+        self._columns = Columns.of(self.monitor.model)
+        self._position: Position | None = self.source.position
+        self._saved, self._saved_at = (self._position, self._done), time.monotonic()
+        self._logged = len(self.monitor._history)
+        # Until a record has shown the fields, the settings may be wrong, and nothing is saved.
+        self._lacking: list[Batch] | None = None if self._done else []
+
+    @property
+    def _done(self) -> int:
+        return self.monitor.model.n + self.monitor.model.n_skipped
+
+    def through(
+        self, batches: Iterator[Rows], stop: threading.Event, every: float, seconds: float
+    ) -> None:
+        """Go on to the end of the source, or until told to stop."""
+        for rows in batches:
+            batch = self._parsed(rows)
+            start = 0
+            while batch and start < len(rows) and not stop.is_set():
+                end = int(min(start + every - self._done % every, len(rows)))
+                self._take(batch, start, end)
+                self._position, start = rows.after(end), end
+                if self._done % every == 0 and self._lacking is None:
+                    self.checkpoint()
+            if not len(rows):
+                self._position = rows.after(0) or self._position
+            if rows.urgent or time.monotonic() - self._saved_at >= seconds:
+                self._settle(_OPENING if len(rows) else _QUIET_OPENING)
+            self._log_checks()
+            if stop.is_set():
+                break
+        self._settle(math.inf if stop.is_set() else 1)
+        if self._saved[0]:  # a group that is new to this run hears of it even if nothing came
+            self.source.committed(self._saved[0])
+
+    def _parsed(self, rows: Rows) -> Batch | None:
+        if not len(rows) and not rows.cells.names:
+            return None
+        batch = Batch(rows, self._columns, self.source.reading)
+        if self._lacking is not None:
+            if not batch.missing or batch.valid.any():
+                self._lacking = None
+            else:
+                self._lacking.append(batch)
+                self._refuse_opening(_OPENING if isinstance(rows.cells, JsonCells) else 0)
+        if batch.missing == [self._columns.by] and len(rows) >= _OPENING:
+            self.source.reading.note(f"Records without {self._columns.by!r} have no group.")
+        return batch
+
+    def _take(self, batch: Batch, start: int, end: int) -> None:
+        rows, model, valid = batch.rows, self.monitor.model, batch.valid[start:end]
+        first, kept = np.count_nonzero(batch.valid[:start]), start + np.flatnonzero(valid)
+        records = batch.records[first : first + len(kept)]
+        admitted = model._recursion.groups.within_limit(records)
+        if admitted is not records:
+            self.source.reading.note("There is no room for more groups; new ones get the pooled G.")
+        wanted = type(self.outlet) is not Outlet
+        scores = self.monitor._learn(admitted, self.scoring.readouts if wanted else None)
+        if wanted and len(kept):
+            stamps = {name: pa.array(values[kept]) for name, values in rows.stamps.items()}
+            columns = self.scoring.columns(model, scores)
+            added = pa.record_batch(stamps | dict(zip(columns.schema.names, columns, strict=True)))
+            cells = rows.cells if len(kept) == len(rows) else rows.cells.take(kept)
+            self.outlet.write(Scored(cells, added), rows, kept)
+        if bad := [reject(batch, row) for row in (start + np.flatnonzero(~valid)).tolist()]:
+            self.rejects.write(b"".join(json_bytes(entry) + b"\n" for entry in bad))
+            if model.n_skipped.bit_length() < (model.n_skipped + len(bad)).bit_length():
+                log.warning(
+                    "Rejected %s: %s (%s so far; see %s)",
+                    *(described(bad[0]["position"]), bad[0]["reason"]),
+                    *(f"{model.n_skipped + len(bad):,}", self.rejects.path),
+                )
+            model.n_skipped += len(bad)
+
+    def _settle(self, least_lacking: float) -> None:
+        if self._lacking:
+            self._refuse_opening(least_lacking)
+        elif self._saved != (self._position, self._done):
+            self.checkpoint()
+
+    def _refuse_opening(self, least: float) -> None:
+        assert self._lacking
+        if sum(len(batch.rows) for batch in self._lacking) < least:
+            return
+        last = self._lacking[-1]
+        names = list({name: None for batch in self._lacking for name in field_names(batch.rows)})
+        found = f"the fields they have are {listed(names)}" if names else "they have no fields"
+        faults = [reason for batch in self._lacking for reason in batch.rows.faults.values()]
+        why = (
+            f". Why they could not be read: {max(faults, key=faults[:_OPENING].count)}"
+            if faults
+            else ""
+        )
+        raise InputError(f"the opening records all lack {last.missing[0]!r}; {found}{why}")
+
+    def checkpoint(self) -> None:
+        """Outputs are made durable first, so that a checkpoint never points past their ends."""
+        outputs = {"output": self.outlet.commit(), "rejects": self.rejects.commit()}
+        scoring = {"level": self.scoring.level, "above": self.scoring.above}
+        self.folder._save(self.monitor, self.source, self._position, outputs, scoring)
+        self._saved, self._saved_at = (self._position, self._done), time.monotonic()
+        self._log_checks()
+
+    def _log_checks(self) -> None:
+        for check in self.monitor._finished_checks(self._logged):
+            (log.warning if check.diverged or check.error else log.info)(check.verdict)
+            self._logged += 1
+
+
+def _resumed(folder: StateFolder, source: Source, fresh: MergingMonitor, scoring: Scoring) -> Any:
+    monitor = folder._resume(source, fresh, {"level": scoring.level, "above": scoring.above})
+    if monitor is not fresh:
+        if not isinstance(monitor, MergingMonitor):
+            raise StateError(f"{folder.path} was saved by a loop with no monitor; resume it there")
+        monitor.every, monitor.background = fresh.every, fresh.background
+        monitor._schedule()
+        log.info("Resuming after %s records.", f"{monitor.n:,}")
+    return monitor
+
+
+def _outlet(
+    output: StrPath | None, source: Source, state: Path, config: Config, stop: threading.Event
+) -> Outlet:
+    inputs = Path(getattr(source, "path", None) or os.devnull).resolve()
+    if state.resolve() == inputs:
+        raise InputError(f"the state needs a folder of its own, and {state} is the input")
+    if output is None:
+        return Outlet()
+    if os.fspath(output) == "-":
+        return LinesOutlet()
+    if is_kafka(output):
+        outlet = KafkaOutlet(str(output), config, stop.is_set)
+        if outlet.name == source.identity["source"]:
+            raise InputError(f"the output would be read as input: both are {outlet.name}")
+        return outlet
+    path = Path(output)
+    target, own = path.resolve(), (state / "rejects.jsonl").resolve()
+    if target in (inputs, own, *inputs.parents, *own.parents) or target.parent == inputs:
+        raise InputError(f"writing {path} would overwrite the input or the state, or be read back")
+    if path.exists() and inputs.exists() and path.samefile(inputs):
+        raise InputError(f"writing {path} would overwrite the input, which it is a link to")
+    return file_outlet(path)
+
+
+def _open(outlet: Outlet, position: Position | None, new_output: bool) -> bool:
+    """Whether the output goes on from the position."""
+    if position and not outlet.can_resume(position):
+        if not new_output:
+            same = position["output"] == outlet.name
+            problem = "has since been changed or removed" if same else f"is not {outlet.name}"
+            raise StateError(
+                f"this state's output goes to {position['output']}, which {problem}. Resume with "
+                "that output as it was, or pass --new-output to start another from here"
+            )
+        position = None
+    outlet.open(position)
+    return position is not None
+
+
+@contextlib.contextmanager
+def _signals_set(stop: threading.Event) -> Iterator[None]:
+    """The first SIGINT or SIGTERM asks for a stop. A second one acts as it usually would."""
+    is_main = threading.current_thread() is threading.main_thread()
+    usual = {
+        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main
+    }
+
+    def restore() -> None:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
+
+    def ask(*_: object) -> None:
+        stop.set()
+        restore()
+
+    for number in usual:
+        signal.signal(number, ask)
+    try:
+        yield
+    finally:
+        restore()

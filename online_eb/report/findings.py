@@ -1,0 +1,163 @@
+"""What the report has to say of a model, as numbers and sentences."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from online_eb.batch import DirichletProcessEB, Total
+from online_eb.batch.table import as_table, sampled
+from online_eb.comparison import Comparison, typical_exposures
+from online_eb.errors import DivergenceWarning
+from online_eb.io.models import learner_of
+from online_eb.mixing.records import NO_GROUP
+from online_eb.monitor import MergingMonitor
+
+_MOST_GROUPS = 15
+
+
+def number(value: float) -> str:
+    """Three significant digits, and no exponent for numbers of ordinary size."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+class Findings:
+    """Each is worked out when it is first needed. Without a snapshot, few can be."""
+
+    def __init__(self, model: Any, scoring: dict[str, Any], check: bool) -> None:
+        self.learner, self.scoring = learner_of(model), scoring
+        self.level = scoring.get("level", 0.9)
+        self.prior, self.names = self.learner.prior, list(map(str, self.learner._fields.counts))
+        self.monitor = model if isinstance(model, MergingMonitor) else None
+        recent = self.monitor.recent if self.monitor else None
+        self.snapshot = recent._pooled() if recent and recent.exposures.any() else None
+        self.exposure = float(typical_exposures(self.snapshot)[1]) if self.snapshot else 1.0
+        if self.snapshot is None and self.learner.exposure:
+            self.exposure = self.learner._recursion.unit
+        self._check = check
+
+    @functools.cached_property
+    def latest(self) -> Comparison | None:
+        """A comparison of the model as it is now."""
+        if not (self.monitor and self.snapshot and self._check):
+            return None
+        history, n = self.monitor.history, self.monitor.snapshot.n
+        if history and history[-1].n == n:
+            return history[-1]
+        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+            return self.monitor._compare(self.prior, self.snapshot, n)
+
+    @property
+    def reference(self) -> DirichletProcessEB | None:
+        return self.monitor._posterior() if self.monitor and self.latest else None
+
+    def history(self) -> tuple[list[Comparison], bool]:
+        """Checks to plot, and whether some were made for it, on random parts of the records."""
+        if not (self.monitor and self.snapshot and self.latest):
+            return self.monitor.history if self.monitor else [], False
+        checks = [check for check in self.monitor.history if check.n < self.latest.n]
+        if len(checks) >= 2:
+            return [*checks, self.latest], False
+        records = next(self.snapshot._shuffled(np.random.default_rng(0)))
+        sizes = np.geomspace(50, max(self.snapshot.n, 50), 6)[:-1].astype(int)
+        sampler = DirichletProcessEB._affordable(self.snapshot, self.learner.truncated)
+        iterations = max(sampler.iterations // 3, 150)
+        brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
+        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=2**53)
+        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+            for size in np.unique(np.minimum(sizes[sizes < self.snapshot.n], len(records))):
+                replay._learn(records[replay.n : size])
+                replay.check()
+        return [*replay.history, self.latest], bool(replay.history)
+
+    def summary(self) -> Iterator[str]:
+        """The opening sentences."""
+        learner = self.learner
+        sentence = f"The model has learnt from {learner.n:,} records"
+        sentence += f" in {len(learner._recursion.groups.rows):,} groups" * bool(learner.by)
+        yield (
+            sentence + f"; {learner.n_skipped:,} more were left out" * bool(learner.n_skipped) + "."
+        )
+        for k in range(len(self.names)) if learner.n else ():
+            yield self._shrinkage(k)
+        if learner.memory:
+            yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
+        yield self._agreement()
+        yield from self._decisions()
+        if learner.truncated and self.reference:
+            yield self.reference.unseen(self.level).verdict
+
+    def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
+        """For these rules, or else for the units with the least count and the top twentieth."""
+        if not (self.reference and self.snapshot):
+            return []
+        if not rules:
+            sums, sizes = self.snapshot._records.counts.sum(axis=1), self.snapshot.frequencies
+            high = np.quantile(sums, 0.95, weights=sizes, method="inverted_cdf")
+            least = int(self.learner.truncated)
+            rules = [f"={least}"] * bool(sums.min() == least) + [f">{high:.0f}", ">=0"]
+        return [(rule, self.reference.total(rule, self.level)) for rule in rules]
+
+    def groups(self) -> list[tuple[str, int | None, Any]]:
+        """The largest groups, with their sizes if those are known, and their G."""
+        sizes: dict[str, int | None] = dict.fromkeys(self.learner._recursion.groups.rows)
+        if self.monitor and self.learner.by:
+            snapshot = self.monitor.snapshot
+            codes, labels = np.asarray(snapshot._records.groups), snapshot._records.labels
+            tally = np.bincount(codes - NO_GROUP, snapshot.frequencies, len(labels) + 1)[1:]
+            sizes = {labels[code]: int(tally[code]) for code in np.argsort(-tally, kind="stable")}
+        largest = list(sizes.items())[:_MOST_GROUPS]
+        return [(label, size, self.learner.prior_for(label)) for label, size in largest]
+
+    def _shrinkage(self, k: int) -> str:
+        prior, exposure, name = self.prior.marginal(k), self.exposure, self.names[k]
+        low, high = prior.interval(0.9)
+        per = f" per unit of {self.learner.exposure}" * bool(self.learner.exposure)
+        text = f"The average rate of {name} is {number(prior.mean)}{per}, and nine units in ten lie"
+        text += f" between {number(low)} and {number(high)}."
+        count = max(prior.predictive(exposure).quantile(0.98), 2)
+        rate = prior.posterior_mean(count, exposure)
+        at = f" at the typical exposure of {number(exposure)}" * bool(self.learner.exposure)
+        text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
+        text += f", where the raw figure is {number(count / exposure)}."
+        if self.snapshot:
+            table = sampled(as_table(self.snapshot), 2000)
+            shrunk = self.prior.posterior_mean(table.observed, table.exposures)
+            pair = shrunk.reshape(len(table.counts), -1)[:, k], table.counts[:, k] / table.exposures
+            ours, raw = (table.frequencies @ np.abs(rates - table.mean[k]) for rates in pair)
+            if ours < raw:
+                text += f" Overall, estimates move {1 - ours / raw:.0%} of the way to the average."
+        return text
+
+    def _agreement(self) -> str:
+        check = self.latest
+        if check is None:
+            return "The learner has not been compared with a batch reference for this report."
+        if check.error:
+            return check.verdict
+        distances = (
+            f"(Hellinger distance {check.hellinger:.2g}; the alarm is at {check.threshold:.2g})"
+        )
+        method = "a slower Dirichlet-process fit to the same records"
+        text = f"The learner agrees with {method} {distances}."
+        if check.diverged:
+            text = f"The learner diverges from {method} {distances}. The records may have come"
+            text += " sorted, or the rates may drift: treat the estimates with care."
+        return text + " That fit mixed poorly, so its intervals are rough." * (
+            check.converged is False
+        )
+
+    def _decisions(self) -> Iterator[str]:
+        if (above := self.scoring.get("above")) is None:
+            return
+        for k, name in enumerate(self.names):
+            share = self.prior.marginal(k).prob_above(above)
+            text = f"About {share:.1%} of units have a rate of {name} above {above:g}."
+            if fdr := self.scoring.get("fdr"):
+                text += f" Of all units, {self.scoring['flagged'][k]:,} are flagged as such, with"
+                text += f" at most {100 * fdr:g}% of the flags expected to be false."
+            yield text

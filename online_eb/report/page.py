@@ -1,0 +1,193 @@
+"""One HTML page that needs nothing else: its figures are inside it, and it has no script."""
+
+from __future__ import annotations
+
+import base64
+import functools
+import io
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from online_eb.atomic import StrPath, replacing
+from online_eb.io.cells import flattened, folded
+from online_eb.io.models import open_saved
+from online_eb.io.rejects import first_rejects
+from online_eb.io.rows import described
+from online_eb.jobs.passes import EXAMPLES, Tally
+from online_eb.report import plots
+from online_eb.report.findings import Findings, number
+
+_STYLE = {"font.size": 10, "svg.fonttype": "none", "svg.hashsalt": "", "text.parse_math": False}
+_MOST_COLUMNS = 6
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str
+    svg: str
+    """In base 64."""
+
+
+def write_report(model: Any, path: StrPath, *, totals: Sequence[str] = ()) -> None:
+    """Write the report on a monitor, a learner, a model file or a state folder, atomically.
+
+    `totals` are rules such as ">5", for the table of totals.
+    """
+    save_page(render_report(model, totals=totals), path)
+
+
+def save_page(page: str, path: StrPath) -> None:
+    """Write a page whole or not at all."""
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))
+
+
+def render_report(model: Any, *, totals: Sequence[str] = ()) -> str:
+    """The same page as text."""
+    if not isinstance(model, str | os.PathLike):
+        return page_for(model, {}, Tally(), totals)
+    saved = open_saved(model)
+    return page_for(saved.model, saved.sections, saved_tally(Path(model)), totals)
+
+
+def saved_tally(path: Path) -> Tally:
+    """The rejected records, if this is a state folder."""
+    return Tally(rejects=first_rejects(path, EXAMPLES) if path.is_dir() else [])
+
+
+def page_for(
+    model: Any, sections: dict[str, Any], tally: Tally, totals: Sequence[str], check: bool = True
+) -> str:
+    """The page, with whatever a job has found beside the model."""
+    import jinja2
+
+    found = Findings(model, sections.get("scoring", {}), check)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"number": number, "described": described, "each": np.atleast_1d}
+    groups = found.groups()
+    return environment.get_template("page.html").render(
+        found=found,
+        summary=list(found.summary()),
+        pictures=list(_model_pictures(found)) if found.learner.n else [],
+        merging=list(_merging_pictures(found)),
+        top=_top(found, tally) if tally.top else None,
+        totals=found.totals(totals),
+        groups=groups,
+        group_picture=_groups_picture(found, groups) if groups else None,
+        rejects=tally.rejects[: found.learner.n_skipped or None],
+    )
+
+
+def _model_pictures(found: Findings) -> Iterator[Picture]:
+    truncated, joint = found.learner.truncated, found.prior.dim > 1
+    for k, name in enumerate(found.names):
+        pair = found.prior.marginal(k), found.reference and found.reference.prior.marginal(k)
+        yield _picture(
+            f"How rates of {name} are spread",
+            "The distribution of true rates over all units, with chance taken out. Counts fix its "
+            "broad shape, but not its fine detail.",
+            functools.partial(plots.plot_prior, *pair),
+        )
+        options = {"exposure": found.exposure, "level": found.level, "first": truncated > joint}
+        yield _picture(
+            f"From a count of {name} to a rate",
+            "The further the line is from the raw count, the more of that count is put down to "
+            "chance." + " A unit's other counts move its estimate further." * joint,
+            functools.partial(plots.plot_curve, *pair, **options),
+        )
+        if found.snapshot:
+            yield _picture(
+                f"Fit to the counts of {name}",
+                "Each bar hangs from the fitted number of units. It should end within about 1 of "
+                "zero; one that reaches lower is a count seen more often than the model expects.",
+                functools.partial(
+                    plots.plot_rootogram,
+                    found.prior,
+                    found.snapshot,
+                    coordinate=k,
+                    truncated=truncated,
+                ),
+            )
+    for a, b in itertools.islice(itertools.combinations(range(found.prior.dim), 2), 6):
+        yield _picture(
+            f"Rates of {found.names[a]} and {found.names[b]} together",
+            "Darker areas hold more units. A slant means that one count says something of the "
+            "other's rate.",
+            functools.partial(plots.plot_joint, found.prior, pair=(a, b)),
+            xlabel=found.names[a][:40],
+            ylabel=found.names[b][:40],
+        )
+
+
+def _merging_pictures(found: Findings) -> Iterator[Picture]:
+    history, replayed = found.history()
+    how = " The earlier points are from random parts of the records." * replayed
+    if any(check.hellinger for check in history):
+        yield _picture(
+            "Agreement on counts",
+            f"How far apart the two methods' predictions of counts are. It should fall.{how}",
+            functools.partial(plots.plot_merging, history),
+        )
+        yield _picture(
+            "Agreement on rates",
+            "The mean squared gap between the two methods' estimates of the same units.",
+            functools.partial(plots.plot_merging, history, measure="regret"),
+        )
+
+
+def _top(found: Findings, tally: Tally) -> dict[str, Any]:
+    learner, prefix = found.learner, found.learner._prefixes[0]
+    rows, scores = [flattened(row) for _, row, _ in tally.top], [entry[2] for entry in tally.top]
+    names = list(dict.fromkeys(itertools.chain(*rows)))
+    used = {folded(name) for name in (*learner._fields.numeric, learner.by) if name}
+    others = [name for name in names if folded(name) not in used]
+    shown = [
+        name
+        for name in names
+        if name in others[: max(_MOST_COLUMNS - len(used), 1)] or name not in others
+    ]
+    labels = [str(row.get(others[0]) if others else k) for k, row in enumerate(rows, 1)]
+    ends = [
+        [score[prefix + name] for score in scores] for name in ("rate", "rate_low", "rate_high")
+    ]
+    picture = _picture(
+        f"Highest rates of {found.names[0]}",
+        "Ranked by the low end of the interval, so that luck with little data does not lead.",
+        functools.partial(plots.plot_units, labels, *ends),
+    )
+    cells = [[row.get(name) for name in shown] for row in rows]
+    return {"picture": picture, "columns": shown, "rows": list(zip(cells, scores, strict=True))}
+
+
+def _groups_picture(found: Findings, groups: list[tuple[str, int | None, Any]]) -> Picture:
+    priors = [prior.marginal(0) for _, _, prior in groups]
+    low, high = zip(*(prior.interval(0.9) for prior in priors), strict=True)
+    labels, means = [label for label, _, _ in groups], [prior.mean for prior in priors]
+    return _picture(
+        f"Rates of {found.names[0]} in the largest groups",
+        "Each group's average, and the range of nine in ten of its units.",
+        functools.partial(plots.plot_units, labels, means, low, high),
+    )
+
+
+def _picture(title: str, caption: str, draw: Callable[..., Any], **labels: str) -> Picture:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    svg = io.BytesIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # text stays text, so the browser finds a font
+        figure = Figure(figsize=(4.6, 3.2), layout="constrained")
+        draw(ax=figure.add_subplot()).set(**labels)
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
+    printable = svg.getvalue().translate(None, bytes(range(9)) + b"\x0b\x0c" + bytes(range(14, 32)))
+    return Picture(title, caption, base64.b64encode(printable).decode())

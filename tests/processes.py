@@ -1,0 +1,63 @@
+"""Running the command, here or as a process, and waiting for what it does."""
+
+import json
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from online_eb import StateError, load
+from online_eb.cli import main
+
+
+def run(line):
+    return main(shlex.split(line))
+
+
+class Process(subprocess.Popen):
+    """The command, after any Python in `prelude`."""
+
+    def __init__(self, line, prelude="", **options):
+        code = f"{prelude}\nimport sys\nfrom online_eb.cli import main\nsys.exit(main())"
+        self._log = Path(tempfile.mkstemp(".log", ".", Path.cwd())[1])
+        with self._log.open("wb") as log:
+            options = {"stdout": subprocess.DEVNULL, "stderr": log} | options
+            super().__init__([sys.executable, "-c", code, *shlex.split(line)], **options)
+
+    @property
+    def said(self):
+        return self._log.read_text()
+
+    def finish(self):
+        return self.wait(180)
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.02)
+
+
+def done(state):
+    """How many rows the newest checkpoint accounts for."""
+    try:
+        model = load(state)
+    except (StateError, FileNotFoundError):
+        return -1
+    return model.n + model.n_skipped
+
+
+def json_lines(path):
+    return [json.loads(line) for line in Path(path).read_bytes().splitlines()]
+
+
+def assert_same_model(one, other):
+    one, other = load(one), load(other)
+    np.testing.assert_equal(one.model._document(), other.model._document())
+    assert one.snapshot == other.snapshot
+    assert one.history == other.history
