@@ -7,7 +7,7 @@ demo: .venv/core
 	$(BIN)/online-eb demo
 
 test: .venv/dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 	$(BIN)/pytest -q --doctest-modules online_eb
 
 # mypy does not follow the mapping of batch/ into the package, so it checks an installed copy.
@@ -18,8 +18,11 @@ lint: .venv/dev
 	$(BIN)/pip install -q --no-deps --target .venv/typed .
 	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml -p online_eb
 
-bench: .venv/core
+bench: .venv/dev
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/peers.py
+	$(BIN)/python benchmarks/files.py
+	$(BIN)/python benchmarks/streams.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/reference.py
 	$(BIN)/python benchmarks/alarms.py 64

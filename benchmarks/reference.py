@@ -1,20 +1,13 @@
 """The histogram sampler's cost beside Algorithm 8's, and what its binning costs in accuracy."""
 
-import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import stats
+from measure import seconds
 
-from online_eb import MergingMonitor, MixingDistribution, NewtonPoissonEB, hellinger
+from online_eb import MergingMonitor, NewtonPoissonEB, hellinger
 from online_eb.batch import DirichletProcessEB, Snapshot
-
-
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+from online_eb.datasets import WEIBULL
 
 
 def main() -> None:
@@ -23,26 +16,24 @@ def main() -> None:
     counts = rng.poisson(rates)
     for sampler in ("histogram", "neal8"):
         DirichletProcessEB(sampler).fit(counts[:9])  # compile, or load from the cache
-    neal = seconds(partial(DirichletProcessEB("neal8").fit, counts[:8000]))
+    neal = seconds(partial(DirichletProcessEB("neal8").fit, counts[:8000]), 1)
     small, large = (
-        seconds(partial(DirichletProcessEB().fit, Snapshot.from_counts(counts[:n])))
+        seconds(partial(DirichletProcessEB().fit, Snapshot.from_counts(counts[:n])), 1)
         for n in (8000, 10**7)
     )
     print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s (50)")
     print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that (at most 10)")
 
     reference = DirichletProcessEB().fit(counts)
-    truth = MixingDistribution(stats.weibull_min.ppf(np.arange(0.5, 1e5) / 1e5, 3, scale=5))
-    distance = hellinger(reference.prior, truth)
+    distance = hellinger(reference.prior, WEIBULL.oracle())
     print(f"  R-hat {reference.rhat:.2f}, Hellinger from the truth {distance:.4f}")
 
     e = rng.lognormal(0, 1, 100_000)
     records = np.column_stack([rng.poisson(rates[: len(e)] * e), e])
     monitor = MergingMonitor(NewtonPoissonEB(exposure="e"), every=10**9)
     monitor.learn_many(records)
-    check = seconds(monitor.check)
+    check = seconds(monitor.check, 1)
     print(f"a check of 100,000 with exposures: {check:.2f} s, {check / neal:.2f} of it (0.2)")
-    print(monitor.history[-1])
     coarse, fine = (DirichletProcessEB(max_rows=m).fit(monitor.snapshot).prior for m in (512, 4096))
     print(f"512 against 4,096 rows: Hellinger {hellinger(coarse, fine, [0.4, 1, 2.6]):.4f}")
 

@@ -1,11 +1,10 @@
-"""A real broker for the tests and benchmarks: a `noida-db` process on loopback, or the user's own."""
+"""A real broker for tests and benchmarks: a `noida-db` process on loopback, or your own."""
 
 import os
 import socket
 import subprocess
-import sysconfig
 import uuid
-from pathlib import Path
+from importlib.resources import files
 
 from confluent_kafka import Consumer, KafkaError, Producer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewTopic
@@ -34,7 +33,7 @@ class Broker:
 
     def start(self):
         host, port = self.address.split(":")
-        program = Path(sysconfig.get_path("scripts"), "noida-db")
+        program = files("noida_db") / "noida-db"  # its launcher would not pass a signal on
         options = f"start --only kafka --host {host} --kafka-port {port} --data-dir".split()
         quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         self.process = subprocess.Popen([program, *options, self.folder], **quiet)

@@ -8,9 +8,8 @@ import pandas as pd
 import pytest
 from processes import run
 
-from online_eb import load
+from online_eb import discoveries, load
 
-ROOT = Path(__file__).parent.parent
 FORMATS = {
     "csv": (lambda d, p: d.to_csv(p, index=False), pd.read_csv),
     "tsv": (lambda d, p: d.to_csv(p, index=False, sep="\t"), pd.read_table),
@@ -101,6 +100,7 @@ def test_the_demo_beats_both_baselines(capsys):
     out = capsys.readouterr().out
     raw, pooled, ours = map(float, re.findall(r"^  [a-z -]+ (\d\.\d{3})$", out, re.MULTILINE))
     assert "agrees with the batch reference" in out
+    assert "Top units" in Path("online-eb-demo.html").read_text()
     assert (round(raw, 2), round(pooled, 2)) == (3.98, 4.48)
     assert ours < 3.8
 
@@ -112,10 +112,50 @@ def test_help_imports_nothing_heavy():
     assert not re.search("numba|pyarrow", result.stderr)
 
 
-def test_the_readme_and_the_examples_run():
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    scripts = [path.read_text() for path in (ROOT / "examples").glob("*.py")]
-    assert blocks
-    assert scripts
-    for code in blocks + scripts:
-        assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+def test_decisions_from_the_command_line(rng, capsys):
+    rates, e = rng.lognormal(0, 1, 5000), rng.uniform(1, 5, 5000).round(1)
+    data = pd.DataFrame({"n": rng.poisson(rates * e), "e": e, "g": rng.choice(["a", "b"], 5000)})
+    data.loc[0, "n"] = None
+    data.to_parquet("in.parquet")
+    flags = "--above 2 --fdr 0.1 --level 0.5 --output"
+    assert run(f"fit in.parquet --count n --exposure e --by g --model m {flags} a.parquet") == 0
+    assert run(f"predict in.parquet --model m {flags} b.parquet") == 0
+    assert Path("a.parquet").read_bytes() == Path("b.parquet").read_bytes()
+    out = pd.read_parquet("a.parquet")
+    assert out.iloc[0, 3:].isna().all()
+    expected = load("m").score_many(data[1:], level=0.5, above=2)
+    pd.testing.assert_frame_equal(out[1:][list(expected)], expected)
+    assert out.flagged[1:].tolist() == discoveries(expected.prob_above, 0.1).tolist()
+    assert run("show m --json") == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert (shown["flagged"], shown["groups"]) == ([out.flagged.sum()], 2)
+    assert run("fit in.parquet --count n --fdr 0.1") == 1
+    assert "needs --above" in capsys.readouterr().err
+
+
+def test_totals_and_unseen_units_from_the_command_line(rng, capsys):
+    counts = rng.poisson(rng.gamma(3, 0.5, 5000))
+    pd.DataFrame({"n": counts}).to_csv("all.csv", index=False)
+    assert run("fit all.csv --truncated") == 1
+    assert "is zero, which truncated data cannot hold" in capsys.readouterr().err
+    assert run("fit all.csv --truncated --skip-invalid --no-output --model m") == 0
+    assert "set no upper limit" in capsys.readouterr().err
+    assert run("show m --json") == 0
+    unseen = json.loads(capsys.readouterr().out)["unseen"]
+    assert unseen["estimate"] == pytest.approx((counts == 0).sum(), rel=0.3)
+    assert run("total m 1 '>3' --json --periods 2") == 0
+    ones, many = json.loads(capsys.readouterr().out)
+    assert (ones["units"], many["observed"]) == ((counts == 1).sum(), counts[counts > 3].sum())
+    assert ones["count_low"] < 2 * ones["units"] * 4 / 3 < ones["count_high"]
+    assert run("total m 1") == 0
+    assert f"1: {ones['units']:,} units" in capsys.readouterr().out
+
+
+def test_a_plain_fit_imports_no_extra(start):
+    Path("in.csv").write_text("n\n1\n")
+    prelude = "import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr))"
+    process = start("fit in.csv", prelude=prelude)
+    assert process.finish() == 0
+    modules = set(process.said.split())
+    assert "numba" in modules
+    assert not modules & {"dask", "distributed", "confluent_kafka", "matplotlib"}

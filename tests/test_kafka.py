@@ -1,6 +1,8 @@
 import json
 import signal
 import struct
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -305,6 +307,15 @@ def test_output_to_a_topic_has_the_place_of_each_record(broker, capsys):
     assert last["rate_low"] < last["rate"] < last["rate_high"]
     assert run(f"{line} {broker.url(topic)}") == 1
     assert "would be read as input" in capsys.readouterr().err
+
+
+def test_the_example_runs_and_resumes(broker):
+    topic, script = broker.create(), Path(__file__).parents[1] / "examples" / "kafka_loop.py"
+    for counts, ending in [([1, 2] * 100, "200 messages in all"), ([90], "201 messages in all")]:
+        broker.send(topic, [json.dumps({"host": "web-7", "errors": n}) for n in counts])
+        said = subprocess.check_output([sys.executable, script, broker.url(topic)], text=True)
+        assert said.strip().endswith(ending)
+    assert "web-7: 90 errors is unusual" in said
 
 
 def test_a_users_own_loop_sees_each_record_once(broker):

@@ -326,7 +326,7 @@ def bomb(size):
     return file.getvalue()
 
 
-CAPPED = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (1500 << 20,) * 2)"
+CAPPED = "import resource; resource.setrlimit(resource.RLIMIT_DATA, (2**30, 2**30))"
 PAST_A_LIMIT = {
     "line.csv.gz": lambda: gzip.compress(b"n\n1\n") + gzip.compress(b"1" * 2**24) * 400,
     "line.json.gz": lambda: gzip.compress(b'[{"n": "') + gzip.compress(b"a" * 2**24) * 400,

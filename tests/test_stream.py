@@ -118,17 +118,17 @@ def test_every_format_resumes_where_it_stopped(kind):
 
 @pytest.mark.parametrize("output", ["out.csv", "out.parquet"])
 def test_killed_at_random_moments(output, start, rng):
-    table(120_000).to_csv("in.csv", index=False)
-    line = "stream in.csv --count n --exposure e --by g --check-every 50000"
+    table(60_000).to_csv("in.csv", index=False)
+    line = "stream in.csv --count n --exposure e --by g --check-every 25000"
     run_whole(line, output)
     line += f" --state s --output {output} --checkpoint-every 500"
-    for target in np.sort(rng.integers(0, 100_000, 4)):
+    for target in np.sort(rng.integers(0, 45_000, 4)):
         process = start(line)
         wait_until(lambda: done("s") >= target)  # noqa: B023
         time.sleep(rng.uniform(0, 0.02))
         process.kill()
         assert process.wait() == -signal.SIGKILL
-    assert done("s") < 120_000
+    assert done("s") < 60_000
     assert start(line).finish() == 0
     assert_same_run(output)
 

@@ -18,6 +18,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     arguments = parser().parse_args(argv)
+    # Arrow's own allocator reserves a gigabyte at once, which a memory cap counts as used.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         from online_eb.cli import commands  # late, so that --help needs neither numba nor Arrow
 

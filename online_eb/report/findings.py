@@ -80,7 +80,7 @@ class Findings:
         sentence = f"The model has learnt from {learner.n:,} records"
         sentence += f" in {len(learner._recursion.groups.rows):,} groups" * bool(learner.by)
         yield (
-            sentence + f"; {learner.n_skipped:,} more were left out" * bool(learner.n_skipped) + "."
+            sentence + f", and has left out {learner.n_skipped:,}" * bool(learner.n_skipped) + "."
         )
         for k in range(len(self.names)) if learner.n else ():
             yield self._shrinkage(k)

@@ -94,7 +94,7 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
         yield _picture(
             f"How rates of {name} are spread",
             "The distribution of true rates over all units, with chance taken out. Counts fix its "
-            "broad shape, but not its fine detail.",
+            "broad shape, but not its fine detail: the reference is often spikier.",
             functools.partial(plots.plot_prior, *pair),
         )
         options = {"exposure": found.exposure, "level": found.level, "first": truncated > joint}

@@ -29,7 +29,7 @@ def plot_prior(
     """A one-dimensional G, with the reference's over it. For several counts, pass `marginal(k)`."""
     ax = _ready(ax)
     laws = [prior] if reference is None else [prior, reference]
-    low, middle, high = np.array([law.quantile([0.005, 0.5, 0.995]) for law in laws]).T
+    low, middle, high = np.array([law.quantile([0.01, 0.5, 0.99]) for law in laws]).T
     if is_wide := high.max() > _WIDE * middle.max():
         edges = np.geomspace(max(low.min(), 1e-6 * high.max()), 1.5 * high.max(), 81)
         _log_axis(ax, "x")
@@ -86,7 +86,7 @@ def plot_curve(
         _log_axis(ax, "y", linear_below=1 / exposure)
     else:
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="count" + f" at exposure {exposure:.3g}" * (exposure != 1), ylabel="rate")
+    ax.set(xlabel="count" + f" at exposure {_short(exposure)}" * (exposure != 1), ylabel="rate")
     ax.set(xlim=counts[[0, -1]], ylim=(0 if least <= first else None, None))
     ax.legend(frameon=False, loc="upper left")
     return ax
@@ -139,7 +139,7 @@ def plot_rootogram(
     shown = [*places[: -step // 2 - (step > 1) : step], places[-1]]
     ax.set_xticks(shown, [labels[place] for place in shown])
     ax.use_sticky_edges = False
-    ax.set(xlabel="count" + ", in bins from" * bool(np.any(np.diff(starts) > 1)), ylabel="√ units")
+    ax.set(xlabel="count" + " (binned)" * bool(np.any(np.diff(starts) > 1)), ylabel="√ units")
     ax.legend(frameon=False)
     return ax
 
@@ -160,7 +160,11 @@ def plot_merging(
     ax.plot(sizes, values, "o-", color=LEARNER, ms=4, label="learner to reference")
     if len(checks) > 1:
         ax.plot(
-            sizes, rates * values[0] / rates[0], ":", color=RAW, label="slope of the paper's bound"
+            sizes,
+            rates * values[0] / rates[0],
+            ":",
+            color=RAW,
+            label="slope of the bound in theory",
         )
     if measure == "hellinger":
         ax.plot(sizes, [c.threshold or 0 for c in checks], "_--", color=REFERENCE, label="alarm")
@@ -238,7 +242,7 @@ def _log_axis(ax: Axes, name: str, linear_below: float | None = None) -> None:
 
     def minor(value: float, _: object) -> str:
         low, high = axis.get_view_interval()
-        return _short(value) if high < 30 * low and f"{value:e}"[0] in "25" else ""
+        return _short(value) if high < 100 * low and f"{value:e}"[0] in "25" else ""
 
     axis.set_major_formatter(FuncFormatter(lambda value, _: _short(value)))
     axis.set_minor_formatter(FuncFormatter(minor))

@@ -21,7 +21,7 @@ from online_eb.limits import MAX_COLUMNS
 from online_eb.mixing.records import Ints
 
 _DECLARED = re.compile(rb'\s*"?sep=([^\r\n])"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
-_CONTROL = re.compile(rb"[^\r\n]{0,200}[\x00-\x08]")
+_BINARY = re.compile(rb"[^\r\n]{0,200}\x00")
 _PRESUMED = {";": "", "\t": ".", "|": "."}  # see `Notation`; semicolons suggest a decimal comma
 _MOST_CELLS = 2**22
 _OPENING_CELLS = 2**17
@@ -66,7 +66,7 @@ class DelimitedReader(TextReader):
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
         name, declared = self.feed.name, _DECLARED.match(block)
-        if _CONTROL.match(block):
+        if _BINARY.match(block):
             raise InputError(f"{name} is not text, Parquet, Arrow or a workbook")
         start = declared.end() if declared else 0
         ways = {}

@@ -126,7 +126,6 @@ def _as_dicts(rows: Rows, reading: Reading) -> list[Record]:
                 if wanted or not _CODE.match(values[row]):
                     number = float(numbers.values[row])
                     values[row] = int(number) if number.is_integer() else number
-            values = [None if value == "" else value for value in values]
-        columns[wanted.get(index, name)] = values
+        columns[wanted.get(index, name)] = [None if value == "" else value for value in values]
     lines = zip(*columns.values(), strict=True)
     return [flattened(dict(zip(columns, line, strict=True))) for line in lines]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 import time
 import zlib
 from collections.abc import Collection, Iterator
@@ -84,7 +85,10 @@ class KafkaSource(Source):
     def close(self) -> None:
         super().close()
         if self._consumer is not None:
-            self._consumer.close()  # this waits for the commits under way
+            # Closing waits for the commits under way: for most of a minute, if the broker is gone.
+            closing = threading.Thread(target=self._consumer.close, daemon=True)
+            closing.start()
+            closing.join(_LOOK_SECONDS)
         self._consumer = self._admin = None
 
     def _read(self, position: Position | None) -> Iterator[Rows]:

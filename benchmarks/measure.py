@@ -1,0 +1,52 @@
+"""Timing functions and whole processes."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+COMMAND = [sys.executable, "-m", "online_eb"]
+
+# A child's own peak would count the memory of the large process that it was forked from.
+_LAUNCHER = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+child = subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL)
+_, status, usage = os.wait4(child.pid, 0)
+print(time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))
+sys.exit(bool(status))
+"""
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s, {self.megabytes:.0f} MB"
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The best of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def process(*command: object, **environment: str) -> Cost:
+    """The wall time and the peak resident memory of one run."""
+    line = [sys.executable, "-c", _LAUNCHER, *map(str, command)]
+    result = subprocess.run(line, capture_output=True, text=True, env=os.environ | environment)
+    if result.returncode:
+        raise RuntimeError(result.stderr)
+    return Cost(*map(float, result.stdout.split()))
+
+
+def online_eb(line: str, **environment: str) -> Cost:
+    """The same for the command."""
+    return process(*COMMAND, *line.split(), **environment)

@@ -1,0 +1,92 @@
+"""`online-eb stream` beside a bare Kafka consumer and a River loop, and its memory."""
+
+import csv
+import itertools
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pyarrow.csv
+from confluent_kafka import Consumer, TopicPartition
+from files import rows
+from measure import online_eb, seconds
+from river import stream as river_stream
+
+from online_eb import MergingMonitor, NewtonPoissonEB, stream
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+from brokers import EXTERNAL, Broker
+
+PARTITIONS = 4
+STATES = (f"state-{k}" for k in itertools.count())
+
+
+def bare_consume(broker: Broker, topic: str, n: int) -> None:
+    """The fastest settings that were found; it does not even look at the messages."""
+    consumer = Consumer(broker.config | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
+    consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
+    while n > 0:
+        n -= len(consumer.consume(min(n, 8192), 1))
+    consumer.close()
+
+
+def kafka(broker: Broker, n: int) -> None:
+    topic = broker.create(PARTITIONS)
+    counts = rows(n)["n"].to_pylist()
+    broker.send(
+        topic, (b'{"id":%d,"n":%d}' % pair for pair in enumerate(counts)), range(PARTITIONS)
+    )
+
+    def learn(every: int | None) -> None:
+        model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
+        if stream(broker.url(topic), model, next(STATES)).n != n:
+            raise RuntimeError("records were lost")
+
+    bare = seconds(lambda: bare_consume(broker, topic, n), 3)
+    checked, unchecked = seconds(lambda: learn(None), 2), seconds(lambda: learn(2**53), 2)
+    print(
+        f"Kafka to model, {n:,} messages: {n / checked:,.0f} a second, {bare / checked:.0%} of a "
+        f"bare loop's {n / bare:,.0f} (at least 35%); with no checks {bare / unchecked:.0%}"
+    )
+    broker.delete(topic)
+
+
+def river_loop(path: str) -> None:
+    """The same job: score each row with an interval, write it, learn it, and keep a monitor."""
+    model = MergingMonitor(NewtonPoissonEB("n"), every=2**53)
+    with open("river.csv", "w", newline="") as file:
+        writer = csv.writer(file)
+        for x, _ in river_stream.iter_csv(path, converters={"n": int}):
+            posterior = model.posterior_one(x)
+            writer.writerow([*x.values(), posterior.mean, *posterior.interval(0.9)])
+            model.learn_one(x)
+
+
+def files() -> None:
+    pyarrow.csv.write_csv(rows(50_000), "few.csv")
+    river = seconds(lambda: river_loop("few.csv"), 2) / 50_000
+    costs = []
+    for n in (10**6, 10**7):
+        pyarrow.csv.write_csv(rows(n), "in.csv")
+        line = f"stream in.csv --count n --state {next(STATES)} --output out-{n}.csv"
+        costs.append(cost := online_eb(line))
+        print(
+            f"CSV to scored CSV, {n:,} rows: {cost}, {river * n / cost.seconds:.0f} times the "
+            f"River loop's {river * 1e6:.0f} µs a row (at least 10); resuming: {online_eb(line)}"
+        )
+    print(f"memory at 10^7 over 10^6: {costs[1].megabytes / costs[0].megabytes:.2f} (at most 1.2)")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        if "kafka" not in sys.argv:
+            files()
+        if "files" not in sys.argv:
+            broker = Broker(folder + "/broker", EXTERNAL)
+            try:
+                for n in (10**6, 5 * 10**6):
+                    kafka(broker, n)
+            finally:
+                broker.stop()

@@ -1,0 +1,151 @@
+"""Priors with known oracles, and streams simulated from them, for experiments."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from river.datasets import base
+from scipy import special
+
+from online_eb.errors import InputError
+from online_eb.limits import MAX_CELLS
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.records import Floats, Ints
+
+__all__ = [
+    "HALF_GAUSSIAN",
+    "PAPER_PRIORS",
+    "ROOT_HALF_CAUCHY",
+    "UNIFORM",
+    "WEIBULL",
+    "PoissonMixture",
+    "Prior",
+    "Sample",
+    "paper_upper",
+]
+
+_BLOCK = 2**12
+
+
+@dataclasses.dataclass(frozen=True)
+class Prior:
+    """A distribution of rates, given by its quantile function.
+
+    Examples
+    --------
+    >>> exponential = Prior("exponential", lambda u: -np.log1p(-u))
+    >>> round(exponential.oracle().posterior_mean(3), 3)  # exactly (1 + 3) / 2
+    2.0
+
+    """
+
+    name: str
+    quantile: Callable[[Floats], Floats] = dataclasses.field(repr=False)
+
+    def oracle(self, dim: int = 1) -> MixingDistribution:
+        """The true G of `dim` independent rates. Its `posterior_mean` is the best estimate."""
+        side = min((MAX_CELLS / 2) ** (1 / dim), 5000)
+        # Cells of equal mass stand at their medians, and grow ever finer in both tails.
+        low, high = (np.geomspace(1e-12, 0.02, math.ceil(share * side)) for share in (0.1, 0.6))
+        middle = np.linspace(0.02, 0.98, math.ceil(0.3 * side) + 2)[1:-1]
+        edges = np.r_[0, low, middle, 1 - high[::-1], 1]
+        marginal = MixingDistribution(self.quantile((edges[1:] + edges[:-1]) / 2), np.diff(edges))
+        return MixingDistribution.product(*[marginal] * dim)
+
+
+def _weibull(u: Floats) -> Floats:
+    return 5 * np.cbrt(-np.log1p(-u))
+
+
+def _half_gaussian(u: Floats) -> Floats:
+    return -special.ndtri((1 - u) / 2)
+
+
+def _root_half_cauchy(u: Floats) -> Floats:
+    return np.sqrt(np.tan(np.pi / 2 * u))
+
+
+WEIBULL = Prior("Weibull", _weibull)
+UNIFORM = Prior("uniform", functools.partial(np.multiply, 3))
+HALF_GAUSSIAN = Prior("half-Gaussian", _half_gaussian)
+ROOT_HALF_CAUCHY = Prior("root half-Cauchy", _root_half_cauchy)
+PAPER_PRIORS = (WEIBULL, UNIFORM, HALF_GAUSSIAN, ROOT_HALF_CAUCHY)
+
+
+class Sample(NamedTuple):
+    """Units, shaped (n,) or (n, dim). Exposures are always (n,)."""
+
+    counts: Ints
+    rates: Floats
+    exposures: Floats
+
+
+class PoissonMixture(base.SyntheticDataset):
+    """An endless River stream of counts, with each unit's true rate as the target.
+
+    Parameters
+    ----------
+    prior
+        The distribution of rates.
+    dim
+        Counts per unit. One is called "count"; several are "a", "b" and so on.
+    exposures
+        A distribution of exposures, for the field "exposure". By default there is none.
+    seed
+        The same seed gives the same stream.
+
+    Examples
+    --------
+    >>> x, rate = next(iter(PoissonMixture(UNIFORM, seed=1)))
+    >>> list(x), 0 < rate < 3
+    (['count'], True)
+
+    """
+
+    def __init__(
+        self,
+        prior: Prior = WEIBULL,
+        dim: int = 1,
+        exposures: Prior | None = None,
+        seed: int | None = None,
+    ) -> None:
+        if not 1 <= dim <= 26:
+            raise InputError(f"dim must be from 1 to 26, not {dim!r}")
+        task = base.REG if dim == 1 else base.MO_REG
+        super().__init__(task=task, n_features=dim + (exposures is not None), n_outputs=dim)
+        self.prior, self.dim, self.exposures, self.seed = prior, dim, exposures, seed
+
+    def sample(self, n: int) -> Sample:
+        """The first `n` units of the stream, as arrays."""
+        blocks = itertools.islice(self._blocks(), n // _BLOCK + 1)
+        return Sample(*(np.concatenate(parts)[:n] for parts in zip(*blocks, strict=True)))
+
+    def __iter__(self) -> Iterator[tuple[dict[str, float], Any]]:
+        names = "abcdefghijklmnopqrstuvwxyz"[: self.dim]
+        for block in self._blocks():
+            for counts, rates, exposure in zip(*(part.tolist() for part in block), strict=True):
+                x, y = {"count": counts}, rates
+                if self.dim > 1:
+                    x, y = (dict(zip(names, values, strict=True)) for values in (counts, rates))
+                yield (x if self.exposures is None else x | {"exposure": exposure}), y
+
+    def _blocks(self) -> Iterator[Sample]:
+        rng, shape = np.random.default_rng(self.seed), (_BLOCK, self.dim)[: 1 + (self.dim > 1)]
+        while True:
+            rates, exposures = self.prior.quantile(rng.random(shape)), np.ones(_BLOCK)
+            if self.exposures is not None:
+                exposures = self.exposures.quantile(rng.random(_BLOCK))
+            yield Sample(rng.poisson((rates.T * exposures).T), rates, exposures)
+
+
+def paper_upper(counts: ArrayLike) -> Any:
+    """The paper's upper end for a fixed grid: one number, or one for each column of counts."""
+    high = np.quantile(np.asarray(counts), 0.99, axis=0)
+    return np.maximum(np.max(counts, axis=0), np.ceil(high + 4 * np.sqrt(np.maximum(high, 1))))
