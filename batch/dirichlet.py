@@ -103,7 +103,10 @@ class DirichletProcessEB(base.Base):
         _, clusters = _first_clusters(table, np.random.default_rng(0))
         work = len(table.counts) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
-        return cls(iterations=iterations, burn_in=iterations // 5, truncated=truncated)
+        thin = max(
+            iterations // 300, 5
+        )  # each draw that is kept adds to the cost of every read-out
+        return cls(iterations=iterations, burn_in=iterations // 5, thin=thin, truncated=truncated)
 
     def fit(self, data: Data) -> Self:
         """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
@@ -216,9 +219,7 @@ def _histogram(
         counts = np.full((len(exposures), table.counts.shape[1]), histogram.SEEN)
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table(*map(np.concatenate, zip(table, seen, strict=True)))
-    for repeats in steps:
-        clusters, units = histogram.sweeps(*table, clusters, *model, repeats, rng)
-        yield clusters, units
+    yield from histogram.chain(*table, clusters, *model, np.array(steps), rng)
 
 
 def _neal8(

@@ -15,7 +15,8 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.jit import allocating_kernel, allocating_routine
+from online_eb.mixing.elementary import exp, log
+from online_eb.mixing.jit import allocating_kernel, allocating_routine, inline, routine, summation
 from online_eb.mixing.records import Floats, Ints
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
@@ -46,13 +47,13 @@ def _draw_g(
     return weights, atoms, _LEFT_OVER / n
 
 
-@allocating_routine
+@inline
 def _ratio(log_ratio: float) -> float:
     """exp, clear of denormals. A floor above zero would let a move abandon an outlier cheaply."""
-    return math.exp(min(log_ratio, 600.0)) if log_ratio > -600.0 else 0.0
+    return exp(log_ratio if log_ratio < 600.0 else 600.0) if log_ratio > -600.0 else 0.0
 
 
-@allocating_routine
+@inline
 def _total(atom: Floats) -> float:
     total = 0.0
     for rate in atom:
@@ -60,7 +61,7 @@ def _total(atom: Floats) -> float:
     return total
 
 
-@allocating_routine
+@routine
 def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
     for c in range(len(atom)):
         rate, log_rate = atom[c], math.log(atom[c])
@@ -72,6 +73,33 @@ def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Float
         out[i] = math.log(-math.expm1(-_total(atom) * exposures[i]))
 
 
+@routine
+def _to_ratios(logs: Floats, peaks: Floats) -> None:
+    for i in range(len(logs)):
+        logs[i] = _ratio(logs[i] - peaks[i])
+
+
+@routine
+def _add_scaled(total: Floats, weight: float, row: Floats) -> None:
+    for i in range(len(total)):
+        total[i] += weight * row[i]
+
+
+@routine
+def _log_ratios(after: Floats, before: Floats) -> None:
+    """In place of `after`. Apart from the sum below, as this arithmetic may not be reordered."""
+    for i in range(len(after)):
+        after[i] = log(after[i] / before[i]) if after[i] > 1e-300 * before[i] else math.nan
+
+
+@summation
+def _weighted_sum(frequencies: Ints, values: Floats) -> float:
+    total = 0.0
+    for i in range(len(values)):
+        total += frequencies[i] * values[i]
+    return total
+
+
 @allocating_routine
 def _move_pair(
     counts: Floats,
@@ -81,7 +109,9 @@ def _move_pair(
     atoms: Floats,
     likelihoods: Floats,
     peaks: Floats,
+    eligible: Ints,
     least: float,
+    scratch: Floats,
     shape: float,
     rates: Floats,
     rng: np.random.Generator,
@@ -91,7 +121,6 @@ def _move_pair(
     The data fix the moments of G well and little else, so such a move can go far. The prior is
     flat in the logit of the split, and each coordinate's stretch is its Jacobian.
     """
-    eligible = [k for k in range(len(weights)) if weights[k] > 1e3 * least]
     a, b = eligible[int(rng.random() * len(eligible))], eligible[int(rng.random() * len(eligible))]
     if a == b:
         return
@@ -111,19 +140,22 @@ def _move_pair(
             return
         gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
         gain -= rates[c] * (pair[0, c] + pair[1, c] - atoms[a, c] - atoms[b, c])
-    rows, others = np.empty((2, len(counts))), np.zeros(len(counts))
-    for side in range(2):
-        _log_likelihoods(counts, exposures, pair[side], rows[side])
-        for i in range(len(counts)):
-            rows[side, i] = _ratio(rows[side, i] - peaks[i])
+    rows, before, after = scratch[:2], scratch[2], scratch[3]
+    for i in range(len(counts)):
+        before[i] = 0.0
     for k in range(len(weights)):
         if k != a and k != b:
-            for i in range(len(counts)):
-                others[i] += weights[k] * likelihoods[k, i]
+            _add_scaled(before, weights[k], likelihoods[k])
     for i in range(len(counts)):
-        before = others[i] + weights[a] * likelihoods[a, i] + weights[b] * likelihoods[b, i]
-        after = others[i] + mass * (new * rows[0, i] + (1.0 - new) * rows[1, i])
-        gain += frequencies[i] * math.log(after / before)
+        after[i] = before[i]
+    for side in range(2):
+        old_atom = b if side else a
+        _log_likelihoods(counts, exposures, pair[side], rows[side])
+        _to_ratios(rows[side], peaks)
+        _add_scaled(before, weights[old_atom], likelihoods[old_atom])
+        _add_scaled(after, mass * (1.0 - new if side else new), rows[side])
+    _log_ratios(after, before)
+    gain += _weighted_sum(frequencies, after)  # NaN, for a row made impossible, refuses the move
     if math.log(rng.random()) < gain:
         weights[a], weights[b] = mass * new, mass * (1.0 - new)
         for c in range(len(rates)):
@@ -176,8 +208,8 @@ def _allocate(
     return clusters[:occupied]
 
 
-@allocating_kernel
-def sweeps(
+@allocating_routine
+def _sweep(
     counts: Floats,
     exposures: Floats,
     frequencies: Ints,
@@ -185,35 +217,63 @@ def sweeps(
     concentration: float,
     shape: float,
     rates: Floats,
-    repeats: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, int]:
-    """The clusters after `repeats` sweeps, and an upper bound on the likelihoods evaluated."""
-    units, peaks = 0, np.empty(len(counts))
-    for _ in range(repeats):
-        weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
-        table = np.empty((len(weights), len(counts)))
-        for k in range(len(weights)):
-            _log_likelihoods(counts, exposures, atoms[k], table[k])
-            for i in range(len(counts)):
-                peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
-        for k in range(len(weights)):
-            for i in range(len(counts)):
-                table[k, i] = _ratio(table[k, i] - peaks[i])
-        for _ in range(_MOVES):
-            _move_pair(
-                counts,
-                exposures,
-                frequencies,
-                weights,
-                atoms,
-                table,
-                peaks,
-                least,
-                shape,
-                rates,
-                rng,
+    """The next clusters, and an upper bound on the likelihoods evaluated."""
+    weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
+    table, peaks = np.empty((len(weights), len(counts))), np.empty(len(counts))
+    eligible, size, scratch = np.empty(len(weights), np.int64), 0, np.empty((4, len(counts)))
+    for k in range(len(weights)):
+        _log_likelihoods(counts, exposures, atoms[k], table[k])
+        for i in range(len(counts)):
+            peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
+    for k in range(len(weights)):
+        _to_ratios(table[k], peaks)
+        eligible[size] = k
+        size += weights[k] > 1e3 * least  # no move changes which atoms are this heavy
+    for _ in range(_MOVES):
+        _move_pair(
+            counts,
+            exposures,
+            frequencies,
+            weights,
+            atoms,
+            table,
+            peaks,
+            eligible[:size],
+            least,
+            scratch,
+            shape,
+            rates,
+            rng,
+        )
+    clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng)
+    return clusters, len(counts) * (len(weights) + 2 * _MOVES)
+
+
+@allocating_kernel
+def chain(
+    counts: Floats,
+    exposures: Floats,
+    frequencies: Ints,
+    clusters: Floats,
+    concentration: float,
+    shape: float,
+    rates: Floats,
+    steps: Ints,
+    rng: np.random.Generator,
+) -> list[tuple[Floats, int]]:
+    """The clusters and the cost after each of `steps` more sweeps.
+
+    It is one call, because in a background thread each return to Python waits for the GIL.
+    """
+    draws = []
+    for repeats in steps:
+        units = 0
+        for _ in range(repeats):
+            clusters, cost = _sweep(
+                counts, exposures, frequencies, clusters, concentration, shape, rates, rng
             )
-        clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng)
-        units += len(counts) * (len(weights) + 2 * _MOVES)
-    return clusters, units
+            units += cost
+        draws.append((clusters, units))
+    return draws

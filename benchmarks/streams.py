@@ -1,6 +1,7 @@
 """`online-eb stream` beside a bare Kafka consumer and a River loop, and its memory."""
 
 import csv
+import gc
 import itertools
 import os
 import sys
@@ -26,8 +27,10 @@ def bare_consume(broker: Broker, topic: str, n: int) -> None:
     """The fastest settings that were found; it does not even look at the messages."""
     consumer = Consumer(broker.config | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
+    gc.freeze()  # as the stream does; it doubles this loop's speed
     while n > 0:
         n -= len(consumer.consume(min(n, 8192), 1))
+    gc.unfreeze()
     consumer.close()
 
 

@@ -19,7 +19,7 @@ from online_eb import load, open_source
 from online_eb.batch import Snapshot
 from online_eb.errors import OnlineEBError
 from online_eb.io.formats.delimited import DelimitedReader
-from online_eb.io.formats.objects import JsonReader
+from online_eb.io.formats.objects import JsonReader, parse_objects
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -292,6 +292,15 @@ def test_any_spelling_of_a_count(tmp_path_factory, count, spelling, point):
     path.write_text(f"id|n\na|{text}\n")
     with open_source(path, numbers=["n"], decimal=point) as source:
         assert next(source)["n"] == expected
+
+
+@given(
+    st.lists(st.sampled_from([b"", b"{}", b"{},{}", b"{}{}", b'{"a":[1', b"2]}", b"1,2,3", b"7"]))
+)
+def test_no_json_text_disturbs_its_neighbours(texts):
+    objects, faults = parse_objects(texts, "n")
+    assert objects == [{"n": 7} if text == b"7" else {} for text in texts]
+    assert list(faults) == [row for row, text in enumerate(texts) if text not in (b"{}", b"7")]
 
 
 def parquet_bytes():

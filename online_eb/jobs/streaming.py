@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import gc
 import itertools
 import math
 import os
@@ -91,7 +92,7 @@ def stream(
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
     source.reading.wanted = Columns.of(model.model).numeric
-    with source, _signals_set(stop), contextlib.ExitStack() as stack:
+    with source, _signals_set(stop), _heap_frozen(), contextlib.ExitStack() as stack:
         outlet = _outlet(output, source, Path(state), kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
         monitor = _resumed(folder, source, model, scoring)
@@ -288,6 +289,18 @@ def _open(outlet: Outlet, position: Position | None, new_output: bool) -> bool:
         position = None
     outlet.open(position)
     return position is not None
+
+
+@contextlib.contextmanager
+def _heap_frozen() -> Iterator[None]:
+    """Each batch of messages sets off a collection, which would walk all that numba has loaded."""
+    ours = not gc.get_freeze_count()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        if ours:
+            gc.unfreeze()
 
 
 @contextlib.contextmanager

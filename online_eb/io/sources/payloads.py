@@ -29,6 +29,12 @@ def decode_json(
     values: list[Any], headers: Callable[[int], Any], bare_name: str
 ) -> tuple[list[Record], dict[int, str]]:
     """A record for each value, and why some are empty ones."""
+    if (
+        values and all(values) and min(values)[:1] == b"{" == max(values)[:1]
+    ):  # as is usual: plain objects
+        objects, faults = parse_objects(values, bare_name)
+        if not faults:
+            return objects, faults
     texts = [v[_FRAMES[v[0]] :] if v and v[0] < 2 else v or b"" for v in values]
     objects, faults = parse_objects(texts, bare_name)
     # A short Avro record can pass for a digit, so where there is a schema only an object will do.
