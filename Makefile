@@ -24,6 +24,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/files.py
 	$(BIN)/python benchmarks/streams.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/claims.py
 	$(BIN)/python benchmarks/reference.py
 	$(BIN)/python benchmarks/alarms.py 64
 

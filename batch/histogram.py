@@ -186,7 +186,7 @@ def _allocate(
         for k in range(size - 1, -1, -1):
             tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
         if left < 0:
-            left = rng.poisson(min(rng.standard_gamma(-left) * tails[0] / seen, 1e17))
+            left = rng.poisson(min(rng.standard_gamma(float(-left)) * tails[0] / seen, 1e17))
         for k in range(size):
             if left == 0:
                 break

@@ -67,11 +67,16 @@ def clean_csv() -> None:
                 batch.cells.table()
 
     as_text = pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(["id", "n", "e"], pa.string()))
-    time = seconds(ours, 3)
-    arrow = seconds(
-        lambda: sum(map(len, pyarrow.csv.open_csv("clean.csv", convert_options=as_text))), 3
+
+    def arrow(threads: bool) -> None:
+        options = pyarrow.csv.ReadOptions(use_threads=threads)
+        sum(map(len, pyarrow.csv.open_csv("clean.csv", options, convert_options=as_text)))
+
+    time, one, two = map(seconds, [ours, lambda: arrow(False), lambda: arrow(True)])
+    print(
+        f"reading 5 million CSV rows: {time:.2f} s, {time / one:.2f} of pyarrow's open_csv without "
+        f"threads, {time / two:.2f} with them"
     )
-    print(f"reading 5 million CSV rows: {time:.2f} s, {time / arrow:.2f} of pyarrow's open_csv")
 
 
 def groups() -> None:

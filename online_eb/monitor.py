@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
+import math
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -33,9 +33,20 @@ __all__ = ["MergingMonitor"]
 
 _FIRST_CHECK = 250
 _BUFFERED = 2**13
+_MOST_WAITING = 32  # past this many unfinished checks, learning waits after all
 _MEMORIES = 2  # the length of the recent snapshot, within these bounds
 _WINDOWS = 250, 2**18
 _REFERENCES = {cls.__name__: cls for cls in (DirichletProcessEB, NPMLE, GammaPoisson)}
+
+
+@dataclasses.dataclass
+class _Check:
+    """A comparison that is yet to be finished. A checkpoint can hold it, and so need not wait."""
+
+    prior: MixingDistribution
+    snapshot: Snapshot
+    n: int
+    future: Future[Comparison] | None = None
 
 
 class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
@@ -82,7 +93,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         self.every, self.background = every, background
         dim = len(model._fields.counts)
         self._buffer: list[Any] = []
-        self._history: list[Comparison | Future[Comparison]] = []
+        self._history: list[Comparison] = []
+        self._waiting: list[_Check] = []  # those after them, in order
         self._last_fit: tuple[int, Any] = 0, None
         self._worker: ThreadPoolExecutor | None = None
         self._adopt(Snapshot._empty(dim, model.exposure is not None, model.by is not None))
@@ -151,7 +163,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     @property
     def history(self) -> list[Comparison]:
         """Every comparison so far. Reading it waits for any that are still running."""
-        return list(map(_result, self._history))
+        self._settle()
+        return list(self._history)
 
     def history_table(self) -> pa.Table:
         """`history` as an Arrow table, with one column for each field."""
@@ -163,7 +176,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     def check(self) -> Comparison:
         """Compare now. If that fails, the result says why in `error`."""
         self._start_check(background=False)
-        return self.history[-1]
+        return self._history[-1]
 
     def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
         """`DirichletProcessEB.total`, from a fit to `recent`."""
@@ -200,6 +213,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
 
     def save(self, path: StrPath) -> None:
         """Write the model, the snapshot and the history as one file, atomically."""
+        self._flush()
+        self._settle()
         archive.write(path, self._document())
 
     def _document(self) -> archive.Document:
@@ -215,7 +230,8 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
             "every": self.every,
             "background": self.background,
             **self._ledger.dump(),
-            "history": [dataclasses.asdict(check) for check in self.history],
+            "history": [dataclasses.asdict(check) for check in self._finished()],
+            "waiting": [[c.prior._state(), c.snapshot._state(), c.n] for c in self._waiting],
         }
         return self.model._document() | {"monitor": monitor}
 
@@ -226,12 +242,22 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         oracle = state["oracle"] and MixingDistribution._from_state(state["oracle"])
         monitor = cls(model, reference, oracle, state["every"], state["background"])
         monitor._history = [Comparison(**check) for check in state["history"]]
+        monitor._waiting = [
+            _Check(MixingDistribution._from_state(prior), Snapshot._from_state(snapshot), n)
+            for prior, snapshot, n in state.get("waiting", ())
+        ]
         monitor._ledger = Ledger.restore(state, monitor._window)
         monitor._schedule()
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_history": self.history, "_worker": None, "_last_fit": (0, None)}
+        return {
+            **vars(self),
+            "_history": self.history,
+            "_waiting": [],
+            "_worker": None,
+            "_last_fit": (0, None),
+        }
 
     @property
     def _window(self) -> int:
@@ -264,26 +290,45 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         if self._ledger.n >= due:
             self._start_check(self.background)
 
-    def _finished_checks(self, start: int) -> list[Comparison]:
-        """`history[start:]`, as far as it can be had without waiting."""
-        done = itertools.takewhile(
-            lambda item: not isinstance(item, Future) or item.done(), self._history[start:]
-        )
-        return list(map(_result, done))
-
     def _start_check(self, background: bool) -> None:
-        inputs = self.model.prior, self.recent, self._ledger.n
+        check = _Check(self.model.prior, self.recent._pooled(), self._ledger.n)
         if background:
-            self._worker = self._worker or ThreadPoolExecutor(1, "online-eb-check")
-            self._history.append(self._worker.submit(self._compare, *inputs))
+            self._waiting.append(check)
+            self._launch()
+            self._finished(wait_down_to=_MOST_WAITING)
         else:
-            self._history.append(self._compare(*inputs))
+            self._history = [*self.history, self._compare(check.prior, check.snapshot, check.n)]
+
+    def _launch(self) -> None:
+        for check in self._waiting:
+            if check.future is None:
+                self._worker = self._worker or ThreadPoolExecutor(1, "online-eb-check")
+                check.future = self._worker.submit(
+                    self._compare, check.prior, check.snapshot, check.n
+                )
+
+    def _settle(self) -> None:
+        self._launch()
+        self._finished(wait_down_to=0)
+
+    def _pause(self) -> None:
+        """Put off the checks that have not begun, until something asks for them."""
+        for check in self._waiting:
+            if check.future and check.future.cancel():
+                check.future = None
+
+    def _finished(self, wait_down_to: float = math.inf) -> list[Comparison]:
+        """The history as far as it is known, once no more than so many checks are left."""
+        while self._waiting and (future := self._waiting[0].future):
+            if not future.done() and len(self._waiting) <= wait_down_to:
+                break
+            self._history.append(future.result())
+            del self._waiting[0]
+        return self._history
 
     def _compare(self, prior: MixingDistribution, snapshot: Snapshot, n: int) -> Comparison:
         try:
-            result, fit = compare(
-                prior, self.model, snapshot._pooled(), self.reference, self.oracle, n
-            )
+            result, fit = compare(prior, self.model, snapshot, self.reference, self.oracle, n)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(n, error=f"{type(error).__name__}: {error}")
         self._last_fit = n, fit
@@ -296,7 +341,3 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
                 stacklevel=2,
             )
         return result
-
-
-def _result(item: Comparison | Future[Comparison]) -> Comparison:
-    return item.result() if isinstance(item, Future) else item

@@ -98,7 +98,9 @@ class StopAfter(threading.Event):
         self.rows = rows
 
     def is_set(self):
-        return done("s") >= self.rows
+        if done("s") >= self.rows:
+            self.set()
+        return super().is_set()
 
 
 @pytest.mark.parametrize("kind", WRITERS)
@@ -391,6 +393,22 @@ def test_a_frozen_state_of_version_1_resumes():
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole-out.csv"))
     assert load("state").recent == load("whole").recent
     assert load("state").n_skipped == len(json_lines("state/rejects.jsonl")) == 1
+
+
+def test_a_checkpoint_holds_unfinished_checks_and_does_not_wait_for_them(monkeypatch):
+    table(1100).to_csv("in.csv", index=False)
+    run_whole("stream in.csv --count n", "out.csv")
+    release, compare = threading.Event(), MergingMonitor._compare
+    with monkeypatch.context() as patch:
+        patch.setattr(MergingMonitor, "_compare", lambda *a: release.wait(60) and compare(*a))
+        options = {"output": "out.csv", "checkpoint_every": 1050, "stop": StopAfter(1050)}
+        stream("in.csv", NewtonPoissonEB("n"), "s", **options)
+    assert [check.n for check in load("s")._waiting] == [250, 500, 1000]
+    release.set()
+    assert load("s").history == load("whole").history
+    assert run("stream in.csv --state s --output out.csv") == 0
+    assert not load("s")._waiting
+    assert_same_run("out.csv")
 
 
 def test_resuming_seeks(monkeypatch):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
+import importlib
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from types import ModuleType
 
 from online_eb.cli.arguments import parser
 from online_eb.errors import DivergenceWarning, OnlineEBError
@@ -18,11 +22,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     arguments = parser().parse_args(argv)
-    # Arrow's own allocator reserves a gigabyte at once, which a memory cap counts as used.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
-        from online_eb.cli import commands  # late, so that --help needs neither numba nor Arrow
-
+        commands = _commands()
         with _messages(stamped=arguments.command == "stream"):
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
@@ -36,6 +37,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"online-eb: error: {reason}", file=sys.stderr)
         return 1
     return 0
+
+
+def _commands() -> ModuleType:
+    """Imported late, so that --help needs neither numba nor Arrow."""
+    name = "online_eb.cli.commands"
+    if name not in sys.modules:
+        # Arrow's own allocator reserves a gigabyte at once, which a memory cap counts as used.
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        gc.disable()  # imports make many objects and no garbage
+        importlib.import_module(name)
+        gc.enable()
+        atexit.register(gc.freeze)  # nor need they be searched on the way out
+    return sys.modules[name]
 
 
 @contextlib.contextmanager

@@ -113,7 +113,7 @@ def predict(args: Namespace) -> None:
 
 def show(args: Namespace) -> None:
     saved = open_saved(args.path)
-    learner, history = saved.learner, saved.monitor.history if saved.monitor else []
+    learner, history = saved.learner, saved.monitor._finished() if saved.monitor else []
     prior = learner.prior
     summary = {
         "model": type(learner).__name__,

@@ -188,7 +188,7 @@ def listed(names: Sequence[str]) -> str:
 
 def flattened(record: Record, prefix: str = "") -> Record:
     """A record with dotted paths in place of nested objects."""
-    flat = {}
+    flat: Record = {}
     for name, value in record.items():
         if isinstance(value, dict) and value:
             flat |= flattened(value, f"{prefix}{name}.")

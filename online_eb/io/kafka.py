@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -39,7 +40,9 @@ class Topic:
         except ImportError:
             raise InputError('Kafka needs the extra: pip install ".[kafka]" in a clone') from None
         self.kafka, self.name = confluent_kafka, match[2]
-        self.settings = dict(config or {}) if not isinstance(config, str | Path) else _read(config)
+        self.settings = (
+            _read(config) if isinstance(config, str | os.PathLike) else dict(config or {})
+        )
         if match[1]:
             self.settings["bootstrap.servers"] = match[1]
         if "bootstrap.servers" not in self.settings:

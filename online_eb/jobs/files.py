@@ -19,6 +19,7 @@ from online_eb.io.rows import Reading
 from online_eb.io.sinks.files import kind_of, whole_output
 from online_eb.io.sinks.layout import Layout
 from online_eb.jobs import passes
+from online_eb.jobs.compiling import compiling_the_sampler
 from online_eb.jobs.inputs import Input, Piece, expanded, pieces_of
 from online_eb.jobs.passes import Survey, Tally
 from online_eb.jobs.runners import Runner, open_runner, progress_bar
@@ -84,7 +85,7 @@ def check_targets(inputs: Sequence[StrPath], output: Path | None, *others: Path 
 
 def learn_snapshot(model: Learner, snapshot: Snapshot, check: bool) -> MergingMonitor:
     """Fit a new model to a frequency table, in which the order of the rows is gone."""
-    with progress_bar("learning", snapshot.n) as bar:
+    with compiling_the_sampler(check), progress_bar("learning", snapshot.n) as bar:
         model._learn_snapshot(snapshot, bar.update)
     monitor = MergingMonitor(model)
     monitor._adopt(snapshot)

@@ -29,7 +29,9 @@ def merged(paths: Sequence[StrPath], check: bool) -> tuple[MergingMonitor, dict[
     """The model, and the sections to save with it, so that it can itself be merged safely."""
     if not paths:
         raise InputError("there is nothing to merge")
-    first, origins, owners, skipped = open_saved(paths[0]), {}, {}, 0
+    first, skipped = open_saved(paths[0]), 0
+    origins: dict[str, str] = {}
+    owners: dict[str, StrPath] = {}
     snapshots: list[Snapshot] = []
     for index, path in enumerate(paths):
         saved = open_saved(path) if index else first

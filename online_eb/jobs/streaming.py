@@ -105,6 +105,7 @@ def stream(
         stack.callback(outlet.close)
         rejects = open_rejects(folder.path, before.get("rejects"))
         stack.callback(rejects.close)
+        stack.callback(monitor._pause)
         run = _Run(source, monitor, scoring, folder, outlet, rejects)
         if monitor is model or not resumes:
             run.checkpoint()  # claims the output, before anything is written to it
@@ -134,8 +135,8 @@ class _Run:
     def __post_init__(self) -> None:
         self._columns = Columns.of(self.monitor.model)
         self._position: Position | None = self.source.position
-        self._saved, self._saved_at = (self._position, self._done), time.monotonic()
-        self._logged = len(self.monitor._history)
+        self._logged = len(self.monitor._finished())
+        self._saved, self._saved_at = self._progress, time.monotonic()
         # Until a record has shown the fields, the settings may be wrong, and nothing is saved.
         self._lacking: list[Batch] | None = None if self._done else []
 
@@ -143,10 +144,15 @@ class _Run:
     def _done(self) -> int:
         return self.monitor.model.n + self.monitor.model.n_skipped
 
+    @property
+    def _progress(self) -> tuple[Position | None, int, int]:
+        return self._position, self._done, self._logged
+
     def through(
         self, batches: Iterator[Rows], stop: threading.Event, every: float, seconds: float
     ) -> None:
         """Go on to the end of the source, or until told to stop."""
+        self.monitor._launch()
         for rows in batches:
             batch = self._parsed(rows)
             start = 0
@@ -163,6 +169,10 @@ class _Run:
             self._log_checks()
             if stop.is_set():
                 break
+        while self.monitor._waiting and not stop.wait(0.02):
+            self._log_checks()
+            if time.monotonic() - self._saved_at >= seconds:
+                self._settle(math.inf)
         self._settle(math.inf if stop.is_set() else 1)
         if self._saved[0]:  # a group that is new to this run hears of it even if nothing came
             self.source.committed(self._saved[0])
@@ -209,7 +219,7 @@ class _Run:
     def _settle(self, least_lacking: float) -> None:
         if self._lacking:
             self._refuse_opening(least_lacking)
-        elif self._saved != (self._position, self._done):
+        elif self._saved != self._progress:
             self.checkpoint()
 
     def _refuse_opening(self, least: float) -> None:
@@ -229,14 +239,14 @@ class _Run:
 
     def checkpoint(self) -> None:
         """Outputs are made durable first, so that a checkpoint never points past their ends."""
+        self._log_checks()
         outputs = {"output": self.outlet.commit(), "rejects": self.rejects.commit()}
         scoring = {"level": self.scoring.level, "above": self.scoring.above}
         self.folder._save(self.monitor, self.source, self._position, outputs, scoring)
-        self._saved, self._saved_at = (self._position, self._done), time.monotonic()
-        self._log_checks()
+        self._saved, self._saved_at = self._progress, time.monotonic()
 
     def _log_checks(self) -> None:
-        for check in self.monitor._finished_checks(self._logged):
+        for check in self.monitor._finished()[self._logged :]:
             (log.warning if check.diverged or check.error else log.info)(check.verdict)
             self._logged += 1
 

@@ -85,7 +85,8 @@ def new_work(tables: Tables) -> Work:
 def _observe(tables: Tables, work: Work, counts: Floats, zero: bool | np.bool_, e: float) -> int:
     """Put the likelihood of `counts`, or of all zeros, into `work`; return the number of runs."""
     dim, starts, factors = len(tables.sizes), work.starts, work.factors
-    runs, starts[0], factors[0] = 1, 0, 1.0
+    # A literal 1 would compile `_branch` twice.
+    runs, starts[0], factors[0] = int(np.int64(1)), 0, 1.0
     for k in range(dim):
         y, size, row = 0.0 if zero else counts[k], tables.sizes[k], work.rows[k]
         if e == 1.0 and y < tables.rows.shape[1]:
@@ -334,7 +335,7 @@ def _learn(
     counts: Floats,
     e: float,
     group: int,
-    runs: int | np.int64,
+    runs: int,
 ) -> None:
     """One step. `runs` is zero unless the record's likelihood is in `work` already.
 
@@ -386,7 +387,7 @@ def run_many(
     """
     for i in range(len(counts)):
         e, group = exposures[i] if len(exposures) else 1.0, groups[i] if len(groups) else -1
-        runs: int | np.int64 = np.int64(0)  # a literal 0 would compile `_learn` twice
+        runs = int(np.int64(0))  # a literal 0 would compile `_learn` twice
         if len(out):
             runs = _observe(tables, work, counts[i], np.bool_(False), e)
             _posterior(tables, rule, state, work, runs, group)

@@ -23,7 +23,12 @@ from online_eb.jobs.passes import EXAMPLES, Tally
 from online_eb.report import plots
 from online_eb.report.findings import Findings, number
 
-_STYLE = {"font.size": 10, "svg.fonttype": "none", "svg.hashsalt": "", "text.parse_math": False}
+_STYLE: Any = {
+    "font.size": 10,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "",
+    "text.parse_math": False,
+}
 _MOST_COLUMNS = 6
 
 
@@ -88,9 +93,9 @@ def page_for(
 
 
 def _model_pictures(found: Findings) -> Iterator[Picture]:
-    truncated, joint = found.learner.truncated, found.prior.dim > 1
+    truncated, joint, reference = found.learner.truncated, found.prior.dim > 1, found.reference
     for k, name in enumerate(found.names):
-        pair = found.prior.marginal(k), found.reference and found.reference.prior.marginal(k)
+        pair = found.prior.marginal(k), reference.prior.marginal(k) if reference else None
         yield _picture(
             f"How rates of {name} are spread",
             "The distribution of true rates over all units, with chance taken out. Counts fix its "
@@ -156,13 +161,13 @@ def _top(found: Findings, tally: Tally) -> dict[str, Any]:
         if name in others[: max(_MOST_COLUMNS - len(used), 1)] or name not in others
     ]
     labels = [str(row.get(others[0]) if others else k) for k, row in enumerate(rows, 1)]
-    ends = [
+    rates, low, high = [
         [score[prefix + name] for score in scores] for name in ("rate", "rate_low", "rate_high")
     ]
     picture = _picture(
         f"Highest rates of {found.names[0]}",
         "Ranked by the low end of the interval, so that luck with little data does not lead.",
-        functools.partial(plots.plot_units, labels, *ends),
+        functools.partial(plots.plot_units, labels, rates, low, high),
     )
     cells = [[row.get(name) for name in shown] for row in rows]
     return {"picture": picture, "columns": shown, "rows": list(zip(cells, scores, strict=True))}

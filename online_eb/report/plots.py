@@ -205,7 +205,7 @@ def plot_joint(
             _log_axis(ax, name)
         else:
             edges.append(np.linspace(0 if low < high / 2 else low, high * 1.01 + 1e-100, 41))
-    shares = np.histogram2d(*draws.T, bins=edges)[0]
+    shares = np.histogramdd(draws, bins=edges)[0]
     ax.pcolormesh(*edges, shares.T, cmap="Blues", norm=PowerNorm(0.6), rasterized=True)
     ax.set(xlabel=f"rate {pair[0]}", ylabel=f"rate {pair[1]}")
     return ax

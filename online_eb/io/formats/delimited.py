@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from online_eb.errors import InputError, LimitError
 from online_eb.io.cells import Cells, checked_names, find_column, folded
@@ -50,7 +51,8 @@ class TextCells(Cells):
 
     def _column(self, index: int) -> pa.Array:
         records = self._records
-        raw = self._cells.take(np.where(index < records[:, CELLS], records[:, FIRST] + index, 0))
+        wanted = np.where(index < records[:, CELLS], records[:, FIRST] + index, 0)
+        raw = pc.take(self._cells, wanted, boundscheck=False)
         try:
             return raw.cast(pa.string())
         except pa.ArrowInvalid:
@@ -101,7 +103,7 @@ class DelimitedReader(TextReader):
         sizes = np.minimum(records[:, CELLS], MAX_COLUMNS + 1)
         kept = max(int(sizes.cumsum().searchsorted(_OPENING_CELLS)), 5)
         rows = [
-            list(map(self._decode, cells[first : first + size].to_pylist()))
+            list(map(self._decode, cells[first : first + size].cast(pa.binary()).to_pylist()))
             for first, size in zip(records[:kept, FIRST], sizes, strict=False)
         ]
         return rows, records[:kept, END].tolist()
@@ -167,5 +169,6 @@ def _scan(block: bytes, delimiter: str, last: bool, most: int) -> tuple[pa.Array
     mark = ord(delimiter) or -1
     count = scanning.delimited(np.frombuffer(block, np.uint8), mark, last, text, offsets, records)
     size = records[count - 1, FIRST] + records[count - 1, CELLS] if count else 1
+    kind = pa.string() if block.isascii() else pa.binary()  # which is checked when it is used
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]
-    return pa.Array.from_buffers(pa.binary(), size, buffers), records[:count]
+    return pa.Array.from_buffers(kind, size, buffers), records[:count]

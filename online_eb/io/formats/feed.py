@@ -20,7 +20,7 @@ _BOMS = {
     **dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16"),
     codecs.BOM_UTF8: "utf-8",
 }
-_BY_ZEROS = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}
+_BY_ZEROS = {b"\1\0\1\0": "utf-16-le", b"\0\1\0\1": "utf-16-be"}  # with no byte-order mark
 _WINDOWS_1252 = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
 
 
@@ -40,7 +40,7 @@ class Feed:
             self._file = pa.CompressedInputStream(file, compression)
             opening = self._read(4)
         encoding = next((v for k, v in _BOMS.items() if opening.startswith(k)), reading.encoding)
-        encoding = encoding or _BY_ZEROS.get(tuple(byte == 0 for byte in opening[:4]), "utf-8")  # type: ignore[arg-type]
+        encoding = encoding or _BY_ZEROS.get(bytes(map(bool, opening[:4])), "utf-8")
         self._decoder = None
         if not encoding.startswith("utf-8"):
             if encoding == "utf-16" and opening[:2] not in _BOMS:
@@ -110,7 +110,7 @@ def decoded(raw: bytes, name: str, reading: Reading) -> str:
         reading.note(
             f"{name} is not UTF-8, so it is read as Windows-1252; --encoding names another."
         )
-        return codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]  # type: ignore[arg-type]
+        return codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]
 
 
 def digest(*parts: bytes) -> str:

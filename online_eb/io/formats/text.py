@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import codecs
+import functools
 import re
 from typing import Any, NamedTuple
 
@@ -97,24 +98,25 @@ class TextReader(abc.ABC):
         feed, line, row = self.feed, self._line, self._row
         block, mark, dialect = feed.buffer, feed.marker(), dict(self.dialect or {})
         ending = b"\n" if b"\n" in block else b"\r"
-        breaks = np.flatnonzero(np.frombuffer(block, np.uint8, split.size) == ord(ending))
+        is_break = np.frombuffer(block, np.uint8, split.size) == ord(ending)
+        breaks = functools.cache(lambda: np.flatnonzero(is_break))  # seldom asked for
 
         def after(done: int) -> Position:
             whole = done == len(split.ends)
             size = split.size if whole else int(split.ends[done - 1]) if done else 0
             return mark(size) | {
-                "line": line + int(breaks.searchsorted(size)),
+                "line": line + int(np.count_nonzero(is_break[:size])),
                 "row": row + done,
                 "dialect": dialect,
                 "midline": split.midline if whole else None,
             }
 
         def place(index: int) -> Place:
-            number = line + int(breaks.searchsorted(split.starts[index]))
+            number = line + int(breaks().searchsorted(split.starts[index]))
             return {"file": feed.name, "line": number, "row": row + index + 1}
 
         feed.advance(split.size)
-        self._line, self._row = line + len(breaks), row + len(split.ends)
+        self._line, self._row = line + int(np.count_nonzero(is_break)), row + len(split.ends)
         self._midline = split.midline
         return Rows(
             split.cells,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -75,7 +75,7 @@ class Layout:
         return cls(pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(text))))
 
 
-def free_name(name: str, taken: collections.abc.Container[str]) -> str:
+def free_name(name: str, taken: Container[str]) -> str:
     """A name that overwrites nothing."""
     while name in taken:
         name = f"eb_{name}"
@@ -97,7 +97,8 @@ def _matches(names: Sequence[str], targets: Sequence[str]) -> list[int | None]:
     """Each name's own index among the targets: exact matches first, and then loose ones."""
     found: list[int | None] = [None] * len(names)
     for key in (str, folded):
-        free, taken = collections.defaultdict(collections.deque), set(found)
+        free: dict[str, collections.deque[int]] = collections.defaultdict(collections.deque)
+        taken = set(found)
         for index, target in enumerate(targets):
             if index not in taken:
                 free[key(target)].append(index)
