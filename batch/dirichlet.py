@@ -69,6 +69,7 @@ class DirichletProcessEB(base.Base):
     rhat: float
     ess: float
     units: int
+    truncated = False  # for pickles that are older than the parameter
 
     def __init__(
         self,

@@ -46,6 +46,7 @@ class NPMLE(base.Base):
 
     prior: MixingDistribution
     gap: float
+    truncated = False  # for pickles that are older than the parameter
 
     def __init__(
         self,

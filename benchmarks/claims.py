@@ -63,7 +63,7 @@ def covered(case: tuple[Prior, int, int]) -> list[bool]:
 
 
 def unseen(shape: float) -> np.ndarray:
-    """The estimate, its interval and Chao's bound, over the true number; gamma rates of mean 1.5."""
+    """The estimate, its interval and Chao's bound, over the truth, for gamma rates of mean 1.5."""
     ratios = []
     for seed in range(10):
         dataset = PoissonMixture(

@@ -251,13 +251,13 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
         return monitor
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            **vars(self),
-            "_history": self.history,
-            "_waiting": [],
-            "_worker": None,
-            "_last_fit": (0, None),
-        }
+        self._settle()
+        return {**vars(self), "_worker": None, "_last_fit": (0, None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_waiting": [], "_last_fit": (0, None), **state})
+        if "_snapshot" in state:  # as release 0.1 pickled it
+            self._adopt(vars(self).pop("_snapshot"))
 
     @property
     def _window(self) -> int:

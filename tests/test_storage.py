@@ -1,3 +1,5 @@
+import gzip
+import pickle
 import struct
 from pathlib import Path
 
@@ -19,6 +21,13 @@ def test_format_version_1_opens_and_continues():
         if i >= 100:
             model.learn_one(x)
     assert model.prior.weights == pytest.approx(fresh.prior.weights)
+
+
+def test_a_monitor_pickled_by_release_0_1_continues():
+    monitor = pickle.loads(gzip.decompress(FROZEN.with_name("release-0.1.pickle.gz").read_bytes()))
+    monitor.learn_many([1, 2] * 110)
+    assert (monitor.n, monitor.snapshot.n) == (500, 500)
+    assert [(check.n, check.error) for check in monitor.history] == [(250, None), (500, None)]
 
 
 @given(st.integers(0, FROZEN.stat().st_size - 1), st.integers(0, 255))

@@ -274,15 +274,25 @@ def test_standard_input_is_scored_at_once_and_checkpointed_when_quiet(start):
 def test_bad_records_are_kept_once_with_place_and_reason():
     long = b'{"n": "' + b"x" * 2**24 + b'"}'
     bad = [b'{"n": -1}', b"{", b"\xff\x00", b'{"m": 1}', b"[" * 999, long, b'{"n": 1}{"n": 1}']
+    bad.append(json.dumps({"n": 1} | dict.fromkeys(range(30_000))).encode())
     Path("in.jsonl").write_bytes(b"\n".join([b'{"n": 1}', *bad, b"", b'{"n": 2}\n']))
     for _ in range(2):
         assert run("stream in.jsonl --count n --state s --output out.jsonl") == 0
     assert [row["n"] for row in json_lines("out.jsonl")] == [1, 2]
     rejects = json_lines("s/rejects.jsonl")
-    assert [entry["position"]["line"] for entry in rejects] == list(range(2, 9))
-    reasons = ["negative", "not JSON", "not JSON", "missing", "nested", "longer", "not JSON"]
+    assert [entry["position"]["line"] for entry in rejects] == list(range(2, 10))
+    reasons = [
+        "negative",
+        "not JSON",
+        "not JSON",
+        "missing",
+        "nested",
+        "longer",
+        "not JSON",
+        "fields",
+    ]
     assert all(word in entry["reason"] for word, entry in zip(reasons, rejects, strict=True))
-    assert (rejects[0]["record"], load("s").n_skipped) == ('{"n": -1}', 7)
+    assert (rejects[0]["record"], load("s").n_skipped) == ('{"n": -1}', 8)
 
 
 def test_a_line_that_was_read_unfinished_is_not_misread():

@@ -32,6 +32,8 @@ class Reading:
     keep_total: bool = False
     keep_blank: bool = True
     """Whether an empty line in a file of one column is a row."""
+    quiet: bool = False
+    """Whether notes are only kept, for another process to say."""
     notes: dict[str, None] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -57,7 +59,8 @@ class Reading:
         """Tell the user of a choice that was made for them, once."""
         if message not in self.notes:
             self.notes[message] = None
-            log.warning("%s", message)
+            if not self.quiet:
+                log.warning("%s", message)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any, TypeVar
 from tqdm import tqdm
 
 from online_eb.errors import InputError, ServiceError
-from online_eb.io.rows import Reading
 from online_eb.jobs.inputs import Input, Piece, Progress
 
 T = TypeVar("T")
@@ -112,7 +112,7 @@ def _same(value: T) -> T:
 
 
 def _run(task: list[Task[T]], source: Input, piece: Piece) -> tuple[T, int, list[str]]:
-    logging.getLogger("online_eb").disabled = True  # the client says the notes, once
     rows: list[int] = []
-    reading: Reading = source.reading
-    return task[0](source, piece, rows.append), sum(rows), list(reading.notes)
+    reading = dataclasses.replace(source.reading, quiet=True, notes={})
+    result = task[0](dataclasses.replace(source, reading=reading), piece, rows.append)
+    return result, sum(rows), list(reading.notes)

@@ -14,7 +14,7 @@ from online_eb.io.cells import JsonCells, Record
 from online_eb.io.formats import scanning
 from online_eb.io.formats.feed import decoded
 from online_eb.io.formats.text import TOO_LONG, Dialect, Split, TextReader, faulty, unended
-from online_eb.limits import MAX_JSON_DEPTH, MAX_LINE_BYTES
+from online_eb.limits import MAX_COLUMNS, MAX_JSON_DEPTH, MAX_LINE_BYTES
 from online_eb.mixing.records import Ints
 
 LOOKS_LIKE_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|\[\s*([\]{]|\d+\s*,))')
@@ -128,6 +128,8 @@ def _parse(text: bytes, decode: Callable[[bytes], str]) -> Any:
 def _over_limit(text: bytes) -> str | None:
     if len(text) > MAX_LINE_BYTES:
         return TOO_LONG
+    if text.count(b":") > MAX_COLUMNS and _STRINGS.sub(b"", text).count(b":") > MAX_COLUMNS:
+        return f"the record has more than the limit of {MAX_COLUMNS:,} fields"
     if text.count(b"{") + text.count(b"[") > MAX_JSON_DEPTH:
         steps = _STEPS[np.frombuffer(_STRINGS.sub(b"", text), np.uint8)]
         if steps[steps != 0].cumsum(dtype=np.int32).max(initial=0) > MAX_JSON_DEPTH:

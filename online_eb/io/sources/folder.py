@@ -10,7 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from online_eb.errors import InputError, StateError
+from online_eb.errors import InputError
+from online_eb.io import log
 from online_eb.io.formats import is_data_file
 from online_eb.io.rows import Position, Reading, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
@@ -41,7 +42,7 @@ class FolderSource(Source):
         while True:
             started, present = time.monotonic(), self._listing()
             if current is not None and current not in present:
-                raise StateError(f"{self.path / current} was removed before it was read to its end")
+                log.warning("%s was removed before it was read to its end.", self.path / current)
             files = {name: entry for name, entry in files.items() if name in present}
             for name in sorted(present, key=lambda name: (name != current, name)):
                 stamp, entry = present[name], files.get(name)

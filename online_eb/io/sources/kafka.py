@@ -24,6 +24,7 @@ Marks = dict[str, dict[str, Any]]
 
 _BATCH = 2**13
 _LOOK_SECONDS = 3.0  # between looks for new partitions and a recreated topic
+_GRACE_LOOKS = 10
 _DEFAULTS = {
     "group.id": "online-eb",  # librdkafka wants one, though no group is joined
     "fetch.queue.backoff.ms": 10,
@@ -64,7 +65,7 @@ class KafkaSource(Source):
         self._marks: Marks = {}
         self._ends: dict[int, int] = {}  # of the assigned partitions, when they were assigned
         self._unchecked: dict[int, Any] = {}  # last messages, to be met again before any new one
-        self._away = False
+        self._away = 0  # after an outage, how many more looks may fail
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -127,11 +128,15 @@ class KafkaSource(Source):
         except TimeoutError:
             if not self._away:
                 log.warning("The broker does not answer; waiting for it. %s", self.topic.trouble)
-            self._away = True
+            self._away = _GRACE_LOOKS
+        except ServiceError:
+            if not self._away:  # a broker that has just come back may not know its topics yet
+                raise
+            self._away -= 1
         else:
             if self._away:
                 log.warning("The broker is back.")
-            self._away = False
+            self._away = 0
 
     def _look(self, timeout: float) -> None:
         """Check that this is still the same topic, and take up any partition that is new."""
@@ -146,8 +151,14 @@ class KafkaSource(Source):
             raise InputError(
                 f"{self.topic.name} has partitions 0 to {max(present)}, and no {absent[0]}"
             )
-        for partition in sorted(set(self._chosen or present) - self._ends.keys()):
-            self._assign(partition, timeout)
+        # All are asked about before any is fetched, since a waiting fetch holds up the connection.
+        new = {
+            p: self._bounds(p, timeout) for p in set(self._chosen or present) - self._ends.keys()
+        }
+        if new:
+            starts = [self._at(p, self._first_offset(p, *bounds)) for p, bounds in new.items()]
+            self._consumer.incremental_assign(starts)
+            self._ends |= {partition: high for partition, (_, high) in new.items()}
 
     def _topic_id(self, timeout: float) -> str | None:
         kafka = self.topic.kafka
@@ -160,13 +171,15 @@ class KafkaSource(Source):
                 return str(found)
         return None
 
-    def _assign(self, partition: int, timeout: float) -> None:
-        kafka, mark = self.topic.kafka, self._marks.get(str(partition))
+    def _bounds(self, partition: int, timeout: float) -> tuple[int, int]:
         try:
             low, high = self._consumer.get_watermark_offsets(self._at(partition), timeout=timeout)
-        except (kafka.KafkaException, TypeError) as error:  # a timeout can also give None
+        except (self.topic.kafka.KafkaException, TypeError) as error:  # a timeout can give None
             raise TimeoutError(self.topic.say(error)) from None
-        start = kafka.OFFSET_BEGINNING
+        return low, high
+
+    def _first_offset(self, partition: int, low: int, high: int) -> int:
+        start, mark = self.topic.kafka.OFFSET_BEGINNING, self._marks.get(str(partition))
         if mark and mark["next"] > high:
             raise self._recreated(f"partition {partition} ends at {high}, before {mark['next']}")
         if mark and mark["next"] < low:
@@ -181,8 +194,7 @@ class KafkaSource(Source):
             start, self._unchecked[partition] = mark["last"][0], mark
         elif mark:
             start = mark["next"]
-        self._consumer.incremental_assign([self._at(partition, start)])
-        self._ends[partition] = high
+        return start
 
     def _sorted_out(self, events: list[Any]) -> tuple[list[Any], dict[int, int]]:
         """The new messages, and the offsets at which some partitions were found to end."""
