@@ -136,24 +136,32 @@ class DirichletProcessEB(base.Base):
         """The summed rate and the next summed count of the fitted units that `rule` selects.
 
         `rule` is text such as "=0" or ">5", or a function from an array of counts to a mask. The
-        next count is over `periods` times each unit's exposure. Intervals hold the doubt about G.
+        next count is over `periods` times each unit's exposure. Intervals hold the doubt about G,
+        from chains of their own under a wider base measure.
         """
-        return totals.total(self._draws, self._snapshot, rule, level, periods, self.seed)
+        return totals.total(self._wide._draws, self._snapshot, rule, level, periods, self.seed)
 
     def unseen(self, level: float = 0.9) -> Unseen:
         """How many units are missing from truncated data, because they had no event."""
         if not self.truncated:
             raise InputError("only a fit with truncated=True has unseen units")
-        return totals.unseen(self._draws, self._snapshot, level, self.seed)
+        return totals.unseen(self._draws, self._wide._draws, self._snapshot, level, self.seed)
 
-    def _sample(self, data: Data) -> Self:
+    @functools.cached_property
+    def _wide(self) -> Self:
+        """A second fit, for sums. The paper's base pulls outliers in and rules out faint rates.
+
+        One unit's estimate hardly feels that, but a sum's narrow interval does.
+        """
+        return self.clone({"sampler": "histogram"})._sample(self._snapshot, wide=True)
+
+    def _sample(self, data: Data, wide: bool = False) -> Self:
+        vars(self).pop("_wide", None)
         exact = self.sampler == "neal8"
         self._snapshot = as_snapshot(data, self.truncated)
         table = as_table(self._snapshot, None if exact else self.max_rows)
-        shape = 3.0 if table.counts.shape[1] == 1 else 2.0
-        rates, chains = shape / table.mean, self.chains or (1 if exact else 2)
-        if self.truncated:
-            rates *= table.size_with_unseen()
+        shape, rates = _wide_base(table) if wide else _paper_base(table, self.truncated)
+        chains = self.chains or (1 if exact else 2)
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
         steps = [self.burn_in] + [self.thin] * ((self.iterations - self.burn_in) // self.thin)
@@ -194,6 +202,18 @@ class DirichletProcessEB(base.Base):
         self._draws = Draws(
             MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads), starts
         )
+
+
+def _paper_base(table: Table, truncated: bool) -> tuple[float, Floats]:
+    """The shape and the rates of a gamma with the data's mean."""
+    shape = 3.0 if table.counts.shape[1] == 1 else 2.0
+    return shape, shape / table.mean * (table.size_with_unseen() if truncated else 1)
+
+
+def _wide_base(table: Table) -> tuple[float, Floats]:
+    """Jeffreys' density for a Poisson rate, fading out around the highest one seen."""
+    exposures = np.maximum(table.exposures, np.median(table.exposures))
+    return 0.5, 1 / np.maximum((table.counts / exposures[:, None]).max(axis=0), table.mean)
 
 
 def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Floats]:

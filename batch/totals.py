@@ -61,7 +61,7 @@ class Unseen:
     """How many units had no event. The data bound this from below only.
 
     Any number of units with rates near zero would leave the same data, so `estimate`, `low` and
-    `high` rest on the prior's view that such rates are rare. `at_least`, Chao's estimate of a
+    `high` rest on the prior's view of how common such rates are. `at_least`, Chao's estimate of a
     lower bound, holds for every G up to sampling error.
     """
 
@@ -76,8 +76,8 @@ class Unseen:
         """The result as sentences."""
         return (
             f"Beside the {self.seen:,} units seen, about {self.estimate:,.0f} had no event "
-            f"({self.low:,.0f} to {self.high:,.0f}, if rates near zero are rare). The data alone "
-            f"put it at about {self.at_least:,.0f} or more, and set no upper limit."
+            f"({self.low:,.0f} to {self.high:,.0f}, unless very many have rates near zero). "
+            f"The data alone put it at about {self.at_least:,.0f} or more, and set no upper limit."
         )
 
 
@@ -119,16 +119,22 @@ def total(
     return Total(int(snapshot.frequencies[chosen].sum()), *(value.tolist() for value in values))
 
 
-def unseen(draws: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
-    """Each unit that was seen stands for a geometric number like it that were not."""
+def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
+    """The estimate is from `draws`. The interval also spans that of `wide`, which is unsteady."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
-    rng, seen = np.random.default_rng(seed), draws.seen(exposures)
-    numbers = rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
-    low, high = np.quantile(numbers, interval_levels(level)).tolist()
+    rng = np.random.default_rng(seed)
+    # Each unit that was seen stands for a geometric number like it that were not.
+    numbers = [
+        rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
+        for seen in (draws.seen(exposures), wide.seen(exposures))
+    ]
+    low, *_, high = np.sort(
+        [np.quantile(n, interval_levels(level)) for n in numbers], None
+    ).tolist()
     events = snapshot._records.counts.sum(axis=1)
     once, twice = (float(snapshot.frequencies[events == k].sum()) for k in (1, 2))
     bound = once * max(once - 1, 0) / (2 * (twice + 1))
-    return Unseen(snapshot.n, float(np.median(numbers)), low, high, bound)
+    return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, bound)
 
 
 def _rows(snapshot: Snapshot, chosen: Mask) -> Table:

@@ -29,10 +29,17 @@ def test_totals_cover_where_a_fixed_g_would_not(rng):
     assert plug_in < 0.75
 
 
+def test_an_outlier_keeps_its_share_of_a_total(rng):
+    total = DirichletProcessEB().fit(np.r_[rng.poisson(1, 1000), 400]).total(">50")
+    assert (total.rate_low, total.rate_high) == pytest.approx(
+        stats.gamma(400).interval(0.9), rel=0.02
+    )
+
+
 def test_one_cluster_gives_the_conjugate_total(rng):
     counts = rng.poisson(2, 400)
     fit = DirichletProcessEB(concentration=1e-9, iterations=9000).fit(counts)
-    exact = stats.gamma(3 + counts.sum(), scale=(counts > 2).sum() / (400 + 3 / counts.mean()))
+    exact = stats.gamma(0.5 + counts.sum(), scale=(counts > 2).sum() / (400 + 1 / counts.max()))
     total = fit.total(lambda y: y > 2, periods=2)
     assert (total.units, total.observed) == ((counts > 2).sum(), counts[counts > 2].sum())
     assert (total.rate_low, total.rate_high) == pytest.approx(exact.interval(0.9), rel=0.005)

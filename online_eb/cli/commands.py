@@ -150,7 +150,7 @@ def total(args: Namespace) -> None:
     if (monitor := open_saved(args.path).monitor) is None:
         raise InputError(f"{args.path} was saved without a monitor, so it has no units to sum over")
     totals = {rule: monitor.total(rule, args.level, args.periods) for rule in args.rules}
-    if not monitor._posterior().converged:
+    if not monitor._posterior()._wide.converged:
         log.warning("The sampler's chains mixed poorly, so the intervals are rough.")
     if args.json:
         print(json.dumps([{"rule": rule, **vars(sums)} for rule, sums in totals.items()]))
