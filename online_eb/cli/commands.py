@@ -26,6 +26,7 @@ from online_eb.jobs import demo as demo_job
 from online_eb.jobs import merging, streaming
 from online_eb.jobs.files import Job, check_targets, checked_scoring
 from online_eb.jobs.inputs import find_count, pieces_of
+from online_eb.jobs.opening import count_for
 from online_eb.jobs.runners import open_runner
 from online_eb.jobs.scores import Scoring
 from online_eb.limits import MAX_RECORDS
@@ -72,7 +73,7 @@ def stream(args: Namespace) -> None:
     output = None if args.no_output else args.output or "-"
     with open_source(args.source, follow=args.follow, **_reading(args), **kafka) as source:
         taken = list(filter(None, [args.exposure, args.by]))
-        counts = args.count or streaming.count_for(source, args.state, taken)
+        counts = args.count or count_for(source, args.state, taken)
         every = MAX_RECORDS if args.no_check else args.check_every
         monitor = streaming.stream(
             source,

@@ -15,13 +15,13 @@ from online_eb.io.cells import json_bytes
 from online_eb.io.rows import Position
 from online_eb.io.sinks.journal import Journal, continues
 
-_NAME = "rejects.jsonl"
+REJECTS = "rejects.jsonl"
 _KEPT_BYTES = 2**16
 
 
 def open_rejects(folder: Path, position: Position | None) -> Journal:
     """The journal of a state folder. Its user may have cleared it since the checkpoint."""
-    path = folder / _NAME
+    path = folder / REJECTS
     if position and not continues(path, position):
         log.warning("%s has been cleared or edited; new rejects go at its end.", path)
         position = {"size": path.stat().st_size if path.exists() else 0}
@@ -40,7 +40,7 @@ def first_rejects(folder: Path, most: int) -> list[dict[str, Any]]:
     """The oldest entries that are whole."""
     entries = []
     try:
-        with (folder / _NAME).open("rb") as file:
+        with (folder / REJECTS).open("rb") as file:
             for line in itertools.islice(file, most):
                 entries.append(orjson.loads(line))
     except (FileNotFoundError, orjson.JSONDecodeError):

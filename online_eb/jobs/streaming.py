@@ -7,7 +7,6 @@ import dataclasses
 import gc
 import itertools
 import math
-import os
 import signal
 import threading
 import time
@@ -21,26 +20,25 @@ import pyarrow as pa
 from online_eb.atomic import StrPath
 from online_eb.errors import InputError, StateError
 from online_eb.io import log
-from online_eb.io.batches import Batch, Columns, choose_count, field_names
-from online_eb.io.cells import JsonCells, json_bytes, listed
-from online_eb.io.kafka import Config, is_kafka
-from online_eb.io.models import latest_checkpoint
+from online_eb.io.batches import Batch, Columns
+from online_eb.io.cells import json_bytes
+from online_eb.io.kafka import Config
 from online_eb.io.rejects import open_rejects, reject
 from online_eb.io.rows import Position, Rows, described
+from online_eb.io.sinks.choosing import open_outlet, outlet_for
 from online_eb.io.sinks.journal import Journal
-from online_eb.io.sinks.kafka import KafkaOutlet
 from online_eb.io.sinks.layout import Scored
-from online_eb.io.sinks.outlets import LinesOutlet, Outlet, file_outlet
+from online_eb.io.sinks.outlets import Outlet
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
 from online_eb.io.state import StateFolder
+from online_eb.jobs.opening import Opening
 from online_eb.jobs.scores import Scoring
 from online_eb.monitor import MergingMonitor
 
 __all__ = ["stream"]
 
-_OPENING = 100  # this many records with no count in them show that the job is set up wrong,
-_QUIET_OPENING = 3  # and so do this many, if then nothing comes until a checkpoint is due
+_QUIET_OPENING = 3  # records with no count in them that are a mistake, if then nothing comes
 
 
 def stream(
@@ -93,7 +91,7 @@ def stream(
         source = open_source(source, kafka_config=kafka_config)
     source.reading.wanted = Columns.of(model.model).numeric
     with source, _signals_set(stop), _heap_frozen(), contextlib.ExitStack() as stack:
-        outlet = _outlet(output, source, Path(state), kafka_config, stop)
+        outlet = outlet_for(output, source, Path(state), kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
         monitor = _resumed(folder, source, model, scoring)
         before = folder._saved.sections["stream"] if folder._saved else {}
@@ -101,7 +99,7 @@ def stream(
             new_output, before = True, {"output": before.get("output")}
         batches = source.batches()
         first = list(itertools.islice(batches, 1))  # a source that refuses does so before any write
-        resumes = _open(outlet, before.get("output"), new_output)
+        resumes = open_outlet(outlet, before.get("output"), new_output)
         stack.callback(outlet.close)
         rejects = open_rejects(folder.path, before.get("rejects"))
         stack.callback(rejects.close)
@@ -112,15 +110,6 @@ def stream(
         every = checkpoint_every or math.inf
         run.through(itertools.chain(first, batches), stop, every, checkpoint_seconds)
     return monitor
-
-
-def count_for(source: Source, state: Path, taken: list[str]) -> tuple[str, ...]:
-    """The counts that a state has learnt, or else the one that the first rows suggest."""
-    saved = latest_checkpoint(state) if state.is_dir() else None
-    if saved and (saved.learner.n or saved.learner.n_skipped):
-        return Columns.of(saved.learner).counts
-    rows = source.peek()
-    return ("count" if rows is None else choose_count(rows, taken, source.reading),)
 
 
 @dataclasses.dataclass
@@ -137,8 +126,7 @@ class _Run:
         self._position: Position | None = self.source.position
         self._logged = len(self.monitor._finished())
         self._saved, self._saved_at = self._progress, time.monotonic()
-        # Until a record has shown the fields, the settings may be wrong, and nothing is saved.
-        self._lacking: list[Batch] | None = None if self._done else []
+        self._opening = Opening(is_over=self._done > 0)
 
     @property
     def _done(self) -> int:
@@ -154,42 +142,33 @@ class _Run:
         """Go on to the end of the source, or until told to stop."""
         self.monitor._launch()
         for rows in batches:
-            batch = self._parsed(rows)
-            start = 0
-            while batch and start < len(rows) and not stop.is_set():
-                end = int(min(start + every - self._done % every, len(rows)))
-                self._take(batch, start, end)
-                self._position, start = rows.after(end), end
-                if self._done % every == 0 and self._lacking is None:
-                    self.checkpoint()
+            if len(rows) or rows.cells.names:
+                self._take_all(Batch(rows, self._columns, self.source.reading), stop, every)
             if not len(rows):
                 self._position = rows.after(0) or self._position
-            if rows.urgent or time.monotonic() - self._saved_at >= seconds:
-                self._settle(_OPENING if len(rows) else _QUIET_OPENING)
-            self._log_checks()
+            if self._tend(0 if rows.urgent else seconds) and not len(rows):
+                self._opening.refuse(_QUIET_OPENING)
             if stop.is_set():
                 break
+        else:
+            self._opening.refuse(1)
         while self.monitor._waiting and not stop.wait(0.02):
-            self._log_checks()
-            if time.monotonic() - self._saved_at >= seconds:
-                self._settle(math.inf)
-        self._settle(math.inf if stop.is_set() else 1)
+            self._tend(seconds)
+        self._tend(0)
         if self._saved[0]:  # a group that is new to this run hears of it even if nothing came
             self.source.committed(self._saved[0])
 
-    def _parsed(self, rows: Rows) -> Batch | None:
-        if not len(rows) and not rows.cells.names:
-            return None
-        batch = Batch(rows, self._columns, self.source.reading)
-        if self._lacking is not None:
-            if not batch.missing or batch.valid.any():
-                self._lacking = None
-            else:
-                self._lacking.append(batch)
-                self._refuse_opening(_OPENING if isinstance(rows.cells, JsonCells) else 0)
-        if batch.missing == [self._columns.by] and len(rows) >= _OPENING:
+    def _take_all(self, batch: Batch, stop: threading.Event, every: float) -> None:
+        self._opening.see(batch)
+        if batch.missing == [self._columns.by]:
             self.source.reading.note(f"Records without {self._columns.by!r} have no group.")
-        return batch
+        start, size = 0, len(batch.rows)
+        while start < size and not stop.is_set():
+            end = int(min(start + every - self._done % every, size))
+            self._take(batch, start, end)
+            self._position, start = batch.rows.after(end), end
+            if self._done % every == 0:
+                self._tend(0)
 
     def _take(self, batch: Batch, start: int, end: int) -> None:
         rows, model, valid = batch.rows, self.monitor.model, batch.valid[start:end]
@@ -216,39 +195,22 @@ class _Run:
                 )
             model.n_skipped += len(bad)
 
-    def _settle(self, least_lacking: float) -> None:
-        if self._lacking:
-            self._refuse_opening(least_lacking)
-        elif self._saved != self._progress:
+    def _tend(self, seconds: float) -> bool:
+        """Log new checks, and checkpoint any change if the last checkpoint is this old."""
+        for check in self.monitor._finished()[self._logged :]:
+            (log.warning if check.diverged or check.error else log.info)(check.verdict)
+            self._logged += 1
+        is_due = time.monotonic() - self._saved_at >= seconds
+        if is_due and self._saved != self._progress and not self._opening.in_doubt:
             self.checkpoint()
-
-    def _refuse_opening(self, least: float) -> None:
-        assert self._lacking
-        if sum(len(batch.rows) for batch in self._lacking) < least:
-            return
-        last = self._lacking[-1]
-        names = list({name: None for batch in self._lacking for name in field_names(batch.rows)})
-        found = f"the fields they have are {listed(names)}" if names else "they have no fields"
-        faults = [reason for batch in self._lacking for reason in batch.rows.faults.values()]
-        why = (
-            f". Why they could not be read: {max(faults, key=faults[:_OPENING].count)}"
-            if faults
-            else ""
-        )
-        raise InputError(f"the opening records all lack {last.missing[0]!r}; {found}{why}")
+        return is_due
 
     def checkpoint(self) -> None:
         """Outputs are made durable first, so that a checkpoint never points past their ends."""
-        self._log_checks()
         outputs = {"output": self.outlet.commit(), "rejects": self.rejects.commit()}
         scoring = {"level": self.scoring.level, "above": self.scoring.above}
         self.folder._save(self.monitor, self.source, self._position, outputs, scoring)
         self._saved, self._saved_at = self._progress, time.monotonic()
-
-    def _log_checks(self) -> None:
-        for check in self.monitor._finished()[self._logged :]:
-            (log.warning if check.diverged or check.error else log.info)(check.verdict)
-            self._logged += 1
 
 
 def _resumed(folder: StateFolder, source: Source, fresh: MergingMonitor, scoring: Scoring) -> Any:
@@ -260,45 +222,6 @@ def _resumed(folder: StateFolder, source: Source, fresh: MergingMonitor, scoring
         monitor._schedule()
         log.info("Resuming after %s records.", f"{monitor.n:,}")
     return monitor
-
-
-def _outlet(
-    output: StrPath | None, source: Source, state: Path, config: Config, stop: threading.Event
-) -> Outlet:
-    inputs = Path(getattr(source, "path", None) or os.devnull).resolve()
-    if state.resolve() == inputs:
-        raise InputError(f"the state needs a folder of its own, and {state} is the input")
-    if output is None:
-        return Outlet()
-    if os.fspath(output) == "-":
-        return LinesOutlet()
-    if is_kafka(output):
-        outlet = KafkaOutlet(str(output), config, stop.is_set)
-        if outlet.name == source.identity["source"]:
-            raise InputError(f"the output would be read as input: both are {outlet.name}")
-        return outlet
-    path = Path(output)
-    target, own = path.resolve(), (state / "rejects.jsonl").resolve()
-    if target in (inputs, own, *inputs.parents, *own.parents) or target.parent == inputs:
-        raise InputError(f"writing {path} would overwrite the input or the state, or be read back")
-    if path.exists() and inputs.exists() and path.samefile(inputs):
-        raise InputError(f"writing {path} would overwrite the input, which it is a link to")
-    return file_outlet(path)
-
-
-def _open(outlet: Outlet, position: Position | None, new_output: bool) -> bool:
-    """Whether the output goes on from the position."""
-    if position and not outlet.can_resume(position):
-        if not new_output:
-            same = position["output"] == outlet.name
-            problem = "has since been changed or removed" if same else f"is not {outlet.name}"
-            raise StateError(
-                f"this state's output goes to {position['output']}, which {problem}. Resume with "
-                "that output as it was, or pass --new-output to start another from here"
-            )
-        position = None
-    outlet.open(position)
-    return position is not None
 
 
 @contextlib.contextmanager
