@@ -29,7 +29,9 @@ def bare_consume(broker: Broker, topic: str, n: int) -> None:
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
     gc.freeze()  # as the stream does; it doubles this loop's speed
     while n > 0:
-        n -= len(consumer.consume(min(n, 8192), 1))
+        if not (messages := consumer.consume(min(n, 8192), 30)):
+            raise RuntimeError(f"the broker has stopped with {n:,} messages to go")
+        n -= len(messages)
     gc.unfreeze()
     consumer.close()
 

@@ -75,6 +75,7 @@ AS_SAVED = {
     "trailing.csv": CLEAN.replace("\n", ",,\n"),
     "trailing-rows.csv": CLEAN.replace("5\n", "5,\n"),
     "missing.csv": CLEAN + "".join(f"x,{na},1\n" for na in ["NA", "#N/A", "null", "NaN", "-", ""]),
+    "joined.csv": CLEAN.replace("\nc,", "\nid,n,e\nc,"),
     "total.csv": CLEAN + "Grand Total:,1203,1253.75\nSource: our books\n",
     "a.jsonl": LINES,
     "windows.jsonl": LINES.replace("\n", "\r\n\r\n").encode("cp1252"),

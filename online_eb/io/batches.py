@@ -56,7 +56,7 @@ class Batch:
     valid, records, frequencies
         Which rows are records, and those records.
     excused
-        Rows that are no records and no mistakes either: an empty count, or a closing total.
+        Rows that are no records and no mistakes either: an empty count, a header or a total.
     missing
         The wanted columns that no row has.
 
@@ -80,6 +80,7 @@ class Batch:
                 self.valid &= isinstance(rows.cells, JsonCells)  # there a field is optional
         self.excused = np.any([numbers.blank for numbers in self._numbers[:dim]], axis=0)
         self.valid[list(rows.faults)] = self.excused[list(rows.faults)] = False
+        self._excuse_headers(reading)
         if rows.closing and not reading.keep_total:
             self._excuse_total(reading)
         self.records = records if self.valid.all() else records[self.valid]
@@ -127,6 +128,15 @@ class Batch:
                     f"and 1{mark}000 as one; --decimal says otherwise."
                 )
         return numbers
+
+    def _excuse_headers(self, reading: Reading) -> None:
+        """Files that were joined end to end repeat theirs."""
+        name, words = self._columns.counts[0], np.isnan(self._all.counts[:, 0]) & ~self.excused
+        column = self.rows.cells.take(np.flatnonzero(words)).column(name) if words.any() else None
+        for row, value in zip(np.flatnonzero(words).tolist(), column or (), strict=False):
+            if folded(str(value.as_py()).lstrip("\ufeff")) == folded(name):
+                self.excused[row], self._reasons[row] = True, "the row repeats the header"
+                reading.note("A row that repeats the header is not learnt.")
 
     def _excuse_total(self, reading: Reading) -> None:
         counts = self._all.counts[:, 0]
