@@ -93,14 +93,15 @@ def workers() -> None:
     Path("shards").mkdir()
     for shard in range(16):
         pyarrow.csv.write_csv(rows(4 * 10**6, seed=shard), f"shards/{shard}.csv")
-    alone, one, two = (
-        online_eb(f"fit shards --count n --output out.csv {flags}").seconds
-        for flags in ("", "--workers 1", "--workers 2")
-    )
-    print(
-        f"16 CSV shards, 64 million rows: {alone:.1f} s without Dask, {one:.1f} s on one worker, "
-        f"{two:.1f} s on two: {one / two:.2f} times one worker, {alone / two:.2f} times none"
-    )
+    for output in ("--no-output", "--output out.csv"):
+        alone, one, two = (
+            online_eb(f"fit shards --count n {output} {flags}").seconds
+            for flags in ("", "--workers 1", "--workers 2")
+        )
+        print(
+            f"16 CSV shards, 64 million rows, {output}: {alone:.1f} s without Dask, {one:.1f} s on "
+            f"one worker, {two:.1f} s on two: {one / two:.2f} times as fast"
+        )
 
 
 if __name__ == "__main__":

@@ -20,12 +20,13 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from brokers import EXTERNAL, Broker
 
 PARTITIONS = 4
+LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
 STATES = (f"state-{k}" for k in itertools.count())
 
 
 def bare_consume(broker: Broker, topic: str, n: int) -> None:
     """The fastest settings that were found; it does not even look at the messages."""
-    consumer = Consumer(broker.config | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
+    consumer = Consumer(broker.config | LARGE | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
     gc.freeze()  # as the stream does; it doubles this loop's speed
     while n > 0:
@@ -45,7 +46,7 @@ def kafka(broker: Broker, n: int) -> None:
 
     def learn(every: int | None) -> None:
         model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
-        if stream(broker.url(topic), model, next(STATES)).n != n:
+        if stream(broker.url(topic), model, next(STATES), kafka_config=LARGE).n != n:
             raise RuntimeError("records were lost")
 
     bare = seconds(lambda: bare_consume(broker, topic, n), 3)
@@ -91,7 +92,7 @@ if __name__ == "__main__":
         if "files" not in sys.argv:
             broker = Broker(folder + "/broker", EXTERNAL)
             try:
-                for n in (10**6, 5 * 10**6):
+                for n in (10**6, 10**7):
                     kafka(broker, n)
             finally:
                 broker.stop()

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from online_eb.atomic import replacing
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.rejects import reject
@@ -146,7 +145,7 @@ def score_to_part(
     folder, kind, columns = target
     path = folder / secrets.token_hex(8)
     with (
-        replacing(path) as file,
+        path.open("xb") as file,
         contextlib.closing(Writer(file, kind, columns, scoring.schema(model), part=True)) as writer,
     ):
         return score(model, scoring, writer.write, source, piece, progress), path

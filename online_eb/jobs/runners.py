@@ -19,6 +19,8 @@ T = TypeVar("T")
 Task = Callable[[Input, Piece, Progress], T]
 
 _CONNECT_SECONDS = 10
+# Dask has glibc hand back freed memory at once, and every batch would then fault it in again.
+_KEEP_HEAP = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
 
 def progress_bar(activity: str, total: int | None = None) -> tqdm:
@@ -43,7 +45,7 @@ class Runner:
 
 
 class ClusterRunner(Runner):
-    """Tasks only read files and replace their own, so Dask can rerun those of a lost worker."""
+    """Tasks only read files and write new ones, so Dask can rerun those of a lost worker."""
 
     is_local = False
 
@@ -83,12 +85,14 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
     if workers is not None and (scheduler is not None or workers < 1):
         raise InputError("give a positive number of workers or a scheduler, and not both")
     try:
+        import dask
         import distributed
     except ImportError:
         raise InputError('workers need the extra: pip install ".[dask]" in a clone') from None
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:
+            stack.enter_context(dask.config.set(_KEEP_HEAP))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,

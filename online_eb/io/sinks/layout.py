@@ -85,6 +85,9 @@ def free_name(name: str, taken: Container[str]) -> str:
 def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Any column as strings."""
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
+        encoded = column.dictionary_encode()  # like counts have like rates, and printing is slow
+        return encoded.dictionary.cast(pa.string()).take(encoded.indices)
     try:
         return column.cast(pa.string())
     except pa.ArrowException:  # lists, structs and raw bytes

@@ -113,14 +113,14 @@ class KafkaSource(Source):
         fixed = _FIXED | {"on_commit": self._on_commit}
         fixed |= {"group.id": self._group} if self._group else {}
         self._consumer = self.topic.client(self.topic.kafka.Consumer, _DEFAULTS, fixed)
-        self._admin = self.topic.client(AdminClient, {}, {})
+        self._admin = self.topic.client(AdminClient, {}, {"allow.auto.create.topics": False})
         if position:
             self._marks = position["marks"]
             self._ids = {key: position[key] for key in self._ids}
         try:
             self._look(PATIENCE)
         except TimeoutError as error:
-            raise self.topic.unreachable(self._consumer, error) from None
+            raise self.topic.unreachable(self._admin, error) from None
 
     def _look_again(self) -> None:
         try:
@@ -140,7 +140,8 @@ class KafkaSource(Source):
 
     def _look(self, timeout: float) -> None:
         """Check that this is still the same topic, and take up any partition that is new."""
-        present, cluster = self.topic.partitions(self._consumer, timeout)
+        # The admin client has its own connection, so its questions do not queue behind a fetch.
+        present, cluster = self.topic.partitions(self._admin, timeout)
         for key, value in {"cluster": cluster, "id": self._topic_id(timeout)}.items():
             if value and self._ids[key] not in (None, value):
                 raise self._recreated(f"its {'cluster' * (key == 'cluster') or 'topic'} id differs")
@@ -151,14 +152,12 @@ class KafkaSource(Source):
             raise InputError(
                 f"{self.topic.name} has partitions 0 to {max(present)}, and no {absent[0]}"
             )
-        # All are asked about before any is fetched, since a waiting fetch holds up the connection.
-        new = {
-            p: self._bounds(p, timeout) for p in set(self._chosen or present) - self._ends.keys()
-        }
-        if new:
-            starts = [self._at(p, self._first_offset(p, *bounds)) for p, bounds in new.items()]
+        if new := set(self._chosen or present) - self._ends.keys():
+            self.topic.partitions(self._consumer, timeout)  # which tells the consumer of them too
+            bounds = {partition: self._bounds(partition, timeout) for partition in new}
+            starts = [self._at(p, self._first_offset(p, *ends)) for p, ends in bounds.items()]
             self._consumer.incremental_assign(starts)
-            self._ends |= {partition: high for partition, (_, high) in new.items()}
+            self._ends |= {partition: high for partition, (_, high) in bounds.items()}
 
     def _topic_id(self, timeout: float) -> str | None:
         kafka = self.topic.kafka
