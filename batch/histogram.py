@@ -15,8 +15,8 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.elementary import exp, log
-from online_eb.mixing.jit import allocating_kernel, allocating_routine, inline, routine, summation
+from online_eb.mixing.elementary import dot, exp, log
+from online_eb.mixing.jit import allocating_kernel, allocating_routine, inline, routine
 from online_eb.mixing.records import Floats, Ints
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
@@ -87,17 +87,9 @@ def _add_scaled(total: Floats, weight: float, row: Floats) -> None:
 
 @routine
 def _log_ratios(after: Floats, before: Floats) -> None:
-    """In place of `after`. Apart from the sum below, as this arithmetic may not be reordered."""
+    """In place of `after`. Apart from their sum, as this arithmetic may not be reordered."""
     for i in range(len(after)):
         after[i] = log(after[i] / before[i]) if after[i] > 1e-300 * before[i] else math.nan
-
-
-@summation
-def _weighted_sum(frequencies: Ints, values: Floats) -> float:
-    total = 0.0
-    for i in range(len(values)):
-        total += frequencies[i] * values[i]
-    return total
 
 
 @allocating_routine
@@ -155,7 +147,7 @@ def _move_pair(
         _add_scaled(before, weights[old_atom], likelihoods[old_atom])
         _add_scaled(after, mass * (1.0 - new if side else new), rows[side])
     _log_ratios(after, before)
-    gain += _weighted_sum(frequencies, after)  # NaN, for a row made impossible, refuses the move
+    gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
     if math.log(rng.random()) < gain:
         weights[a], weights[b] = mass * new, mass * (1.0 - new)
         for c in range(len(rates)):

@@ -13,6 +13,13 @@ from typing import BinaryIO
 StrPath = str | os.PathLike[str]
 
 
+def is_same_file(one: Path, other: Path) -> bool:
+    """Whether two names lead to one file, through links of any kind. It need not exist yet."""
+    return one.resolve() == other.resolve() or (
+        one.exists() and other.exists() and one.samefile(other)
+    )
+
+
 def sync_folder(folder: StrPath) -> None:
     """Make renames inside `folder` survive a power cut."""
     if os.name == "posix":

@@ -66,7 +66,7 @@ class MergingMonitor(base.Wrapper[Learner], base.MiniBatchRegressor):
     every
         Check after this many records. By default at 250, and then whenever n doubles.
     background
-        Whether scheduled checks run in a thread, so that learning never waits for them.
+        Whether scheduled checks run in a thread, so that learning seldom waits for them.
 
     Examples
     --------

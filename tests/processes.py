@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import signal
 import subprocess
 import sys
 import tempfile
@@ -50,6 +51,17 @@ def done(state):
     except (StateError, FileNotFoundError):
         return -1
     return model.n + model.n_skipped
+
+
+def kill_at_random_moments(start, line, rng, times):
+    """Runs a stream of 60,000 rows on the state `s`, and kills it each time before its end."""
+    for target in np.sort(rng.integers(0, 45_000, times)):
+        process = start(line)
+        wait_until(lambda: done("s") >= target)  # noqa: B023
+        time.sleep(rng.uniform(0, 0.02))
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+    assert done("s") < 60_000
 
 
 def json_lines(path):

@@ -1,5 +1,4 @@
 import json
-import signal
 import struct
 import subprocess
 import sys
@@ -12,7 +11,7 @@ import pytest
 from brokers import EXTERNAL, Broker, free_port
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import NewPartitions
-from processes import assert_same_model, done, json_lines, run, wait_until
+from processes import assert_same_model, done, json_lines, kill_at_random_moments, run, wait_until
 
 from online_eb import NewtonPoissonEB, StateFolder, archive, load, open_source, stream
 from online_eb.batch import Snapshot
@@ -93,13 +92,7 @@ def test_killed_at_random_moments(broker, partitions, start, rng):
     broker.send(topic, events(counts), range(partitions))
     line = f"stream {broker.url(topic)} --count n --check-every 25000"
     command = f"{line} --state s --output out.csv --checkpoint-every 300"
-    for target in np.sort(rng.integers(0, 45_000, 3)):
-        process = start(command)
-        wait_until(lambda: done("s") >= target)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.02))
-        process.kill()
-        assert process.wait() == -signal.SIGKILL
-    assert done("s") < 60_000
+    kill_at_random_moments(start, command, rng, times=3)
     assert run(command) == 0
     out = pd.read_csv("out.csv")
     assert sorted(out.id) == np.flatnonzero(counts >= 0).tolist()

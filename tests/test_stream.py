@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from processes import assert_same_model, done, json_lines, run, wait_until
+from processes import assert_same_model, done, json_lines, kill_at_random_moments, run, wait_until
 
 from online_eb import (
     MergingMonitor,
@@ -124,13 +124,7 @@ def test_killed_at_random_moments(output, start, rng):
     line = "stream in.csv --count n --exposure e --by g --check-every 25000"
     run_whole(line, output)
     line += f" --state s --output {output} --checkpoint-every 500"
-    for target in np.sort(rng.integers(0, 45_000, 4)):
-        process = start(line)
-        wait_until(lambda: done("s") >= target)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.02))
-        process.kill()
-        assert process.wait() == -signal.SIGKILL
-    assert done("s") < 60_000
+    kill_at_random_moments(start, line, rng, times=4)
     assert start(line).finish() == 0
     assert_same_run(output)
 

@@ -131,9 +131,11 @@ class Batch:
 
     def _excuse_headers(self, reading: Reading) -> None:
         """Files that were joined end to end repeat theirs."""
-        name, words = self._columns.counts[0], np.isnan(self._all.counts[:, 0]) & ~self.excused
-        column = self.rows.cells.take(np.flatnonzero(words)).column(name) if words.any() else None
-        for row, value in zip(np.flatnonzero(words).tolist(), column or (), strict=False):
+        name = self._columns.counts[0]
+        words = np.flatnonzero(np.isnan(self._all.counts[:, 0]) & ~self.excused)
+        if not len(words) or (column := self.rows.cells.take(words).column(name)) is None:
+            return
+        for row, value in zip(words.tolist(), column, strict=True):
             if folded(str(value.as_py()).lstrip("\ufeff")) == folded(name):
                 self.excused[row], self._reasons[row] = True, "the row repeats the header"
                 reading.note("A row that repeats the header is not learnt.")

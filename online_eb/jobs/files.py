@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from online_eb import archive
-from online_eb.atomic import StrPath
+from online_eb.atomic import StrPath, is_same_file
 from online_eb.errors import InputError
 from online_eb.io.batches import Columns
 from online_eb.io.rows import Reading
@@ -78,7 +78,7 @@ def check_targets(inputs: Sequence[StrPath], output: Path | None, *others: Path 
     for target in filter(None, [output, *others]):
         if target.is_dir() or not os.access(target.resolve().parent, os.W_OK):
             raise InputError(f"cannot write {target}: it must be a file in a writable folder")
-        if any(_is_same(target, other) for other in taken):
+        if any(is_same_file(target, other) for other in taken):
             raise InputError(f"writing {target} would overwrite another file of this command")
         taken.append(target)
 
@@ -182,9 +182,3 @@ class Job:
 
 def _contents(address: StrPath) -> list[Path]:
     return list(Path(address).iterdir()) if Path(address).is_dir() else expanded([address])
-
-
-def _is_same(one: Path, other: Path) -> bool:
-    return one.resolve() == other.resolve() or (
-        one.exists() and other.exists() and one.samefile(other)
-    )

@@ -1,13 +1,14 @@
-"""exp and log as branch-free arithmetic, which vectorises where calls into libm do not.
+"""exp, log and dot as plain arithmetic, which vectorises where calls into libraries do not.
 
-Both are good to a few units in the last place.
+exp and log are good to a few units in the last place.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from online_eb.mixing.jit import inline
+from online_eb.mixing.jit import inline, summation
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
@@ -52,3 +53,12 @@ def log_slope(u: float) -> float:
     """log(u) / (u - 1). With u = 1 + x, rounding u cancels, so x times this is log1p(x)."""
     slope = log(u) / (u - 1.0)
     return 1.0 if u == 1.0 else slope
+
+
+@summation
+def dot(a: NDArray[np.number], b: NDArray[np.float64]) -> float:
+    """The sum of products over the length of `b`; `a` may be longer."""
+    total = 0.0
+    for j in range(len(b)):
+        total += a[j] * b[j]
+    return total

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from online_eb.mixing import quantiles
-from online_eb.mixing.elementary import log_slope
+from online_eb.mixing.elementary import dot, log_slope
 from online_eb.mixing.jit import brief_kernel, inline, kernel, routine, summation
 from online_eb.mixing.records import Floats, Ints
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
@@ -133,14 +133,6 @@ def _branch(
 
 
 @summation
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for j in range(len(b)):
-        total += a[j] * b[j]
-    return total
-
-
-@summation
 def _sum(values: Floats) -> float:
     total = 0.0
     for j in range(len(values)):
@@ -153,7 +145,7 @@ def _evidence(cells: Floats, starts: Ints, factors: Floats, runs: int, row: Floa
     """The sum over the grid of `cells` times the likelihood."""
     total = 0.0
     for run in range(runs):
-        total += factors[run] * _dot(cells[starts[run] :], row)
+        total += factors[run] * dot(cells[starts[run] :], row)
     return total
 
 
@@ -301,7 +293,7 @@ def _posterior(tables: Tables, rule: Rule, state: State, work: Work, runs: int, 
         for k in range(dim - 2, -1, -1):
             start //= tables.sizes[k + 1]
             j = start % tables.sizes[k] - work.windows[k, 0]
-            work.posterior[k, quantiles.WEIGHT, j] += factor * _dot(part, row)
+            work.posterior[k, quantiles.WEIGHT, j] += factor * dot(part, row)
 
 
 @inline
@@ -323,7 +315,7 @@ def _posterior_mean(tables: Tables, work: Work, k: int, y: float, e: float) -> f
     for j in range(len(masses)):
         masses[j] *= normaliser
         new_blurs[j] = blurs[j]
-    return _dot(new_means, masses)
+    return dot(new_means, masses)
 
 
 @inline

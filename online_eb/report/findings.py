@@ -14,6 +14,7 @@ from online_eb.batch.table import as_table, sampled
 from online_eb.comparison import Comparison, typical_exposures
 from online_eb.errors import DivergenceWarning
 from online_eb.io.models import learner_of
+from online_eb.limits import MAX_RECORDS
 from online_eb.mixing.records import NO_GROUP
 from online_eb.monitor import MergingMonitor
 
@@ -67,7 +68,7 @@ class Findings:
         sampler = DirichletProcessEB._affordable(self.snapshot, self.learner.truncated)
         iterations = max(sampler.iterations // 3, 150)
         brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
-        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=2**53)
+        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=MAX_RECORDS)
         with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
             for size in np.unique(np.minimum(sizes[sizes < self.snapshot.n], len(records))):
                 replay._learn(records[replay.n : size])

@@ -6,7 +6,7 @@ import os
 import threading
 from pathlib import Path
 
-from online_eb.atomic import StrPath
+from online_eb.atomic import StrPath, is_same_file
 from online_eb.errors import InputError, StateError
 from online_eb.io.kafka import Config, is_kafka
 from online_eb.io.rejects import REJECTS
@@ -36,7 +36,7 @@ def outlet_for(
     target, own = path.resolve(), (state / REJECTS).resolve()
     if target in (inputs, own, *inputs.parents, *own.parents) or target.parent == inputs:
         raise InputError(f"writing {path} would overwrite the input or the state, or be read back")
-    if path.exists() and inputs.exists() and path.samefile(inputs):
+    if is_same_file(path, inputs):
         raise InputError(f"writing {path} would overwrite the input, which it is a link to")
     return file_outlet(path)
 

@@ -52,13 +52,13 @@ class Layout:
     def arrange(self, scored: Scored, as_text: bool) -> pa.Table:
         """The rows in these columns, and unless `as_text` in these types."""
         cells, added = scored
-        if isinstance(cells, JsonCells) and self.left_out(cells):
-            cells = cells.without(self.left_out(cells))
+        if isinstance(cells, JsonCells) and (left_out := self.left_out(cells)):
+            cells = cells.without(left_out)
         table, size = cells.table(as_text), len(added)
         found = dict(zip(_matches(table.column_names, self.schema.names), table, strict=True))
         columns = []
         for index, field in enumerate(self.schema):
-            column = found.get(index, pa.nulls(size, field.type))
+            column = found[index] if index in found else pa.nulls(size, field.type)
             if not as_text and column.type != field.type:
                 column = text_of(column) if is_text(field.type) else column
                 column = column.cast(field.type, safe=False)

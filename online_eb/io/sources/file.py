@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from online_eb.atomic import is_same_file
 from online_eb.errors import InputError, StateError
 from online_eb.io import log
 from online_eb.io.formats import OPENING_BYTES, Reader, open_reader
@@ -137,7 +138,7 @@ class FileSource(Source):
 
     def _siblings(self) -> list[Path]:
         entries = self.path.parent.iterdir()
-        return [path for path in entries if path.is_file() and not _same(path, self.path)]
+        return [path for path in entries if path.is_file() and not is_same_file(path, self.path)]
 
     def _is_rotated(self, file: OpenFile) -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -153,7 +154,3 @@ def read_file(path: Path, reading: Reading, span: range | None = None) -> Iterat
         yield from file.read(final=True)
         if file.position is None:
             raise InputError(f"{path} is empty")
-
-
-def _same(one: Path, other: Path) -> bool:
-    return other.exists() and one.samefile(other)
