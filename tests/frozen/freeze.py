@@ -1,0 +1,146 @@
+"""Writes the frozen samples of the release that is installed: `python freeze.py OUTPUT.tar.xz`.
+
+The archive holds a model file and a pickle of each kind of learner and monitor, a pickle of each
+other public object, and `expected.json`, which says what each model answered after going on.
+"""
+
+import contextlib
+import datetime
+import io
+import json
+import pickle
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from online_eb import (
+    JointNewtonPoissonEB,
+    MergingMonitor,
+    MixingDistribution,
+    NewtonPoissonEB,
+    fit_files,
+)
+from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
+from online_eb.datasets import UNIFORM, PoissonMixture
+
+LABELS = {
+    "date": datetime.date(2024, 1, 2),
+    "timestamp": pd.Timestamp("2024-01-03"),
+    "datetime64": np.datetime64("2024-01-04T05:06:07", "ns"),
+    "zoned": pd.Timestamp("2024-01-05 10:00", tz="Europe/Paris"),
+    "duration": pd.Timedelta(days=1, seconds=5),
+    "float32": np.float32(7),
+    "widened float32": float(np.float32(0.1)),
+    "decomposed": "Zu\u0308rich",
+    "padded": "007",
+}
+
+
+def rows(start, stop):
+    """Records that no library's random numbers have a hand in."""
+    return [
+        {"a": 1 + i * i % 11, "b": i % 4, "e": 0.5 + i % 3, "g": "xyz"[i % 7 % 3]}
+        for i in range(start, stop)
+    ]
+
+
+def answers(model):
+    """What a model says once it has learnt some more."""
+    for x in rows(300, 520):
+        model.learn_one(x)
+    scores = model.score_many(pd.DataFrame(rows(0, 4))).to_numpy().ravel().tolist()
+    return {"n": model.n, "n_skipped": model.n_skipped, "scores": scores}
+
+
+def models():
+    gamma = MixingDistribution.gamma(3, 1)
+    learners = {
+        "default": NewtonPoissonEB("a"),
+        "exposure": NewtonPoissonEB("a", "e", invalid="skip"),
+        "groups": NewtonPoissonEB("a", "e", by="g", memory=50),
+        "truncated": NewtonPoissonEB("a", truncated=True),
+        "initial": NewtonPoissonEB("a", initial=gamma, alpha=20),
+        "paper": NewtonPoissonEB.fixed_grid(20, 50, on="a"),
+        "joint": JointNewtonPoissonEB(("a", "b"), "e"),
+        "joint-paper": JointNewtonPoissonEB.fixed_grid(20, 15),
+    }
+    monitors = {
+        "monitor": MergingMonitor(learners["default"].clone()),
+        "monitor-groups": MergingMonitor(learners["groups"].clone(), NPMLE(50), background=True),
+        "monitor-oracle": MergingMonitor(learners["paper"].clone(), GammaPoisson(), gamma, 100),
+        "monitor-joint": MergingMonitor(
+            learners["joint-paper"].clone(), DirichletProcessEB(iterations=200, burn_in=50)
+        ),
+    }
+    for name, model in (learners | monitors).items():
+        for x in rows(0, 300):
+            model.learn_one(x)
+        yield name, model
+    for name, size in {"untrained": 0, "warming-up": 37}.items():
+        model = NewtonPoissonEB("a", "e", by="g")
+        for x in rows(0, size):
+            model.learn_one(x)
+        yield name, model
+    pd.DataFrame(rows(0, 300)).to_csv("in.csv", index=False)
+    yield "fitted", fit_files("in.csv", NewtonPoissonEB("a", "e"))
+
+
+def labelled():
+    monitor = MergingMonitor(NewtonPoissonEB(by="g"), every=10**9)
+    for _ in range(30):
+        for k, label in enumerate(LABELS.values()):
+            monitor.learn_one({"count": 3 * k, "g": label})
+        monitor.learn_one({"count": 40, "g": "caf\u00e9"})
+        monitor.learn_one({"count": 44, "g": "cafe\u0301"})
+    return monitor
+
+
+def others():
+    counts = [x["a"] for x in rows(0, 60)]
+    sampler = DirichletProcessEB(iterations=600, burn_in=100).fit(counts)
+    monitor = MergingMonitor(NewtonPoissonEB(), GammaPoisson())
+    monitor.learn_many(counts)
+    return {
+        "distribution": MixingDistribution.gamma(2, 1),
+        "predictive": MixingDistribution.gamma(2, 1).predictive(3),
+        "snapshot": monitor.snapshot,
+        "exposed snapshot": Snapshot.from_counts([0, 2, 2], [1, 3, 3]),
+        "total": sampler.total(">2"),
+        "sampler": sampler,
+        "band": sampler.band(3),
+        "npmle": NPMLE(50).fit(counts),
+        "gamma": GammaPoisson().fit(counts),
+        "robbins": Robbins().fit(counts),
+        "comparison": monitor.check(),
+        "dataset": PoissonMixture(UNIFORM, seed=1),
+    }
+
+
+def samples():
+    expected = {}
+    for name, model in [*models(), ("labels", labelled())]:
+        yield f"{name}.pickle", pickle.dumps(model)
+        model.save("model.oeb")
+        yield f"{name}.oeb", Path("model.oeb").read_bytes()
+        if name == "labels":
+            expected[name] = {kind: model.prior_for(label).mean for kind, label in LABELS.items()}
+        else:
+            expected[name] = answers(model)
+    yield "others.pickle", pickle.dumps(others())
+    yield "expected.json", json.dumps(expected).encode()
+
+
+if __name__ == "__main__":
+    with (
+        tarfile.open(sys.argv[1], "w:xz") as archive,
+        tempfile.TemporaryDirectory() as scratch,
+        contextlib.chdir(scratch),
+    ):
+        for name, data in samples():
+            entry = tarfile.TarInfo(name)
+            entry.size = len(data)
+            archive.addfile(entry, io.BytesIO(data))
