@@ -4,6 +4,6 @@ from online_eb.batch.classical import GammaPoisson, Robbins
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.batch.npmle import NPMLE
 from online_eb.batch.totals import Total, Unseen
-from online_eb.mixing.snapshot import Snapshot
+from online_eb.records.snapshot import Snapshot
 
 __all__ = ["NPMLE", "DirichletProcessEB", "GammaPoisson", "Robbins", "Snapshot", "Total", "Unseen"]

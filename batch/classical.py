@@ -11,7 +11,9 @@ from river import base
 from online_eb.batch.table import Data, Table, as_table
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats, as_numbers, checked_records
+from online_eb.numerics.arrays import Floats
+from online_eb.records.columns import as_numbers
+from online_eb.records.validation import checked_records
 
 __all__ = ["GammaPoisson", "Robbins"]
 
@@ -71,7 +73,8 @@ class Robbins(base.Base):
         if np.ptp(table.exposures):
             raise InputError("Robbins' formula needs all exposures to be the same")
         self._seen = dict(zip(map(tuple, table.counts.tolist()), table.frequencies, strict=True))
-        self._exposure, self._steps = table.exposures[0], np.eye(table.counts.shape[1])
+        self._exposure = table.exposures[0]
+        self._steps = np.eye(table.counts.shape[1])
         return self
 
     def posterior_mean(self, y: ArrayLike) -> Any:

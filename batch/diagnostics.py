@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
 
 
 def rhat_and_ess(traces: Floats) -> tuple[float, float]:

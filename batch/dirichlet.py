@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import os
@@ -20,13 +21,14 @@ from online_eb.batch.draws import Draws
 from online_eb.batch.table import Data, Table, as_snapshot, as_table, sampled
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
-from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.hashing import distinct_rows
 
 __all__ = ["DirichletProcessEB"]
 
-_WORST_RHAT, _LEAST_ESS = 1.1, 50
+_WORST_RHAT = 1.1
+_LEAST_ESS = 50
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _Chain = Iterator[tuple[Floats, int]]
 
@@ -69,6 +71,8 @@ class DirichletProcessEB(base.Base):
     rhat: float
     ess: float
     units: int
+    draws: Draws
+    """One G for each step of the chains that was kept."""
     truncated = False  # for pickles that are older than the parameter
 
     def __init__(
@@ -93,25 +97,29 @@ class DirichletProcessEB(base.Base):
             raise InputError(f"{chains=} and {max_rows=} must each be None or positive")
         if truncated and sampler != "histogram":
             raise InputError("truncated data need sampler='histogram'")
-        self.sampler, self.concentration, self.seed = sampler, concentration, seed
-        self.iterations, self.burn_in, self.thin = iterations, burn_in, thin
-        self.chains, self.max_rows, self.truncated = chains, max_rows, truncated
+        self.sampler = sampler
+        self.concentration = concentration
+        self.seed = seed
+        self.iterations = iterations
+        self.burn_in = burn_in
+        self.thin = thin
+        self.chains = chains
+        self.max_rows = max_rows
+        self.truncated = truncated
 
     @classmethod
-    def _affordable(cls, data: Data, truncated: bool) -> Self:
+    def affordable(cls, data: Data, truncated: bool) -> Self:
         """The default, with shorter chains where many rows meet many clusters."""
         table = as_table(data, cls().max_rows)
         _, clusters = _first_clusters(table, np.random.default_rng(0))
         work = len(table.counts) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
-        thin = max(
-            iterations // 300, 5
-        )  # each draw that is kept adds to the cost of every read-out
+        thin = max(iterations // 300, 5)  # each draw that is kept slows every read-out
         return cls(iterations=iterations, burn_in=iterations // 5, thin=thin, truncated=truncated)
 
     def fit(self, data: Data) -> Self:
         """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
-        if not self._sample(data).converged:
+        if not self.sample(data).converged:
             warnings.warn(
                 f"the chains may not have converged (R-hat {self.rhat:.2f}, effective sample "
                 f"size {self.ess:.0f}): raise `iterations` and `thin`",
@@ -128,7 +136,7 @@ class DirichletProcessEB(base.Base):
     def band(self, y: ArrayLike, exposure: ArrayLike = 1.0, level: float = 0.9) -> tuple[Any, Any]:
         """A pointwise credible band for the curve from count to rate, from the doubt about G."""
         low, high = np.quantile(
-            self._draws.given(y, exposure).means, interval_levels(level), axis=-1
+            self.draws.given(y, exposure).means, interval_levels(level), axis=-1
         )
         return low, high
 
@@ -139,13 +147,14 @@ class DirichletProcessEB(base.Base):
         next count is over `periods` times each unit's exposure. Intervals hold the doubt about G,
         from chains of their own under a wider base measure.
         """
-        return totals.total(self._wide._draws, self._snapshot, rule, level, periods, self.seed)
+        sums = totals.total(self._wide.draws, self._snapshot, rule, level, periods, self.seed)
+        return dataclasses.replace(sums, converged=self._wide.converged)
 
     def unseen(self, level: float = 0.9) -> Unseen:
         """How many units are missing from truncated data, because they had no event."""
         if not self.truncated:
             raise InputError("only a fit with truncated=True has unseen units")
-        return totals.unseen(self._draws, self._wide._draws, self._snapshot, level, self.seed)
+        return totals.unseen(self.draws, self._wide.draws, self._snapshot, level, self.seed)
 
     @functools.cached_property
     def _wide(self) -> Self:
@@ -153,9 +162,15 @@ class DirichletProcessEB(base.Base):
 
         One unit's estimate hardly feels that, but a sum's narrow interval does.
         """
-        return self.clone({"sampler": "histogram"})._sample(self._snapshot, wide=True)
+        return self.clone({"sampler": "histogram"}).sample(self._snapshot, wide=True)
 
-    def _sample(self, data: Data, wide: bool = False) -> Self:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_draws" in state:  # as format version 1 named it
+            state["draws"] = state.pop("_draws")
+        vars(self).update(state)
+
+    def sample(self, data: Data, wide: bool = False) -> Self:
+        """`fit` without the warning, for a caller that reports `converged` in its own way."""
         vars(self).pop("_wide", None)
         exact = self.sampler == "neal8"
         self._snapshot = as_snapshot(data, self.truncated)
@@ -169,18 +184,19 @@ class DirichletProcessEB(base.Base):
         runs = [chain(table, model, steps, stream) for stream in streams]
         with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
             results: list[list[tuple[Floats, int]]] = list(pool.map(list, runs))
-        self.units = sum(units for result in results for _, units in result)
+        self.units = sum(cost for result in results for _, cost in result)
         draws = [clusters for result in results for clusters, _ in result[1:]]
         self._summarise(draws, shape, rates, rng)
 
         probes = sampled(table, 5)
-        logs, means, _ = self._draws.given(probes.observed, probes.exposures)
+        logs, means, _ = self.draws.given(probes.observed, probes.exposures)
         if self.truncated:  # the data say nothing of the rest
-            logs -= np.log(self._draws.seen(probes.exposures))
+            logs -= np.log(self.draws.seen(probes.exposures))
         curves = logs, means
         traces = np.concatenate([curve.reshape(-1, chains, len(steps) - 1) for curve in curves])
         rhats, sizes = zip(*map(rhat_and_ess, traces), strict=True)
-        self.rhat, self.ess = max(rhats), min(sizes)
+        self.rhat = max(rhats)
+        self.ess = min(sizes)
         return self
 
     def _summarise(
@@ -191,15 +207,18 @@ class DirichletProcessEB(base.Base):
         unseen[0, 0] = self.concentration  # the base measure is a cluster without data
         clusters = np.concatenate([part for draw in draws for part in (unseen, draw)])
         starts = np.cumsum([0] + [len(draw) + 1 for draw in draws[:-1]])
-        shapes, scales = shape + clusters[:, 2:], 1 / (rates + clusters[:, 1:2])
+        shapes = shape + clusters[:, 2:]
+        scales = 1 / (rates + clusters[:, 1:2])
         firsts, same = distinct_rows(clusters[:, 1:].copy().view(np.int64))
         # With truncation, the draws differ in how many units they hold.
         sizes = np.repeat(np.add.reduceat(clusters[:, 0], starts), [len(d) + 1 for d in draws])
         masses = np.bincount(same, clusters[:, 0] / sizes)
         self.prior = MixingDistribution((shapes * scales)[firsts], masses, scales=scales[firsts])
-        atoms, spreads = rng.gamma(shapes, scales), np.zeros_like(scales)
-        atoms[starts], spreads[starts] = shape / rates, 1 / rates
-        self._draws = Draws(
+        atoms = rng.gamma(shapes, scales)
+        spreads = np.zeros_like(scales)
+        atoms[starts] = shape / rates
+        spreads[starts] = 1 / rates
+        self.draws = Draws(
             MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads), starts
         )
 
@@ -207,7 +226,8 @@ class DirichletProcessEB(base.Base):
 def _paper_base(table: Table, truncated: bool) -> tuple[float, Floats]:
     """The shape and the rates of a gamma with the data's mean."""
     shape = 3.0 if table.counts.shape[1] == 1 else 2.0
-    return shape, shape / table.mean * (table.size_with_unseen() if truncated else 1)
+    units_per_record = table.size_with_unseen() if truncated else 1
+    return shape, shape / table.mean * units_per_record
 
 
 def _wide_base(table: Table) -> tuple[float, Floats]:
@@ -249,8 +269,9 @@ def _neal8(
     labels, first = _first_clusters(table, rng)
     rows = rng.permutation(np.repeat(np.arange(len(labels)), table.frequencies))
     records = table.counts[rows], table.exposures[rows], labels[rows]
-    size, clusters = len(first), np.zeros((len(rows) + neal8.AUXILIARY, first.shape[1]))
+    size = len(first)
+    clusters = np.zeros((len(rows) + neal8.AUXILIARY, first.shape[1]))
     clusters[:size] = first
     for repeats in steps:
-        size, units = neal8.sweeps(*records, clusters, size, *model, repeats, rng)
-        yield clusters[:size][clusters[:size, 0] > 0], units
+        size, cost = neal8.sweeps(*records, clusters, size, *model, repeats, rng)
+        yield clusters[:size][clusters[:size, 0] > 0], cost

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
 
 _CHUNK_CELLS = 2**21
 
@@ -31,27 +31,29 @@ class Draws:
 
     def given(self, y: ArrayLike, exposure: ArrayLike) -> Given:
         """The probability of records, and the posterior moments of their rates."""
-        components, starts = self.components, self.starts
-        records, shape = components._records(y, exposure)
+        components = self.components
+        starts = self.starts
+        records, shape = components.as_records(y, exposure)
         weights = np.maximum(components.weights, 1e-300)
         log_pmf = np.empty((len(records), len(starts)))
         means, variances = np.empty((2, len(records), components.dim, len(starts)))
-        sizes, step = np.diff([*starts, len(weights)]), max(_CHUNK_CELLS // len(weights), 1)
+        sizes = np.diff([*starts, len(weights)])
+        step = max(_CHUNK_CELLS // len(weights), 1)
         for first in range(0, len(records), step):
             rows = slice(first, first + step)
             part = records[rows]
-            logs = sum(components._log_likelihoods(part), np.log(weights))
+            logs = sum(components.log_likelihoods(part), np.log(weights))
             peaks = np.maximum.reduceat(logs, starts, axis=1)
             masses = np.exp(np.maximum(logs - np.repeat(peaks, sizes, axis=1), -300))
             evidence = self._sums(masses)
             log_pmf[rows] = peaks + np.log(evidence / self._sums(weights))
-            for k, axis in enumerate(components._axes):
+            for k, axis in enumerate(components.axes):
                 after = axis.given(part.counts[:, k, None], np.asarray(part.exposures)[:, None])
                 moments = masses * after.means
                 means[rows, k] = mean = self._sums(moments) / evidence
                 square = self._sums(moments * (after.means + after.scales)) / evidence
                 variances[rows, k] = np.maximum(square - mean**2, 0)
-        shape += (components.dim,) * (components.dim > 1) + (len(starts),)
+        shape = (*shape, *components.coordinate_shape, len(starts))
         return Given(log_pmf, means.reshape(shape), variances.reshape(shape))
 
     def seen(self, exposures: Floats) -> Floats:

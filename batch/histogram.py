@@ -15,9 +15,9 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.elementary import dot, exp, log
-from online_eb.mixing.jit import allocating_kernel, allocating_routine, inline, routine
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.elementary import dot, exp, log
+from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline, routine
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
 _MOVES = 8
@@ -29,7 +29,8 @@ def _draw_g(
     clusters: Floats, concentration: float, shape: float, rates: Floats, rng: np.random.Generator
 ) -> tuple[Floats, Floats, float]:
     """Weights and atoms, and a bound on the weight of any atom that was left out."""
-    masses, n = [0.0][:0], 0.0
+    masses = [0.0][:0]  # an empty list whose type numba can tell
+    n = 0.0
     for k in range(len(clusters)):
         masses.append(rng.standard_gamma(clusters[k, 0]))
         n += clusters[k, 0]
@@ -38,9 +39,11 @@ def _draw_g(
     while rest > _LEFT_OVER * total / n:
         masses.append(rest * (1.0 - rng.random() ** (1.0 / concentration)))
         rest -= masses[-1]
-    weights, atoms = np.empty(len(masses)), np.empty((len(masses), len(rates)))
+    weights = np.empty(len(masses))
+    atoms = np.empty((len(masses), len(rates)))
     for k in range(len(masses)):
-        weights[k], occupied = masses[k] / total, k < len(clusters)
+        weights[k] = masses[k] / total
+        occupied = k < len(clusters)
         for c in range(len(rates)):
             draw = rng.standard_gamma(shape + (clusters[k, 2 + c] if occupied else 0.0))
             atoms[k, c] = draw / (rates[c] + (clusters[k, 1] if occupied else 0.0))
@@ -64,7 +67,8 @@ def _total(atom: Floats) -> float:
 @routine
 def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
     for c in range(len(atom)):
-        rate, log_rate = atom[c], math.log(atom[c])
+        rate = atom[c]
+        log_rate = math.log(atom[c])
         for i in range(len(out)):
             out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
     for i in range(len(out) - 1, -1, -1):
@@ -116,7 +120,8 @@ def _move_pair(
     a, b = eligible[int(rng.random() * len(eligible))], eligible[int(rng.random() * len(eligible))]
     if a == b:
         return
-    reach, mass = 4.0 * math.exp(-5.0 * rng.random()), weights[a] + weights[b]
+    reach = 4.0 * math.exp(-5.0 * rng.random())
+    mass = weights[a] + weights[b]
     old = weights[a] / mass
     new = 1.0 / (1.0 + weights[b] / weights[a] * math.exp(reach * rng.standard_normal()))
     if min(new, 1.0 - new) * mass <= 1e3 * least:
@@ -124,15 +129,20 @@ def _move_pair(
     stretch = math.exp(0.1 * reach * rng.standard_normal())
     if rng.random() < 0.7:
         stretch *= math.sqrt(old * (1.0 - old) / (new * (1.0 - new)))
-    pair, gain = np.empty((2, len(rates))), len(rates) * math.log(stretch)
+    pair = np.empty((2, len(rates)))
+    gain = len(rates) * math.log(stretch)
     for c in range(len(rates)):
-        centre, gap = old * atoms[a, c] + (1.0 - old) * atoms[b, c], atoms[a, c] - atoms[b, c]
-        pair[0, c], pair[1, c] = centre + (1.0 - new) * gap * stretch, centre - new * gap * stretch
+        centre = old * atoms[a, c] + (1.0 - old) * atoms[b, c]
+        gap = atoms[a, c] - atoms[b, c]
+        pair[0, c] = centre + (1.0 - new) * gap * stretch
+        pair[1, c] = centre - new * gap * stretch
         if min(pair[0, c], pair[1, c]) <= 0.0:
             return
         gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
         gain -= rates[c] * (pair[0, c] + pair[1, c] - atoms[a, c] - atoms[b, c])
-    rows, before, after = scratch[:2], scratch[2], scratch[3]
+    rows = scratch[:2]
+    before = scratch[2]
+    after = scratch[3]
     for i in range(len(counts)):
         before[i] = 0.0
     for k in range(len(weights)):
@@ -149,11 +159,14 @@ def _move_pair(
     _log_ratios(after, before)
     gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
     if math.log(rng.random()) < gain:
-        weights[a], weights[b] = mass * new, mass * (1.0 - new)
+        weights[a] = mass * new
+        weights[b] = mass * (1.0 - new)
         for c in range(len(rates)):
-            atoms[a, c], atoms[b, c] = pair[0, c], pair[1, c]
+            atoms[a, c] = pair[0, c]
+            atoms[b, c] = pair[1, c]
         for i in range(len(counts)):
-            likelihoods[a, i], likelihoods[b, i] = rows[0, i], rows[1, i]
+            likelihoods[a, i] = rows[0, i]
+            likelihoods[b, i] = rows[1, i]
 
 
 @allocating_routine
@@ -167,10 +180,13 @@ def _allocate(
     rng: np.random.Generator,
 ) -> Floats:
     """The occupied clusters, after one multinomial draw for each row."""
-    size, dim = len(weights), counts.shape[1]
-    clusters, tails = np.zeros((size, 2 + dim)), np.zeros(size + 1)
+    size = len(weights)
+    dim = counts.shape[1]
+    clusters = np.zeros((size, 2 + dim))
+    tails = np.zeros(size + 1)
     for i in range(len(counts)):
-        left, seen = frequencies[i], 0.0
+        left = frequencies[i]
+        seen = 0.0
         if left < 0:
             for k in range(size):
                 likelihoods[k, i] = _ratio(-_total(atoms[k]) * exposures[i])
@@ -213,16 +229,20 @@ def _sweep(
 ) -> tuple[Floats, int]:
     """The next clusters, and an upper bound on the likelihoods evaluated."""
     weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
-    table, peaks = np.empty((len(weights), len(counts))), np.empty(len(counts))
-    eligible, size, scratch = np.empty(len(weights), np.int64), 0, np.empty((4, len(counts)))
+    table = np.empty((len(weights), len(counts)))
+    peaks = np.empty(len(counts))
+    eligible = np.empty(len(weights), np.int64)
+    size = 0
+    scratch = np.empty((4, len(counts)))
     for k in range(len(weights)):
         _log_likelihoods(counts, exposures, atoms[k], table[k])
         for i in range(len(counts)):
             peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
     for k in range(len(weights)):
         _to_ratios(table[k], peaks)
-        eligible[size] = k
-        size += weights[k] > 1e3 * least  # no move changes which atoms are this heavy
+        if weights[k] > 1e3 * least:  # no move changes which atoms are this heavy
+            eligible[size] = k
+            size += 1
     for _ in range(_MOVES):
         _move_pair(
             counts,
@@ -261,11 +281,11 @@ def chain(
     """
     draws = []
     for repeats in steps:
-        units = 0
+        evaluations = 0
         for _ in range(repeats):
             clusters, cost = _sweep(
                 counts, exposures, frequencies, clusters, concentration, shape, rates, rng
             )
-            units += cost
-        draws.append((clusters, units))
+            evaluations += cost
+        draws.append((clusters, evaluations))
     return draws

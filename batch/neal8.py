@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.jit import allocating_kernel
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.jit import allocating_kernel
 
 AUXILIARY = 5
 
@@ -28,12 +28,14 @@ def sweeps(
     repeats: int,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
-    """Update `labels` and `clusters` in place; return the slots in use and the units spent.
+    """Update `labels` and `clusters` in place; return the slots in use and the cost.
 
-    A unit is one likelihood at one candidate atom. An emptied slot is kept for the next cluster.
+    The cost is the number of likelihoods evaluated. An emptied slot is kept for the next cluster.
     """
-    dim, units = counts.shape[1], 0
-    atoms, odds = np.empty((len(clusters), dim)), np.empty(len(clusters))
+    dim = counts.shape[1]
+    evaluations = 0
+    atoms = np.empty((len(clusters), dim))
+    odds = np.empty(len(clusters))
     logs = np.empty((len(clusters), dim))
     for _ in range(repeats):
         for k in range(size):
@@ -42,33 +44,41 @@ def sweeps(
                 atoms[k, c] = draw / (rates[c] + clusters[k, 1])
                 logs[k, c] = math.log(atoms[k, c])
         for i in range(len(counts)):
-            old, e = labels[i], exposures[i]
+            old = labels[i]
+            e = exposures[i]
             clusters[old, 0] -= 1.0
             for k in range(size, size + AUXILIARY):
                 kept = k == size and clusters[old, 0] == 0.0  # a singleton's atom stays on offer
                 for c in range(dim):
                     atoms[k, c] = atoms[old, c] if kept else rng.standard_gamma(shape) / rates[c]
                     logs[k, c] = math.log(atoms[k, c])
-            peak, total, vacant = -math.inf, 0.0, size
+            peak = -math.inf
+            total = 0.0
+            vacant = size
             for k in range(size + AUXILIARY):
                 odds[k] = 0.0
                 if k < size and clusters[k, 0] == 0.0:
-                    odds[k], vacant = -math.inf, min(vacant, k)
+                    odds[k] = -math.inf
+                    vacant = min(vacant, k)
                     continue
                 for c in range(dim):
                     odds[k] += counts[i, c] * logs[k, c] - atoms[k, c] * e
-                peak, units = max(peak, odds[k]), units + 1
+                peak = max(peak, odds[k])
+                evaluations += 1
             for k in range(size + AUXILIARY):
                 mass = clusters[k, 0] if k < size else concentration / AUXILIARY
                 total += mass * math.exp(odds[k] - peak)
                 odds[k] = total
-            new, target = 0, rng.random() * total
+            new = 0
+            target = rng.random() * total
             while odds[new] <= target:
                 new += 1
             if new >= size:
                 for c in range(dim):
-                    atoms[vacant, c], logs[vacant, c] = atoms[new, c], logs[new, c]
-                new, size = vacant, max(size, vacant + 1)
+                    atoms[vacant, c] = atoms[new, c]
+                    logs[vacant, c] = logs[new, c]
+                new = vacant
+                size = max(size, vacant + 1)
             labels[i] = new
             clusters[new, 0] += 1.0
             if new != old:
@@ -77,4 +87,4 @@ def sweeps(
                 for c in range(dim):
                     clusters[old, 2 + c] -= counts[i, c]
                     clusters[new, 2 + c] += counts[i, c]
-    return size, units
+    return size, evaluations

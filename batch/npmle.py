@@ -11,7 +11,7 @@ from river import base
 from online_eb.batch.table import Data, Table, as_snapshot, as_table
 from online_eb.errors import ConvergenceWarning
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
 
 __all__ = ["NPMLE"]
 
@@ -55,14 +55,16 @@ class NPMLE(base.Base):
         max_rows: int | None = 2048,
         truncated: bool = False,
     ) -> None:
-        self.points, self.tolerance, self.max_rows = points, tolerance, max_rows
+        self.points = points
+        self.tolerance = tolerance
+        self.max_rows = max_rows
         self.truncated = truncated
 
     def fit(self, data: Data) -> Self:
         """Fit a snapshot or an array of counts."""
         table = as_table(as_snapshot(data, self.truncated), self.max_rows)
         atoms = _candidates(table, self.points, self.truncated)
-        axes = zip(MixingDistribution(atoms)._axes, table.counts.T, strict=True)
+        axes = zip(MixingDistribution(atoms).axes, table.counts.T, strict=True)
         logs = np.sum([axis.log_likelihoods(y, table.exposures) for axis, y in axes], axis=0)
         likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
         shares = table.frequencies / table.frequencies.sum()
@@ -71,7 +73,8 @@ class NPMLE(base.Base):
         for step in range(_EM_STEPS + _STEPS + 1):
             # Truncation divides by P(seen), whose tangent makes this the usual problem in `masses`.
             tilt = 1.0 if seen is None else (shares / (seen @ weights)) @ seen
-            masses, ratios = weights * tilt, likelihoods / tilt / (likelihoods @ weights)[:, None]
+            masses = weights * tilt
+            ratios = likelihoods / tilt / (likelihoods @ weights)[:, None]
             gradient = shares @ ratios
             self.gap = max(float(np.log(gradient.max())), 0.0)  # by Jensen's inequality
             if self.gap <= self.tolerance or step == _EM_STEPS + _STEPS:
@@ -109,7 +112,8 @@ def _newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
     norms = np.linalg.norm(system, axis=0)
     target = nnls(system / norms, np.r_[np.zeros(len(shares)), 1.0], maxiter=30 * len(weights))[0]
     target = target / norms / (target / norms).sum()
-    change, lengths = ratios @ target - 1, 0.5 ** np.arange(30)
+    change = ratios @ target - 1
+    lengths = 0.5 ** np.arange(30)
     gains = np.log1p(np.maximum(np.outer(lengths, change), -1 + 1e-15)) @ shares
     safe = lengths * change.min() > -0.9  # a rare row must not be given up for a tiny gain
     return weights + lengths[np.where(safe, gains, -np.inf).argmax()] * (target - weights)

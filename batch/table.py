@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
-from online_eb.mixing.distinct import distinct_rows
-from online_eb.mixing.records import Floats, Ints
-from online_eb.mixing.snapshot import Snapshot
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.snapshot import Snapshot
 
 Data = Snapshot | ArrayLike
 
@@ -44,8 +44,8 @@ class Table(NamedTuple):
 
 def as_snapshot(data: Data, truncated: bool = False) -> Snapshot:
     """`data` without its groups."""
-    snapshot = data._pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
-    if truncated and not snapshot._records.counts.any(axis=1).all():
+    snapshot = data.pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    if truncated and not snapshot.records.counts.any(axis=1).all():
         raise InputError("truncated data cannot hold a count of zero: drop those, or the option")
     return snapshot
 
@@ -57,7 +57,7 @@ def as_table(data: Data, max_rows: int | None = None) -> Table:
     if not seen.any():
         raise InputError("there is no record with a positive exposure to fit")
     table = Table(
-        snapshot._records.counts[seen], snapshot.exposures[seen], snapshot.frequencies[seen]
+        snapshot.records.counts[seen], snapshot.exposures[seen], snapshot.frequencies[seen]
     )
     if max_rows is None or len(table.counts) <= max_rows:
         return table
@@ -87,7 +87,8 @@ def _binned(table: Table, bins: float, has_exposure: bool) -> Table:
     _, rows = distinct_rows(np.column_stack([levels, places]).astype(np.int64))
     sizes = np.bincount(rows, frequencies)
     means = np.column_stack([np.bincount(rows, frequencies * y) / sizes for y in counts.T])
-    spread, whole = np.bincount(rows, frequencies * exposures) / sizes, np.rint(means)
+    spread = np.bincount(rows, frequencies * exposures) / sizes
+    whole = np.rint(means)
     if has_exposure:  # rounding the count must not move the bin's rate
         spread *= np.maximum(whole.sum(axis=1), 1) / np.maximum(means.sum(axis=1), 1)
     return Table(whole, spread, sizes.astype(np.int64))

@@ -15,8 +15,8 @@ from online_eb.batch.draws import Draws
 from online_eb.batch.table import Table, as_table
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import interval_levels
-from online_eb.mixing.records import Floats, Ints, Mask
-from online_eb.mixing.snapshot import Snapshot
+from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.records.snapshot import Snapshot
 
 __all__ = ["Total", "Unseen"]
 
@@ -25,9 +25,14 @@ Rule = str | Callable[[Ints], ArrayLike]
 _MOST_ROWS = 512
 _REPEATS = 8  # simulated totals for each draw of G
 _TESTS = {
-    **dict.fromkeys(["", "=", "=="], operator.eq),
-    **{"!=": operator.ne, "<": operator.lt, "<=": operator.le},
-    **{">": operator.gt, ">=": operator.ge},
+    "": operator.eq,
+    "=": operator.eq,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
 }
 
 
@@ -43,6 +48,8 @@ class Total:
         The sum of their rates.
     count, count_low, count_high
         The sum of their next counts.
+    converged
+        Whether the chains behind the intervals mixed well. If not, the intervals are rough.
 
     """
 
@@ -54,6 +61,7 @@ class Total:
     count: Any
     count_low: Any
     count_high: Any
+    converged: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,24 +103,30 @@ def total(
     draws: Draws, snapshot: Snapshot, rule: Rule, level: float, periods: float, seed: int
 ) -> Total:
     """Given G the units are independent, so each draw's sum is a gamma with known moments."""
-    levels, rng = interval_levels(level), np.random.default_rng(seed)
+    levels = interval_levels(level)
+    rng = np.random.default_rng(seed)
     if not 0 < periods < np.inf:
         raise InputError(f"periods must be positive and finite, not {periods!r}")
     chosen = np.asarray(selector(rule)(snapshot.counts))
     if chosen.shape != (len(snapshot),) or chosen.dtype != bool:
         raise InputError("a rule must return one truth value for each record")
-    counts, exposures, sizes = table = _rows(snapshot, chosen)
+    if not chosen.any():
+        zeros = np.zeros(draws.components.coordinate_shape, int)
+        return Total(0, *(zeros.tolist() for _ in range(7)))
+    table = _rows(snapshot, chosen)
+    counts, exposures, sizes = table
     given = draws.given(table.observed, exposures)
 
     def summed(scales: Floats) -> tuple[Floats, Floats]:
         mean = np.maximum(np.tensordot(sizes * scales, given.means, 1), 1e-100)
         variance = np.maximum(np.tensordot(sizes * scales**2, given.variances, 1), 1e-16 * mean**2)
-        mean, variance = mean.repeat(_REPEATS, -1), variance.repeat(_REPEATS, -1)
-        return mean.mean(-1) * bool(len(counts)), rng.gamma(mean**2 / variance, variance / mean)
+        mean = mean.repeat(_REPEATS, -1)
+        variance = variance.repeat(_REPEATS, -1)
+        return mean.mean(-1), rng.gamma(mean**2 / variance, variance / mean)
 
     rate, rates = summed(np.ones(len(counts)))
     count, expected = summed(exposures * periods)
-    ends = np.quantile(rates, levels, axis=-1) * bool(len(counts))
+    ends = np.quantile(rates, levels, axis=-1)
     count_ends = np.quantile(rng.poisson(expected), levels, axis=-1, method="inverted_cdf")
     observed = snapshot.frequencies[chosen] @ snapshot.counts[chosen]
     values = observed, rate, *ends, count, *count_ends
@@ -128,10 +142,9 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
         rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
         for seen in (draws.seen(exposures), wide.seen(exposures))
     ]
-    low, *_, high = np.sort(
-        [np.quantile(n, interval_levels(level)) for n in numbers], None
-    ).tolist()
-    events = snapshot._records.counts.sum(axis=1)
+    ends = np.quantile(numbers, interval_levels(level), axis=1)
+    low, high = float(ends.min()), float(ends.max())
+    events = snapshot.records.counts.sum(axis=1)
     once, twice = (float(snapshot.frequencies[events == k].sum()) for k in (1, 2))
     bound = once * max(once - 1, 0) / (2 * (twice + 1))
     return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, bound)
@@ -139,12 +152,13 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
 
 def _rows(snapshot: Snapshot, chosen: Mask) -> Table:
     """The chosen records as a few hundred rows, whose frequencies add up to their number."""
-    records, sizes = snapshot._records[chosen], snapshot.frequencies[chosen]
+    records = snapshot.records[chosen]
+    sizes = snapshot.frequencies[chosen]
     exposures = snapshot.exposures[chosen]
     if len(records) <= _MOST_ROWS or not exposures.any():
         return Table(records.counts, exposures, sizes)
     idle = exposures == 0  # these teach nothing, so a table leaves them out; yet they have rates
-    part = Snapshot._empty(snapshot.dim, snapshot.has_exposure)._with(records, sizes)
+    part = Snapshot.empty(snapshot.dim, snapshot.has_exposure).with_records(records, sizes)
     table = as_table(part, _MOST_ROWS)
     scaled = table.frequencies * (sizes[~idle].sum() / table.frequencies.sum())
     return Table(

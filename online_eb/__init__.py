@@ -6,21 +6,25 @@ Names are imported on first use, so that the command line starts without numba.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from online_eb import _finder
+
 if TYPE_CHECKING:
     from online_eb.errors import InputError, ServiceError, StateError
-    from online_eb.io.models import load
     from online_eb.io.sources import open_source
-    from online_eb.io.state import StateFolder
-    from online_eb.jobs.files import fit_files
+    from online_eb.jobs.fitting import fit_files
     from online_eb.jobs.merging import merge
     from online_eb.jobs.streaming import stream
     from online_eb.mixing.decisions import discoveries
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
     from online_eb.mixing.predictive import CountDistribution
-    from online_eb.monitor import MergingMonitor
+    from online_eb.monitoring.monitor import MergingMonitor
     from online_eb.newton.joint import JointNewtonPoissonEB
     from online_eb.newton.single import NewtonPoissonEB
+    from online_eb.persistence.models import load
+    from online_eb.persistence.state import StateFolder
+
+__version__ = "0.3.0"
 
 __all__ = [
     "CountDistribution",
@@ -44,32 +48,37 @@ __all__ = [
     "stream",
 ]
 
-_HOMES = (
-    "errors",
-    "mixing.decisions",
-    "mixing.predictive",
-    "mixing.distribution",
-    "mixing.metrics",
-    "newton.single",
-    "newton.joint",
-    "monitor",
-    "io.models",
-    "io.sources",
-    "io.state",
-    "jobs.files",
-    "jobs.merging",
-    "jobs.streaming",
-)
+_HOMES = {
+    "CountDistribution": "mixing.predictive",
+    "InputError": "errors",
+    "JointNewtonPoissonEB": "newton.joint",
+    "MergingMonitor": "monitoring.monitor",
+    "MixingDistribution": "mixing.distribution",
+    "NewtonPoissonEB": "newton.single",
+    "ServiceError": "errors",
+    "StateError": "errors",
+    "StateFolder": "persistence.state",
+    "discoveries": "mixing.decisions",
+    "empirical_mse": "mixing.metrics",
+    "empirical_regret": "mixing.metrics",
+    "fit_files": "jobs.fitting",
+    "hellinger": "mixing.metrics",
+    "load": "persistence.models",
+    "merge": "jobs.merging",
+    "open_source": "io.sources",
+    "regret": "mixing.metrics",
+    "stream": "jobs.streaming",
+}
+
+_finder.install()
 
 
 def __getattr__(name: str) -> Any:
-    for home in _HOMES if name in __all__ else ():
-        module = importlib.import_module(f"{__name__}.{home}")
-        if name in module.__all__:
-            globals()[name] = getattr(module, name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "__version__"]

@@ -17,7 +17,7 @@ from scipy import special
 from online_eb.errors import InputError
 from online_eb.limits import MAX_CELLS
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
 
 __all__ = [
     "HALF_GAUSSIAN",
@@ -119,8 +119,12 @@ class PoissonMixture(base.SyntheticDataset):
         if not 1 <= dim <= 26:
             raise InputError(f"dim must be from 1 to 26, not {dim!r}")
         task = base.REG if dim == 1 else base.MO_REG
-        super().__init__(task=task, n_features=dim + (exposures is not None), n_outputs=dim)
-        self.prior, self.dim, self.exposures, self.seed = prior, dim, exposures, seed
+        features = dim if exposures is None else dim + 1
+        super().__init__(task=task, n_features=features, n_outputs=dim)
+        self.prior = prior
+        self.dim = dim
+        self.exposures = exposures
+        self.seed = seed
 
     def sample(self, n: int) -> Sample:
         """The first `n` units of the stream, as arrays."""
@@ -131,15 +135,18 @@ class PoissonMixture(base.SyntheticDataset):
         names = "abcdefghijklmnopqrstuvwxyz"[: self.dim]
         for block in self._blocks():
             for counts, rates, exposure in zip(*(part.tolist() for part in block), strict=True):
-                x, y = {"count": counts}, rates
+                x = {"count": counts}
+                y = rates
                 if self.dim > 1:
                     x, y = (dict(zip(names, values, strict=True)) for values in (counts, rates))
                 yield (x if self.exposures is None else x | {"exposure": exposure}), y
 
     def _blocks(self) -> Iterator[Sample]:
-        rng, shape = np.random.default_rng(self.seed), (_BLOCK, self.dim)[: 1 + (self.dim > 1)]
+        rng = np.random.default_rng(self.seed)
+        shape = (_BLOCK, self.dim) if self.dim > 1 else (_BLOCK,)
         while True:
-            rates, exposures = self.prior.quantile(rng.random(shape)), np.ones(_BLOCK)
+            rates = self.prior.quantile(rng.random(shape))
+            exposures = np.ones(_BLOCK)
             if self.exposures is not None:
                 exposures = self.exposures.quantile(rng.random(_BLOCK))
             yield Sample(rng.poisson((rates.T * exposures).T), rates, exposures)

@@ -7,6 +7,7 @@ __all__ = [
     "LimitError",
     "OnlineEBError",
     "ServiceError",
+    "SkippedRecordsWarning",
     "StateError",
 ]
 
@@ -33,6 +34,10 @@ class ServiceError(OnlineEBError):
 
 class ConvergenceWarning(UserWarning):
     """A batch reference may not have converged."""
+
+
+class SkippedRecordsWarning(UserWarning):
+    """A learner with `invalid="skip"` has skipped every record that it was given."""
 
 
 class DivergenceWarning(UserWarning):

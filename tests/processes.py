@@ -70,6 +70,6 @@ def json_lines(path):
 
 def assert_same_model(one, other):
     one, other = load(one), load(other)
-    np.testing.assert_equal(one.model._document(), other.model._document())
+    np.testing.assert_equal(one.model.get_state(), other.model.get_state())
     assert one.snapshot == other.snapshot
     assert one.history == other.history

@@ -68,6 +68,13 @@ def test_stored_labels_are_found(samples, suffix):
     assert found == pytest.approx(expected(samples, "labels"))
 
 
+def test_two_stored_spellings_of_one_label_become_one_group(samples):
+    monitor = opened(samples / "labels.oeb")
+    assert sorted(monitor.group_labels) == list(monitor.snapshot.labels)
+    assert len(monitor.group_labels) == len(LABELS) + 1
+    assert monitor.prior_for("cafe\u0301").mean == pytest.approx(42, rel=0.1)
+
+
 def test_other_pickled_objects_open(samples):
     objects = opened(samples / "others.pickle")
     assert objects["distribution"] == MixingDistribution.gamma(2, 1)
@@ -75,9 +82,12 @@ def test_other_pickled_objects_open(samples):
     assert objects["exposed snapshot"] == Snapshot.from_counts([0, 2, 2], [1, 3, 3])
     assert (objects["snapshot"] + objects["snapshot"]).n == 120
     assert objects["sampler"].band(3) == pytest.approx(objects["band"])
-    assert vars(objects["sampler"].total(">2")) == pytest.approx(vars(objects["total"]), rel=0.02)
+    again, stored = objects["sampler"].total(">2"), objects["total"]
+    assert (again.rate, again.count_high) == pytest.approx(
+        (stored.rate, stored.count_high), rel=0.02
+    )
     for name in ("npmle", "gamma"):
         assert objects[name].prior.mean == pytest.approx(5, rel=0.05)
-    assert objects["robbins"].posterior_mean(4) == pytest.approx(5)
+    assert objects["robbins"].posterior_mean(4) == pytest.approx(5 * 11 / 10)
     assert objects["comparison"].verdict.startswith("At n = 60")
     assert objects["dataset"].sample(3).counts.shape == (3,)

@@ -13,9 +13,10 @@ from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import NewPartitions
 from processes import assert_same_model, done, json_lines, kill_at_random_moments, run, wait_until
 
-from online_eb import NewtonPoissonEB, StateFolder, archive, load, open_source, stream
+from online_eb import NewtonPoissonEB, StateFolder, load, open_source, stream
 from online_eb.batch import Snapshot
 from online_eb.io.sources.kafka import KafkaSource
+from online_eb.storage import container
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -284,7 +285,7 @@ def test_secrets_reach_no_log_checkpoint_or_report(broker, capfd):
         assert message in said
         assert secret not in said
     assert run("report s --output report.html") == 0
-    assert secret not in str(archive.read("s/checkpoint.oeb")) + Path("report.html").read_text()
+    assert secret not in str(container.read("s/checkpoint.oeb")) + Path("report.html").read_text()
 
 
 def test_output_to_a_topic_has_the_place_of_each_record(broker, capsys):

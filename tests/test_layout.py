@@ -20,7 +20,13 @@ def test_imports_point_down_the_documented_list():
             imported = re.findall(
                 r"^ *from online_eb(?:\.| import )(\w+)", path.read_text(), re.MULTILINE
             )
-            assert set(imported) <= set(layers[rank:]), path
+            assert set(imported) <= {*layers[rank:], "__version__"}, path
+
+
+def flags():
+    root = arguments.parser()
+    commands = root._subparsers._group_actions[0].choices.values()
+    return re.findall(r"--[a-z-]+", " ".join(part.format_usage() for part in [root, *commands]))
 
 
 def test_the_docs_name_everything_that_is_public():
@@ -28,7 +34,7 @@ def test_the_docs_name_everything_that_is_public():
         "api": [
             n for module in (online_eb, batch, datasets, errors, report) for n in module.__all__
         ],
-        "command": [flag for flag in arguments._FLAGS if flag.startswith("--")],
+        "command": flags(),
         "limits": [name for name in vars(limits) if name.isupper()],
     }.items():
         words = re.findall(r"[\w-]+", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"))

@@ -19,7 +19,7 @@ from online_eb import load, open_source
 from online_eb.batch import Snapshot
 from online_eb.errors import OnlineEBError
 from online_eb.io.formats.delimited import DelimitedReader
-from online_eb.io.formats.objects import JsonReader, parse_objects
+from online_eb.io.formats.json import JsonReader, parse_objects
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -228,7 +228,7 @@ def test_parquet_types(column, sink):
     pq.write_table(pa.table({"n": column, **other}), "in.parquet", row_group_size=2)
     name = "n.x" if pa.types.is_struct(column.type) else "n"
     assert run(f"fit in.parquet --count {name} --by n --no-check --model m --output o.{sink}") == 0
-    assert load("m").snapshot._pooled() == Snapshot.from_counts([3, 7])
+    assert load("m").snapshot.pooled() == Snapshot.from_counts([3, 7])
     if sink == "parquet":
         assert pq.read_table("o.parquet").schema.types[:4] == pq.read_schema("in.parquet").types
 

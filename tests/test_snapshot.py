@@ -25,5 +25,5 @@ def test_binning_does_not_depend_on_order_or_shards(rng):
 
 def test_a_shuffle_yields_every_record_once(rng):
     snapshot = Snapshot.from_counts([0, 1, 9], frequencies=[900_001, 70_003, 2])
-    counts = np.concatenate([records.counts[:, 0] for records in snapshot._shuffled(rng)])
+    counts = np.concatenate([records.counts[:, 0] for records in snapshot.shuffled(rng)])
     assert Snapshot.from_counts(counts) == snapshot

@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from online_eb import NewtonPoissonEB, StateError, archive, load
+from online_eb import NewtonPoissonEB, StateError, load
+from online_eb.storage import container
 
 FROZEN = Path(__file__).with_name("frozen") / "version-1.oeb"
 
@@ -47,9 +48,9 @@ def test_a_newer_file_asks_for_an_upgrade(tmp_path):
 
 
 def test_arrays_that_do_not_fit_the_grid_are_refused(tmp_path):
-    document = archive.read(FROZEN)
+    document = container.read(FROZEN)
     document["model"]["recursion"]["cells"] = document["model"]["recursion"]["cells"][:, :9]
-    archive.write(tmp_path / "model", document)
+    container.write(tmp_path / "model", document)
     with pytest.raises(StateError, match="do not fit"):
         load(tmp_path / "model")
 

@@ -23,7 +23,7 @@ from online_eb import (
     open_source,
     stream,
 )
-from online_eb.io.formats import feed
+from online_eb.io.formats import buffer
 from online_eb.io.sources import folder
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -402,16 +402,16 @@ def test_a_frozen_state_of_version_1_resumes():
 def test_a_checkpoint_holds_unfinished_checks_and_does_not_wait_for_them(monkeypatch):
     table(1100).to_csv("in.csv", index=False)
     run_whole("stream in.csv --count n", "out.csv")
-    release, compare = threading.Event(), MergingMonitor._compare
+    release, compare = threading.Event(), MergingMonitor.compare
     with monkeypatch.context() as patch:
-        patch.setattr(MergingMonitor, "_compare", lambda *a: release.wait(60) and compare(*a))
+        patch.setattr(MergingMonitor, "compare", lambda *a: release.wait(60) and compare(*a))
         options = {"output": "out.csv", "checkpoint_every": 1050, "stop": StopAfter(1050)}
         stream("in.csv", NewtonPoissonEB("n"), "s", **options)
-    assert [check.n for check in load("s")._waiting] == [250, 500, 1000]
+    assert [check.n for check in load("s").checks.waiting] == [250, 500, 1000]
     release.set()
     assert load("s").history == load("whole").history
     assert run("stream in.csv --state s --output out.csv") == 0
-    assert not load("s")._waiting
+    assert not load("s").checks.waiting
     assert_same_run("out.csv")
 
 
@@ -419,8 +419,10 @@ def test_resuming_seeks(monkeypatch):
     Path("in.csv").write_text("n\n" + "1\n" * 10**6)
     assert run("stream in.csv --state s --no-output --no-check") == 0
     append("in.csv", "2\n")
-    sizes, read = [], feed.Feed._read
-    monkeypatch.setattr(feed.Feed, "_read", lambda *a: (d := read(*a), sizes.append(len(d)))[0])
+    sizes, read = [], buffer.TextBuffer._read
+    monkeypatch.setattr(
+        buffer.TextBuffer, "_read", lambda *a: (d := read(*a), sizes.append(len(d)))[0]
+    )
     assert run("stream in.csv --state s --no-output --no-check") == 0
     assert done("s") == 10**6 + 1
     assert 0 < sum(sizes) < 200_000
@@ -430,7 +432,7 @@ def test_groups_past_the_limit_get_the_pooled_g(monkeypatch, caplog):
     monkeypatch.setattr("online_eb.newton.groups.MAX_GROUPS", 2)
     Path("in.csv").write_text("g,n\na,1\nb,2\nc,3\na,4\n")
     assert run("stream in.csv --count n --by g --state s") == 0
-    assert (load("s").n, list(load("s").model._recursion.groups.rows)) == (4, ["a", "b"])
+    assert (load("s").n, load("s").group_labels) == (4, ["a", "b"])
     assert "no room for more groups" in caplog.text
 
 

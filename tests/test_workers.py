@@ -23,7 +23,7 @@ FIT = "fit shards --count n --exposure e --by g --above 3 --fdr 0.2 --no-check"
 @pytest.fixture
 def shards(scratch, rng, monkeypatch):
     """More distinct records than a pooled snapshot holds exactly, in three formats."""
-    monkeypatch.setattr(inputs, "_PIECE_ROWS", 20_000)
+    monkeypatch.setattr(inputs, "_SPLIT_ROWS", 20_000)
     Path("shards").mkdir()
     e = rng.lognormal(0, 1, 140_000)
     data = pd.DataFrame({"n": rng.poisson(rng.gamma(2, 1, len(e)) * e), "e": e})

@@ -15,6 +15,7 @@ from types import ModuleType
 
 from online_eb.cli.arguments import parser
 from online_eb.errors import DivergenceWarning, OnlineEBError
+from online_eb.messages import log, naming_flags
 
 __all__ = ["main"]
 
@@ -24,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         commands = _commands()
-        with _messages(stamped=arguments.command == "stream"):
+        with naming_flags(), _messages(stamped=arguments.command == "stream"):
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -55,8 +56,8 @@ def _commands() -> ModuleType:
 @contextlib.contextmanager
 def _messages(stamped: bool) -> Iterator[None]:
     """Send the library's log to standard error. It has every verdict, so no warning need be."""
-    log, handler = logging.getLogger("online_eb"), logging.StreamHandler()
-    layout = "%(asctime)s " * stamped + "%(message)s"
+    handler = logging.StreamHandler()
+    layout = "%(asctime)s %(message)s" if stamped else "%(message)s"
     handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
     level = log.level
     log.addHandler(handler)

@@ -4,7 +4,17 @@ from __future__ import annotations
 
 import argparse
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
+
+from online_eb import __version__
+
+Parser = argparse.ArgumentParser
+
+
+class Group(Protocol):
+    """A parser, or one of its groups of arguments."""
+
+    def add_argument(self, *names: str, **options: Any) -> argparse.Action: ...
 
 
 def _share(text: str) -> float:
@@ -30,116 +40,316 @@ def _partitions(text: str) -> list[int]:
     return chosen
 
 
-def _flag(text: str, metavar: str | None = None, **options: Any) -> dict[str, Any]:
-    return {
-        "help": text,
-        **({"metavar": metavar} if metavar else {"action": "store_true"}),
-        **options,
-    }
-
-
-_FLAGS = {
-    "files": _flag(
-        "CSV, TSV, JSON, Parquet, Arrow or Excel; a folder; - for stdin",
-        "FILE",
-        nargs="+",
-        type=Path,
-    ),
-    "source": _flag("a file, a folder, - for stdin, or kafka://host:port/topic", "SOURCE"),
-    "path": _flag("a model file or a state folder", "PATH", type=Path),
-    "paths": _flag("model files or state folders", "PATH", nargs="+", type=Path),
-    "rules": _flag("which counts to sum over, such as 0 or '>5'", "RULE", nargs="+"),
-    "--count": _flag(
-        "repeat for several; a.b is a nested field (default: found)", "COL", action="append"
-    ),
-    "--exposure": _flag("rates are per unit of this column", "COL"),
-    "--by": _flag("keep a distribution of rates for each value of this column", "COL"),
-    "--frequency": _flag("how many units each row stands for", "COL"),
-    "--truncated": _flag("units with a count of zero are missing from the data"),
-    "--memory": _flag("follow drift, remembering about N records", "N", type=float),
-    "--level": _flag("of the intervals (default: 0.9)", "P", type=_share, default=0.9),
-    "--above": _flag("add prob_above, the chance that a rate exceeds T", "T", type=float),
-    "--fdr": _flag("flag rates above T, at this false discovery rate", "Q", type=_share),
-    "--periods": _flag("the length of the next period (default: 1)", "X", type=float, default=1.0),
-    "--total": _flag(
-        "a rule for the report's totals, such as '>5'", "RULE", action="append", default=[]
-    ),
-    "--encoding": _flag("of text that is not UTF-8 or UTF-16, such as cp1251", "NAME"),
-    "--decimal": _flag(
-        "the decimal mark, . or , which settles what 1.234 is", "MARK", choices=[".", ","]
-    ),
-    "--sheet": _flag("a workbook's sheet, by name or from 1", "NAME"),
-    "--keep-total": _flag("a last row labelled Total is a unit like any other"),
-    "--skip-invalid": _flag("leave bad rows unscored, and go on"),
-    "--output": _flag("format by extension (default: CSV on stdout)", "F"),
-    "--no-output": _flag("write no rows"),
-    "--model": _flag("save the model here", "F", type=Path),
-    "--report": _flag("write the HTML report here", "F", type=Path),
-    "--rows": _flag(
-        "a file in which to find the top units", "FILE", action="append", type=Path, default=[]
-    ),
-    "--no-check": _flag("skip the MCMC comparison"),
-    "--check-every": _flag(
-        "compare after every N records (default: when n doubles)", "N", type=_positive
-    ),
-    "--json": _flag("print JSON"),
-    "--workers": _flag("spread the work over N local Dask processes", "N", type=_positive),
-    "--scheduler": _flag("or over the Dask cluster at this address", "ADDRESS"),
-    "--state": _flag("the folder of checkpoints and rejects", "DIR", type=Path, required=True),
-    "--follow": _flag("wait for more at the end"),
-    "--checkpoint-every": _flag("checkpoint after every N rows", "N", type=_positive),
-    "--checkpoint-seconds": _flag(
-        "and this long after a change (default: 5)", "S", type=float, default=5.0
-    ),
-    "--new-output": _flag("start another output, if this is not the state's own"),
-    "--partitions": _flag("read only these, such as 0,2,4-7", "LIST", type=_partitions),
-    "--kafka-config": _flag("a properties file of librdkafka settings", "F", type=Path),
-    "--group": _flag("also commit offsets to this consumer group, for lag tools", "NAME"),
-    "--skip-lost": _flag("go on when retention has deleted unread messages"),
-}
-_READING = "--encoding --decimal --sheet --keep-total"
-_COMMANDS = {
-    "demo": ("learn from bundled real data and check on the next year", "--report --no-check"),
-    "fit": (
-        "learn from files, then score every row",
-        "files --count --exposure --by --frequency --truncated --level --above --fdr --output "
-        f"--no-output --model --report --total --skip-invalid --no-check {_READING} --workers "
-        "--scheduler",
-    ),
-    "stream": (
-        "score each record as it arrives, then learn it; run it again to resume",
-        "source --state --count --exposure --by --truncated --memory --level --above --output "
-        "--no-output --new-output --follow --checkpoint-every --checkpoint-seconds --check-every "
-        f"--no-check {_READING} --partitions --kafka-config --group --skip-lost",
-    ),
-    "predict": (
-        "score files with a saved model",
-        "files --model --count --exposure --by --level --above --fdr --output --skip-invalid "
-        f"{_READING} --workers --scheduler",
-    ),
-    "show": ("summarise a saved model", "path --json"),
-    "total": ("sum rates and next counts over units", "path rules --level --periods --json"),
-    "report": ("write the HTML report", f"path --output --rows --total --no-check {_READING}"),
-    "merge": ("make one model from several states", "paths --model --no-check"),
-}
-_SPECIAL: dict[tuple[str, str], dict[str, Any]] = {
-    ("demo", "--report"): {"help": "where to write the report (default: online-eb-demo.html)"},
-    ("stream", "--output"): {"help": "a file or kafka://host:port/topic (default: CSV on stdout)"},
-    ("predict", "--model"): {"help": "a model file or a state folder", "required": True},
-    ("predict", "--count"): {"help": "if it is not named as in the model"},
-    ("report", "--output"): {"help": "(default: stdout, or report.html if that is a terminal)"},
-    ("merge", "--model"): {"required": True},
-}
-
-
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     root = argparse.ArgumentParser(
         prog="online-eb", description="Turn noisy counts into rates with honest intervals."
     )
+    root.add_argument("--version", action="version", version=f"online-eb {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
-    for name, (summary, flags) in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        for flag in flags.split():
-            command.add_argument(flag, **_FLAGS[flag] | _SPECIAL.get((name, flag), {}))
+    for name, (summary, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=summary, description=summary))
     return root
+
+
+def _demo(command: Parser) -> None:
+    command.add_argument(
+        "--report",
+        metavar="F",
+        type=Path,
+        help="where to write the report (default: online-eb-demo.html)",
+    )
+    _add_no_check(command)
+
+
+def _fit(command: Parser) -> None:
+    _add_files(command)
+    columns = _add_columns(command)
+    columns.add_argument("--frequency", metavar="COL", help="how many units each row stands for")
+    _add_no_check(_add_learning(command))
+    _add_fdr(_add_scores(command))
+    output = command.add_argument_group("what to write")
+    _add_output(output)
+    _add_no_output(output)
+    output.add_argument("--model", metavar="F", type=Path, help="save the model here")
+    output.add_argument("--report", metavar="F", type=Path, help="write the HTML report here")
+    _add_total(output)
+    _add_skip_invalid(_add_read_options(command))
+    _add_workers(command)
+
+
+def _stream(command: Parser) -> None:
+    command.add_argument(
+        "source", metavar="SOURCE", help="a file, a folder, - for stdin, or kafka://host:port/topic"
+    )
+    command.add_argument("--follow", action="store_true", help="wait for more at the end")
+    _add_columns(command)
+    learning = _add_learning(command)
+    learning.add_argument(
+        "--memory", metavar="N", type=float, help="follow drift, remembering about N records"
+    )
+    learning.add_argument(
+        "--check-every",
+        metavar="N",
+        type=_positive,
+        help="compare after every N records (default: when n doubles)",
+    )
+    _add_no_check(learning)
+    _add_scores(command)
+
+    output = command.add_argument_group("what to write")
+    output.add_argument(
+        "--output", metavar="F", help="a file or kafka://host:port/topic (default: CSV on stdout)"
+    )
+    _add_no_output(output)
+    output.add_argument(
+        "--new-output",
+        action="store_true",
+        help="start another output, if this is not the state's own",
+    )
+
+    checkpoints = command.add_argument_group("checkpoints")
+    checkpoints.add_argument(
+        "--state",
+        metavar="DIR",
+        type=Path,
+        required=True,
+        help="the folder of checkpoints and rejects",
+    )
+    checkpoints.add_argument(
+        "--checkpoint-every", metavar="N", type=_positive, help="checkpoint after every N rows"
+    )
+    checkpoints.add_argument(
+        "--checkpoint-seconds",
+        metavar="S",
+        type=float,
+        default=5.0,
+        help="checkpoint this long after any change (default: 5)",
+    )
+    _add_read_options(command)
+
+    kafka = command.add_argument_group("Kafka")
+    kafka.add_argument(
+        "--partitions", metavar="LIST", type=_partitions, help="read only these, such as 0,2,4-7"
+    )
+    kafka.add_argument(
+        "--kafka-config", metavar="F", type=Path, help="a properties file of librdkafka settings"
+    )
+    kafka.add_argument(
+        "--group", metavar="NAME", help="also commit offsets to this consumer group, for lag tools"
+    )
+    kafka.add_argument(
+        "--skip-lost", action="store_true", help="go on when retention has deleted unread messages"
+    )
+
+
+def _predict(command: Parser) -> None:
+    _add_files(command)
+    command.add_argument(
+        "--model", metavar="F", type=Path, required=True, help="a model file or a state folder"
+    )
+    _add_columns(command, default="the model's")
+    _add_fdr(_add_scores(command))
+    _add_output(command.add_argument_group("what to write"))
+    _add_skip_invalid(_add_read_options(command))
+    _add_workers(command)
+
+
+def _show(command: Parser) -> None:
+    _add_path(command)
+    _add_json(command)
+
+
+def _total(command: Parser) -> None:
+    _add_path(command)
+    command.add_argument(
+        "rules", metavar="RULE", nargs="+", help="which counts to sum over, such as 0 or '>5'"
+    )
+    _add_level(command)
+    command.add_argument(
+        "--periods",
+        metavar="X",
+        type=float,
+        default=1.0,
+        help="the length of the next period (default: 1)",
+    )
+    _add_json(command)
+
+
+def _report(command: Parser) -> None:
+    _add_path(command)
+    command.add_argument(
+        "--output",
+        metavar="F",
+        help="where to write it (default: stdout, or report.html if that is a terminal)",
+    )
+    command.add_argument(
+        "--rows",
+        metavar="FILE",
+        type=Path,
+        action="append",
+        default=[],
+        help="a file in which to find the top units",
+    )
+    _add_total(command)
+    _add_no_check(command)
+    _add_read_options(command)
+
+
+def _merge(command: Parser) -> None:
+    command.add_argument(
+        "paths", metavar="PATH", nargs="+", type=Path, help="model files or state folders"
+    )
+    command.add_argument(
+        "--model", metavar="F", type=Path, required=True, help="save the model here"
+    )
+    _add_no_check(command)
+
+
+_COMMANDS = {
+    "demo": ("learn from bundled real data and check on the next year", _demo),
+    "fit": ("learn from files, then score every row", _fit),
+    "stream": ("score each record as it arrives, then learn it; run it again to resume", _stream),
+    "predict": ("score files with a saved model", _predict),
+    "show": ("summarise a saved model", _show),
+    "total": ("sum rates and next counts over units", _total),
+    "report": ("write the HTML report", _report),
+    "merge": ("make one model from several states", _merge),
+}
+
+
+# Arguments that several commands share. One that makes a group returns it, to be added to.
+
+
+def _add_files(command: Parser) -> None:
+    command.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        type=Path,
+        help="CSV, TSV, JSON, Parquet, Arrow or Excel; a folder; - for stdin",
+    )
+
+
+def _add_path(command: Parser) -> None:
+    command.add_argument("path", metavar="PATH", type=Path, help="a model file or a state folder")
+
+
+def _add_columns(command: Parser, default: str = "found in the data") -> Group:
+    group = command.add_argument_group("columns", "A name such as a.b is a nested field.")
+    group.add_argument(
+        "--count",
+        metavar="COL",
+        action="append",
+        help=f"the count; repeat it for several (default: {default})",
+    )
+    group.add_argument("--exposure", metavar="COL", help="rates are per unit of this column")
+    group.add_argument(
+        "--by", metavar="COL", help="keep a distribution of rates for each value of this column"
+    )
+    return group
+
+
+def _add_learning(command: Parser) -> Group:
+    group = command.add_argument_group("learning")
+    group.add_argument(
+        "--truncated",
+        action="store_true",
+        help="units with a count of zero are missing from the data",
+    )
+    return group
+
+
+def _add_no_check(group: Group) -> None:
+    group.add_argument(
+        "--no-check", action="store_true", help="skip the comparison with the batch reference"
+    )
+
+
+def _add_scores(command: Parser) -> Group:
+    group = command.add_argument_group("scores")
+    _add_level(group)
+    group.add_argument(
+        "--above", metavar="T", type=float, help="add prob_above, the chance that a rate exceeds T"
+    )
+    return group
+
+
+def _add_level(group: Group) -> None:
+    group.add_argument(
+        "--level",
+        metavar="P",
+        type=_share,
+        default=0.9,
+        help="coverage of the intervals (default: 0.9)",
+    )
+
+
+def _add_fdr(group: Group) -> None:
+    group.add_argument(
+        "--fdr", metavar="Q", type=_share, help="flag rates above T, at this false discovery rate"
+    )
+
+
+def _add_output(group: Group) -> None:
+    group.add_argument(
+        "--output",
+        metavar="F",
+        help="the scored rows, in the format that F's extension names (default: CSV on stdout)",
+    )
+
+
+def _add_no_output(group: Group) -> None:
+    group.add_argument("--no-output", action="store_true", help="write no rows")
+
+
+def _add_total(group: Group) -> None:
+    group.add_argument(
+        "--total",
+        metavar="RULE",
+        action="append",
+        default=[],
+        help="a rule for the report's totals, such as '>5'",
+    )
+
+
+def _add_json(group: Group) -> None:
+    group.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _add_read_options(command: Parser) -> Group:
+    group = command.add_argument_group("reading files")
+    group.add_argument(
+        "--encoding",
+        metavar="NAME",
+        help="the encoding of text that is not UTF-8 or UTF-16, such as cp1251",
+    )
+    group.add_argument(
+        "--decimal",
+        metavar="MARK",
+        choices=[".", ","],
+        help="the decimal mark, . or , which settles what 1.234 is",
+    )
+    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 1")
+    group.add_argument(
+        "--keep-total",
+        action="store_true",
+        help="a last row labelled Total is a unit like any other",
+    )
+    return group
+
+
+def _add_skip_invalid(group: Group) -> None:
+    group.add_argument(
+        "--skip-invalid", action="store_true", help="leave bad rows unscored, and go on"
+    )
+
+
+def _add_workers(command: Parser) -> None:
+    group = command.add_argument_group("Dask")
+    group.add_argument(
+        "--workers", metavar="N", type=_positive, help="spread the work over N local processes"
+    )
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="spread the work over the cluster at this address"
+    )

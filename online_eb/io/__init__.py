@@ -1,5 +1,1 @@
-"""Sources, sinks and checkpoints."""
-
-import logging
-
-log = logging.getLogger("online_eb")
+"""Formats, sources and sinks. Nothing here knows of models."""

@@ -15,9 +15,12 @@ import pyarrow as pa
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_COLUMNS
-from online_eb.mixing.records import NO_GROUP, Ints, encode_groups, group_label
+from online_eb.messages import listed
+from online_eb.numerics.arrays import Ints
+from online_eb.records.labels import NO_GROUP, encode_column
 
-Record = dict[str, Any]
+Fields = dict[str, Any]
+"""One row, as a dict."""
 
 _NONE = type(None)
 _TYPES = [
@@ -53,7 +56,7 @@ class Cells(abc.ABC):
         """That of `table`."""
         return self.take(np.empty(0, np.int64)).table().schema
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[Fields]:
         """The rows as dicts."""
         return self.table().to_pylist()
 
@@ -65,22 +68,17 @@ class Cells(abc.ABC):
     def groups(self, name: str) -> tuple[Ints, list[str]]:
         """Each row's index into the distinct labels of a column, and those labels."""
         column = self.column(name)
-        if column is None or pa.types.is_null(column.type):
+        if column is None:
             return np.full(len(self), NO_GROUP), []
-        try:
-            encoded = column.dictionary_encode()
-        except pa.ArrowNotImplementedError:
-            return encode_groups(list(map(group_label, column.to_pylist())))
-        codes, labels = encode_groups(list(map(group_label, encoded.dictionary.to_pylist())))
-        indices = encoded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        return np.append(codes, NO_GROUP)[indices], labels
+        return encode_column(column)
 
 
 class TableCells(Cells):
     """Rows that have named columns."""
 
     def __init__(self, batch: pa.RecordBatch) -> None:
-        self._batch, self.names = batch, checked_names(batch.schema.names)
+        self._batch = batch
+        self.names = checked_names(batch.schema.names)
 
     def __len__(self) -> int:
         return len(self._batch)
@@ -104,7 +102,7 @@ class TableCells(Cells):
 class JsonCells(Cells):
     """Rows that each have their own fields, of any type."""
 
-    def __init__(self, objects: list[Record]) -> None:
+    def __init__(self, objects: list[Fields]) -> None:
         self._objects = objects
 
     def __len__(self) -> int:
@@ -144,14 +142,14 @@ class JsonCells(Cells):
         dropped = set(names)
         return JsonCells([{k: v for k, v in x.items() if k not in dropped} for x in self._objects])
 
-    def records(self) -> list[Record]:
+    def records(self) -> list[Fields]:
         return self._objects
 
     def value(self, row: int, name: str) -> Any:
         return _at(self._objects[row], name, None)
 
     def groups(self, name: str) -> tuple[Ints, list[str]]:
-        return encode_groups(list(map(group_label, self._values(name))))
+        return encode_column(self._values(name))
 
     def _values(self, name: str) -> list[Any]:
         try:
@@ -181,14 +179,9 @@ def checked_names(names: list[str]) -> list[str]:
     return names
 
 
-def listed(names: Sequence[str]) -> str:
-    """Names for a message, cut short if need be."""
-    return str([name[:60] for name in names[:40]]) + " and more" * (len(names) > 40)
-
-
-def flattened(record: Record, prefix: str = "") -> Record:
+def flattened(record: Fields, prefix: str = "") -> Fields:
     """A record with dotted paths in place of nested objects."""
-    flat: Record = {}
+    flat: Fields = {}
     for name, value in record.items():
         if isinstance(value, dict) and value:
             flat |= flattened(value, f"{prefix}{name}.")

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from online_eb.atomic import StrPath
 from online_eb.errors import InputError, ServiceError
-from online_eb.io import log
+from online_eb.messages import log, option
+from online_eb.storage.atomic import StrPath
 
 Config = StrPath | Mapping[str, Any] | None
 """librdkafka settings, or a properties file of them."""
@@ -33,13 +33,15 @@ class Topic:
     def __init__(self, url: str, config: Config) -> None:
         if not (match := _URL.fullmatch(url)):  # the text may hold a password, so is not repeated
             raise InputError(
-                "a topic is given as kafka://host:port/topic, with credentials in --kafka-config"
+                "a topic is given as kafka://host:port/topic, with credentials in "
+                + option("kafka_config")
             )
         try:
             import confluent_kafka
         except ImportError:
             raise InputError('Kafka needs the extra: pip install ".[kafka]" in a clone') from None
-        self.kafka, self.name = confluent_kafka, match[2]
+        self.kafka = confluent_kafka
+        self.name = match[2]
         self.settings = (
             _read(config) if isinstance(config, str | os.PathLike) else dict(config or {})
         )

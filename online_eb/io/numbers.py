@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_eb.mixing.records import Floats, Mask
+from online_eb.numerics.arrays import Floats, Mask
 
 _NOTHING = r"na n/a #n/a #na n.a. <na> nan null (null) none nil missing \n - -- – — . ?"
 _MISSING = pa.array(["", *_NOTHING.split()])
@@ -41,7 +41,8 @@ def read_numbers(column: pa.Array, notation: Notation, whole: bool) -> Numbers:
     """Read any column. `whole` says that it holds counts, where 1.000 is never presumed to be 1."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
-    kind, nowhere = column.type, np.zeros(len(column), bool)
+    kind = column.type
+    nowhere = np.zeros(len(column), bool)
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         values = _floats(column.cast(pa.float64(), safe=False))
     elif pa.types.is_decimal(kind):  # a direct cast can be off by a bit, and so not whole
@@ -60,8 +61,11 @@ def evident_decimal(columns: Iterable[pa.Array]) -> str | None:
     for column in columns:
         text = pc.utf8_trim_whitespace(column[:_SAMPLE].unique())
         point, comma = (_mask(pc.match_substring_regex(text, _pattern(mark))) for mark in ".,")
-        if np.mean(point | comma | _blank(text)) > 0.5 if len(text) else False:
-            marks |= {m for m, only in ((".", point > comma), (",", comma > point)) if only.any()}
+        if len(text) and np.mean(point | comma | _blank(text)) > 0.5:
+            if (point & ~comma).any():
+                marks.add(".")
+            if (comma & ~point).any():
+                marks.add(",")
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -91,7 +95,7 @@ def _from_text(text: pa.Array, notation: Notation, whole: bool) -> Numbers:
     first, second = (comma, point) if notation.decimal == "," else (point, comma)
     values = np.where(np.isnan(first), second, first)
     if notation.decimal is None:
-        presumed = "," * bool(notation.presumed) if whole else notation.presumed
+        presumed = "," if whole and notation.presumed else notation.presumed
         for mark in {".", ","}.difference(presumed):
             values[two_ways & _mask(pc.match_substring(text, mark))] = np.nan
     rows = encoded.indices.to_numpy()
@@ -99,7 +103,8 @@ def _from_text(text: pa.Array, notation: Notation, whole: bool) -> Numbers:
 
 
 def _pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), f"[{_grouping(decimal)}]"
+    point = re.escape(decimal)
+    group = f"[{_grouping(decimal)}]"
     grouped = rf"[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}"  # in India groups are of two
     return rf"^[+-]?((\d+|{grouped})({point}\d*)?|{point}\d+)([eE][+-]?\d+)?$"
 

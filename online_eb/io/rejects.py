@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import orjson
 
-from online_eb.io import log
 from online_eb.io.batches import Batch
 from online_eb.io.cells import json_bytes
 from online_eb.io.rows import Position
 from online_eb.io.sinks.journal import Journal, continues
+from online_eb.messages import log
 
 REJECTS = "rejects.jsonl"
 _KEPT_BYTES = 2**16

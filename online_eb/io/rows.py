@@ -1,66 +1,20 @@
-"""What every source yields, and the options that say how to read it."""
+"""What every source yields."""
 
 from __future__ import annotations
 
-import codecs
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from online_eb.errors import InputError
-from online_eb.io import log
 from online_eb.io.cells import Cells, JsonCells
 from online_eb.io.numbers import Notation
-from online_eb.mixing.records import Ints
+from online_eb.numerics.arrays import Ints
 
 Position = dict[str, Any]
 """Where reading or writing has got to, as plain JSON data."""
 
 Place = dict[str, Any]
 """Where one record is, such as its file and line, or its partition and offset."""
-
-
-@dataclasses.dataclass
-class Reading:
-    """What to look for in a source, and the options that settle what a file leaves open."""
-
-    wanted: tuple[str, ...] = ()
-    """The names of the numeric columns, a count first. They help to find the header."""
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    keep_total: bool = False
-    keep_blank: bool = True
-    """Whether an empty line in a file of one column is a row."""
-    quiet: bool = False
-    """Whether notes are only kept, for another process to say."""
-    notes: dict[str, None] = dataclasses.field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
-        try:
-            if self.encoding is not None:
-                "".encode(self.encoding)
-                self.encoding = codecs.lookup(self.encoding).name
-        except LookupError:
-            raise InputError(f"{self.encoding!r} is not an encoding; try cp1252") from None
-
-    @property
-    def bare_name(self) -> str:
-        """What to call numbers that come with no name."""
-        return self.wanted[0] if self.wanted else "count"
-
-    def notation(self, rows: Rows) -> Notation:
-        """The rows' own, unless the user has settled it."""
-        return rows.notation._replace(decimal=self.decimal or rows.notation.decimal)
-
-    def note(self, message: str) -> None:
-        """Tell the user of a choice that was made for them, once."""
-        if message not in self.notes:
-            self.notes[message] = None
-            if not self.quiet:
-                log.warning("%s", message)
 
 
 @dataclasses.dataclass(frozen=True)

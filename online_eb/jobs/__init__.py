@@ -1,1 +1,1 @@
-"""Jobs that wire a source, a model and a sink together."""
+"""Jobs: a source, then stages, then a model and a sink."""

@@ -8,24 +8,16 @@ import numpy as np
 import pyarrow.csv
 
 from online_eb import data
-from online_eb.io.batches import Columns
-from online_eb.io.rows import Reading
-from online_eb.jobs.files import Job
-from online_eb.jobs.inputs import Piece
-from online_eb.jobs.passes import Tally
-from online_eb.jobs.scores import Scoring
-from online_eb.monitor import MergingMonitor
+from online_eb.jobs.fitting import fit_files
+from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.single import NewtonPoissonEB
 
 RAND = Path(data.__file__).with_name("randhie_visits.csv")
 
 
-def run(check: bool) -> tuple[MergingMonitor, Tally, dict[str, float]]:
-    """The model of year 1, its top units, and each method's root mean squared error on year 2."""
-    learner = NewtonPoissonEB("mdvis_1")
-    job = Job([Piece(RAND)], Columns.of(learner), Reading())
-    model = job.fit(learner, check)
-    job.rank(learner, Scoring())
+def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
+    """The model of year 1, and each method's root mean squared error on year 2."""
+    model = fit_files(RAND, NewtonPoissonEB("mdvis_1"), check=check, top_units=True)
     table = pyarrow.csv.read_csv(RAND)
     first, second = table["mdvis_1"].to_numpy(), table["mdvis_2"].to_numpy()
     guesses = {
@@ -34,4 +26,4 @@ def run(check: bool) -> tuple[MergingMonitor, Tally, dict[str, float]]:
         "online-eb": model.predict_many(first),
     }
     errors = {name: float(np.sqrt(np.mean((g - second) ** 2))) for name, g in guesses.items()}
-    return model, job.tally, errors
+    return model, errors

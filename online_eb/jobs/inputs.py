@@ -1,4 +1,4 @@
-"""Finite files, cut into pieces that can be read in any order and on any machine."""
+"""Finite files, cut into splits that can be read in any order and on any machine."""
 
 from __future__ import annotations
 
@@ -9,27 +9,27 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from online_eb.atomic import StrPath
 from online_eb.errors import InputError
-from online_eb.io.batches import Batch, Columns, choose_count, field_names
-from online_eb.io.cells import JsonCells, listed
+from online_eb.io.batches import Batch, read_batch
 from online_eb.io.formats import PARQUET, is_data_file
-from online_eb.io.rows import Reading, described
+from online_eb.io.options import ReadContext
 from online_eb.io.sources.file import read_file
+from online_eb.jobs.screening import FileCheck
+from online_eb.jobs.stages import finished, processed
+from online_eb.newton.interface import Progress
+from online_eb.records.schema import Schema
+from online_eb.storage.atomic import StrPath
 
-Progress = Callable[[int], object]
-
-_PIECE_ROWS = 2**20
+_SPLIT_ROWS = 2**20
 
 
-class Piece(NamedTuple):
+class FileSplit(NamedTuple):
     """A file, or a span of whole row groups of a Parquet file."""
 
     path: Path
@@ -38,56 +38,44 @@ class Piece(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Input:
-    """How to read pieces as records."""
+    """How to read splits as records."""
 
-    columns: Columns
-    reading: Reading
+    schema: Schema
+    context: ReadContext
     skip_invalid: bool
 
-    def batches(self, piece: Piece, progress: Progress) -> Iterator[Batch]:
-        """A bad row is an error that names its place, unless such rows are skipped."""
-        absent: set[str] | None = None
-        names: list[str] = []
-        for rows in read_file(piece.path, self.reading, piece.span):
-            batch = Batch(rows, self.columns, self.reading)
-            if batch.missing and not isinstance(rows.cells, JsonCells):
-                raise _no_column(piece.path, batch.missing[0], field_names(rows))
-            if len(rows) > len(rows.faults):  # a JSON field may first appear on any line
-                absent = set(batch.missing) if absent is None else absent & set(batch.missing)
-                names = names or field_names(rows)
-            for row in (
-                () if self.skip_invalid else np.flatnonzero(~(batch.valid | batch.excused))[:1]
-            ):
-                if batch.missing and batch.missing[0] in (absent or ()) and row not in rows.faults:
-                    raise _no_column(piece.path, batch.missing[0], names)
-                raise InputError(
-                    f"{described(rows.place(row))}: {batch.reason(row)}; "
-                    "--skip-invalid leaves such rows unscored"
-                )
-            yield batch
+    def batches(self, split: FileSplit, progress: Progress) -> Iterator[Batch]:
+        """A split's rows, once they have been through the stages."""
+        stages = [FileCheck(split.path, self.skip_invalid)]
+        for rows in read_file(split.path, self.context, split.span):
+            yield from processed(stages, [read_batch(rows, self.schema, self.context)])
             progress(len(rows))
-        if absent:
-            raise _no_column(piece.path, min(absent), names)
+        yield from finished(stages)
 
 
 @contextlib.contextmanager
-def pieces_of(addresses: Sequence[StrPath]) -> Iterator[list[Piece]]:
-    """Folders and patterns stand for their files. A pipe is copied, as it will be read twice."""
+def rereadable(addresses: Sequence[StrPath]) -> Iterator[list[Path]]:
+    """The files that were meant. A pipe is copied to a file, as it will be read more than once."""
     with tempfile.TemporaryDirectory() as scratch:
-        pieces = []
-        for number, path in enumerate(expanded(addresses)):
+        paths = expanded(addresses)
+        for number, path in enumerate(paths):
             if str(path) == "-" or (path.exists() and not path.is_file()):
-                copy = Path(scratch, str(number), "stdin" if str(path) == "-" else path.name)
-                copy.parent.mkdir()
-                with copy.open("wb") as target, _opened(path) as pipe:
+                paths[number] = Path(
+                    scratch, str(number), "stdin" if str(path) == "-" else path.name
+                )
+                paths[number].parent.mkdir()
+                with paths[number].open("wb") as target, _opened(path) as pipe:
                     shutil.copyfileobj(pipe, target)
-                path = copy
-            pieces += _cut(path)
-        yield pieces
+        yield paths
+
+
+def splits_of(paths: Sequence[Path]) -> list[FileSplit]:
+    """Files, with large Parquet ones cut between their row groups."""
+    return [split for path in paths for split in _cut(path)]
 
 
 def expanded(addresses: Sequence[StrPath]) -> list[Path]:
-    """The files that were meant."""
+    """The same paths, with folders and patterns replaced by their files."""
     paths = []
     for path in map(Path, addresses):
         found = [path]
@@ -96,45 +84,32 @@ def expanded(addresses: Sequence[StrPath]) -> list[Path]:
         elif str(path) != "-" and not path.exists():
             found = sorted(map(Path, glob.glob(os.fspath(path))))
         if not found:
-            raise InputError(
-                f"{path} {'holds no data file' if path.is_dir() else 'does not exist'}"
-            )
+            problem = "holds no data file" if path.is_dir() else "does not exist"
+            raise InputError(f"{path} {problem}")
         paths += found
     return paths
 
 
-def find_count(pieces: Sequence[Piece], taken: list[str], reading: Reading) -> str:
-    """The count column, going by the first rows."""
-    for piece in pieces:
-        for rows in read_file(piece.path, reading, piece.span):
-            if len(rows) > len(rows.faults):
-                return choose_count(rows, taken, reading)
-    raise InputError(f"there is no row to find a count in, in {pieces[0].path}")
-
-
-def _opened(path: Path) -> contextlib.AbstractContextManager:
+def _opened(path: Path) -> contextlib.AbstractContextManager[BinaryIO]:
     return contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb")
 
 
-def _cut(path: Path) -> list[Piece]:
+def _cut(path: Path) -> list[FileSplit]:
     with path.open("rb") as file:
         if file.read(len(PARQUET)) != PARQUET:
-            return [Piece(path)]
+            return [FileSplit(path)]
     from pyarrow.parquet import read_metadata
 
     try:
         metadata = read_metadata(path)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
-    pieces, start, end = [], 0, 0
+    splits = []
+    start = 0
+    end = 0
     for group in range(metadata.num_row_groups):
         end += metadata.row_group(group).num_rows
-        if end - start >= _PIECE_ROWS or (end == metadata.num_rows and end > start):
-            pieces.append(Piece(path, range(start, end)))
+        if end - start >= _SPLIT_ROWS or (end == metadata.num_rows and end > start):
+            splits.append(FileSplit(path, range(start, end)))
             start = end
-    return pieces or [Piece(path)]
-
-
-def _no_column(path: Path, name: str, names: list[str]) -> InputError:
-    hint = " If a name looks garbled, give --encoding." * (not "".join(names).isascii())
-    return InputError(f"{path} has no column {name!r}; its columns are {listed(names)}{hint}")
+    return splits or [FileSplit(path)]

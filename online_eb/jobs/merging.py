@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-from online_eb.atomic import StrPath
 from online_eb.errors import InputError, StateError
-from online_eb.io.models import open_saved
-from online_eb.io.state import settings_of
-from online_eb.jobs.files import learn_snapshot
-from online_eb.mixing.snapshot import Snapshot
-from online_eb.monitor import MergingMonitor
+from online_eb.jobs.files import as_list
+from online_eb.jobs.fitting import fit_snapshot
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.provenance import Provenance
+from online_eb.persistence.models import comparable_settings, open_saved
+from online_eb.records.snapshot import Snapshot
+from online_eb.storage.atomic import StrPath
 
 __all__ = ["merge"]
 
@@ -19,46 +19,62 @@ __all__ = ["merge"]
 def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
     """The model that `fit` would give on all the records of these state folders or model files.
 
-    It raises `StateError` if two have read the same file or partition, or differ in a setting.
-    Of a model with `memory`, only the recent records are taken.
+    It raises `StateError` if two have read the same file or partition, if they differ in a
+    setting, or if one has learnt records that its snapshot does not hold. Of a model with
+    `memory`, only the recent records are taken.
     """
-    return merged(paths, check)[0]
-
-
-def merged(paths: Sequence[StrPath], check: bool) -> tuple[MergingMonitor, dict[str, Any]]:
-    """The model, and the sections to save with it, so that it can itself be merged safely."""
+    paths = as_list(paths)
     if not paths:
         raise InputError("there is nothing to merge")
-    first, skipped = open_saved(paths[0]), 0
-    origins: dict[str, str] = {}
+    first = _open_monitor(paths[0])
+    merged = MergingMonitor(first.model.clone())
+    scoring = first.provenance.scoring
+    merged.provenance = Provenance({}, {k: scoring[k] for k in ("level", "above") if k in scoring})
     owners: dict[str, StrPath] = {}
     snapshots: list[Snapshot] = []
     for index, path in enumerate(paths):
-        saved = open_saved(path) if index else first
-        if saved.monitor is None:
-            raise StateError(f"{path} was saved without a monitor, so it has no snapshot to merge")
-        theirs = settings_of(saved.model)
-        for name, value in settings_of(first.model).items():
-            if theirs[name] != value:
-                raise StateError(
-                    f"{paths[0]} and {path} are incompatible: {name} is {value!r:.80} in one and "
-                    f"{theirs[name]!r:.80} in the other"
-                )
-        own, snapshot = saved.sections.get("origins", {}), saved.monitor.recent
-        for key in own.keys() & owners.keys():
-            raise StateError(f"{owners[key]} and {path} overlap: both have read {own[key]}")
-        if not own and snapshot.n and snapshot in snapshots:
+        monitor = _open_monitor(path) if index else first
+        _check_settings(paths[0], first, path, monitor)
+        origins = monitor.provenance.origins
+        snapshot = monitor.recent
+        if shared := [key for key in origins if key in owners]:
+            name = origins[shared[0]]
+            raise StateError(f"{owners[shared[0]]} and {path} overlap: both have read {name}")
+        if snapshot.n and snapshot in snapshots:
             twin = paths[snapshots.index(snapshot)]
-            raise StateError(f"{twin} and {path} overlap: they hold the very same records")
-        origins, owners = origins | own, owners | dict.fromkeys(own, path)
+            if not origins or twin not in owners.values():  # nothing else tells them apart
+                raise StateError(f"{twin} and {path} overlap: they hold the very same records")
+        owners |= dict.fromkeys(origins, path)
         snapshots.append(snapshot)
-        skipped += saved.learner.n_skipped
+        merged.provenance.origins |= origins
+        merged.count_skipped(monitor.n_skipped)
     whole = sum(snapshots[1:], snapshots[0])
     if not whole.n:
         raise StateError("none of the states has learnt a record")
-    model = first.learner.clone()
-    model.n_skipped = skipped
-    scoring = {
-        k: v for k, v in first.sections.get("scoring", {}).items() if k in ("level", "above")
-    }
-    return learn_snapshot(model, whole, check), {"origins": origins, "scoring": scoring}
+    fit_snapshot(merged, whole, check)
+    return merged
+
+
+def _open_monitor(path: StrPath) -> MergingMonitor:
+    monitor = open_saved(path).monitor
+    if monitor is None:
+        raise StateError(f"{path} was saved without a monitor, so it has no snapshot to merge")
+    if monitor.snapshot.n != monitor.n:
+        raise StateError(
+            f"{path} has learnt {monitor.n:,} records, but its snapshot holds only the "
+            f"{monitor.snapshot.n:,} that its monitor saw, so merging would lose the rest. "
+            "Wrap a learner in its monitor before it learns"
+        )
+    return monitor
+
+
+def _check_settings(
+    first_path: StrPath, first: MergingMonitor, path: StrPath, other: MergingMonitor
+) -> None:
+    theirs = comparable_settings(other)
+    for name, value in comparable_settings(first).items():
+        if theirs[name] != value:
+            raise StateError(
+                f"{first_path} and {path} are incompatible: {name} is {value!r:.80} in one and "
+                f"{theirs[name]!r:.80} in the other"
+            )

@@ -1,14 +1,13 @@
-"""What one pass over a piece of the input yields. Results of pieces add up exactly."""
+"""What one pass over a split of the input yields. The results of splits add up exactly."""
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import secrets
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,151 +15,132 @@ import pyarrow as pa
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.rejects import reject
-from online_eb.io.sinks.files import Writer
+from online_eb.io.sinks.files import Writer, open_part_writer
+from online_eb.io.sinks.formats import OutputFormat
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.file import read_file
-from online_eb.jobs.inputs import Input, Piece, Progress
+from online_eb.jobs.inputs import FileSplit, Input
 from online_eb.jobs.scores import Scoring
-from online_eb.mixing.decisions import GRADES, grades
-from online_eb.mixing.records import Floats
-from online_eb.mixing.snapshot import Snapshot
-from online_eb.newton.learner import Learner
-
-EXAMPLES = 15  # of the top units and of the rejected rows
-
-
-@dataclasses.dataclass
-class Tally:
-    """How many rows there were, and a few to look at."""
-
-    rows: int = 0
-    empty: int = 0
-    invalid: int = 0
-    rejects: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    top: list[tuple[float, dict[str, Any], dict[str, Any]]] = dataclasses.field(
-        default_factory=list
-    )
-    """The rows whose intervals start highest: that start, the row and its scores."""
-
-    def count(self, batch: Batch) -> None:
-        """Take in a batch."""
-        empty, bad = int(batch.excused.sum()), np.flatnonzero(~batch.valid)
-        wanted = bad[: EXAMPLES - len(self.rejects)].tolist()
-        self.add(
-            Tally(len(batch.valid), empty, len(bad) - empty, [reject(batch, r) for r in wanted])
-        )
-
-    def add(self, other: Tally) -> None:
-        """Take in the rows that come next."""
-        self.rows, self.empty = self.rows + other.rows, self.empty + other.empty
-        self.invalid += other.invalid
-        self.rejects = (self.rejects + other.rejects)[:EXAMPLES]
-        self.top = sorted(self.top + other.top, key=lambda entry: -entry[0])[:EXAMPLES]
+from online_eb.mixing.decisions import PROBABILITY_BINS, probability_bins
+from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
+from online_eb.newton.interface import Progress, RateModel
+from online_eb.numerics.arrays import Floats
+from online_eb.records.snapshot import Snapshot
 
 
 @dataclasses.dataclass
-class Survey:
+class ScanResult:
     """All that learning and laying out the output need to know."""
 
     snapshot: Snapshot
     layout: Layout = dataclasses.field(default_factory=Layout)
-    tally: Tally = dataclasses.field(default_factory=Tally)
+    stats: RowStats = dataclasses.field(default_factory=RowStats)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
 
-    def add(self, other: Survey) -> None:
-        """Take in the piece that comes next."""
+    def add(self, other: ScanResult) -> None:
+        """Take in the split that comes next."""
         self.snapshot += other.snapshot
         self.layout = self.layout.widened(other.layout.schema)
-        self.tally.add(other.tally)
+        self.stats.add(other.stats)
         self.origins |= other.origins
 
 
-def survey(source: Input, piece: Piece, progress: Progress) -> Survey:
+def scan(source: Input, split: FileSplit, progress: Progress) -> ScanResult:
     """Tabulate the records."""
-    columns = source.columns
-    found = Survey(Snapshot._empty(len(columns.counts), bool(columns.exposure), bool(columns.by)))
-    for batch in source.batches(piece, progress):
-        found.snapshot = found.snapshot._with(batch.records, batch.frequencies)
+    found = ScanResult(Snapshot.for_schema(source.schema))
+    for batch in source.batches(split, progress):
+        found.snapshot = found.snapshot.with_records(batch.records, batch.frequencies)
         found.layout = found.layout.widened(batch.rows.cells.schema)
-        found.tally.count(batch)
-        found.origins = found.origins or {(batch.rows.after(0) or {})["origin"]: piece.path.name}
+        _count_rows(found.stats, batch)
+        if not found.origins and (position := batch.rows.after(0)):
+            found.origins = {position["origin"]: split.path.name}
     return found
 
 
-def layout(source: Input, piece: Piece, progress: Progress) -> pa.Schema:
+def columns(source: Input, split: FileSplit, progress: Progress) -> pa.Schema:
     """The columns alone. Only JSON has to be read to its end for them."""
     found = Layout()
-    for rows in read_file(piece.path, source.reading, piece.span):
+    for rows in read_file(split.path, source.context, split.span):
         found = found.widened(rows.cells.schema)
         if not isinstance(rows.cells, JsonCells):
             break
     return found.schema
 
 
-def grade(
-    model: Learner, scoring: Scoring, source: Input, piece: Piece, progress: Progress
+def bin_probabilities(
+    model: RateModel, scoring: Scoring, source: Input, split: FileSplit, progress: Progress
 ) -> Floats:
-    """How many units have each grade of `prob_above`, shaped (counts, grades)."""
-    tally = np.zeros((len(source.columns.counts), GRADES + 1))
+    """A histogram of the units' `prob_above`, shaped (counts, bins)."""
+    histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
     readouts = scoring.readouts._replace(levels=np.empty(0))
-    for batch in source.batches(piece, progress):
-        chances = model._recursion.score(batch.records, readouts)[:, :, -1]
-        for row, column in zip(tally, chances.T, strict=True):
-            np.add.at(row, grades(column), 1.0 if batch.frequencies is None else batch.frequencies)
-    return tally
+    for batch in source.batches(split, progress):
+        chances = model.score_records(batch.records, readouts)[:, :, -1]
+        units = 1.0 if batch.frequencies is None else batch.frequencies
+        for row, column in zip(histogram, chances.T, strict=True):
+            np.add.at(row, probability_bins(column), units)
+    return histogram
 
 
-def score(
-    model: Learner,
-    scoring: Scoring,
-    write: Callable[[Scored], object],
-    source: Input,
-    piece: Piece,
-    progress: Progress,
-) -> Tally:
-    """Score the rows, while another thread writes those before them."""
-    tally = Tally()
-    with ThreadPoolExecutor(1) as writer:
-        writing: Future[object] = writer.submit(lambda: None)
-        for batch in source.batches(piece, progress):
-            scores = model._recursion.score(batch.records, scoring.readouts)
-            scored = Scored(batch.rows.cells, scoring.columns(model, scores, batch.valid))
-            tally.count(batch)
-            tally.add(Tally(top=_top(scored, batch, scores[:, 0, 1], tally)))
-            writing.result()
-            writing = writer.submit(write, scored)
-        writing.result()
-    return tally
+@dataclasses.dataclass(frozen=True)
+class Scorer:
+    """The pass that scores rows. With `rank`, it also keeps the top units."""
+
+    model: RateModel
+    scoring: Scoring
+    rank: bool
+
+    def to_writer(
+        self, writer: Writer | None, source: Input, split: FileSplit, progress: Progress
+    ) -> RowStats:
+        """Score the rows, while another thread writes those before them."""
+        stats = RowStats()
+        writing: Future[None] | None = None
+        with ThreadPoolExecutor(1) as thread:
+            for batch in source.batches(split, progress):
+                scores = self.model.score_records(batch.records, self.scoring.readouts)
+                scored = Scored(batch.cells, self.scoring.columns(self.model, scores, batch.valid))
+                _count_rows(stats, batch)
+                if self.rank:
+                    stats.add(RowStats(top=_top(scored, batch, scores[:, 0, 1], stats)))
+                if writing:
+                    writing.result()
+                if writer:
+                    # Cells are decoded as they are written, and a note must name the right option.
+                    writing = thread.submit(contextvars.copy_context().run, writer.write, scored)
+            if writing:
+                writing.result()
+        return stats
+
+    def to_part(
+        self,
+        folder: Path,
+        output_format: OutputFormat,
+        layout: Layout,
+        source: Input,
+        split: FileSplit,
+        progress: Progress,
+    ) -> tuple[RowStats, Path]:
+        """Score the rows into a new file in a folder."""
+        path = folder / secrets.token_hex(8)
+        with path.open("xb") as file:
+            writer = open_part_writer(file, output_format, layout, self.scoring.schema(self.model))
+            with contextlib.closing(writer):
+                return self.to_writer(writer, source, split, progress), path
 
 
-def score_to_part(
-    model: Learner,
-    scoring: Scoring,
-    target: tuple[Path, str, Layout],
-    source: Input,
-    piece: Piece,
-    progress: Progress,
-) -> tuple[Tally, Path]:
-    """Score the rows into a file of their own, in a folder, a format and a layout."""
-    folder, kind, columns = target
-    path = folder / secrets.token_hex(8)
-    with (
-        path.open("xb") as file,
-        contextlib.closing(Writer(file, kind, columns, scoring.schema(model), part=True)) as writer,
-    ):
-        return score(model, scoring, writer.write, source, piece, progress), path
+def _count_rows(stats: RowStats, batch: Batch) -> None:
+    bad = batch.indices[~batch.valid]
+    empty = int(np.count_nonzero(batch.excused))
+    examples = [reject(batch, row) for row in bad[: EXAMPLES - len(stats.rejects)].tolist()]
+    stats.add(RowStats(len(batch), empty, len(bad) - empty, examples))
 
 
-def _top(scored: Scored, batch: Batch, lows: Floats, tally: Tally) -> list[Any]:
-    floor = tally.top[-1][0] if len(tally.top) == EXAMPLES else -np.inf
+def _top(scored: Scored, batch: Batch, lows: Floats, stats: RowStats) -> list[TopUnit]:
+    floor = stats.top[-1].rate_low if len(stats.top) == EXAMPLES else -np.inf
     higher = np.flatnonzero(lows > floor)
     if not len(higher):
         return []
     best = higher[np.argsort(-lows[higher], kind="stable")[:EXAMPLES]]
     rows = np.flatnonzero(batch.valid)[best]
-    found = (
-        lows[best].tolist(),
-        scored.cells.take(rows).records(),
-        scored.added.take(rows).to_pylist(),
-    )
-    return list(zip(*found, strict=True))
+    fields = scored.cells.take(rows).records()
+    return list(map(TopUnit, lows[best].tolist(), fields, scored.added.take(rows).to_pylist()))

@@ -1,4 +1,4 @@
-"""Running one function over many pieces: here, or on a Dask cluster."""
+"""Running one function over many splits: here, or on a Dask cluster."""
 
 from __future__ import annotations
 
@@ -8,15 +8,20 @@ import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
 
 from online_eb.errors import InputError, ServiceError
-from online_eb.jobs.inputs import Input, Piece, Progress
+from online_eb.jobs.inputs import FileSplit, Input
+from online_eb.messages import Notes, at_command_line, naming_flags
+from online_eb.newton.interface import Progress
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 T = TypeVar("T")
-Task = Callable[[Input, Piece, Progress], T]
+Task = Callable[[Input, FileSplit, Progress], T]
 
 _CONNECT_SECONDS = 10
 # Dask has glibc hand back freed memory at once, and every batch would then fault it in again.
@@ -36,12 +41,12 @@ class Runner:
     is_local = True
 
     def map(
-        self, task: Task[T], source: Input, pieces: Sequence[Piece], activity: str
+        self, task: Task[T], source: Input, splits: Sequence[FileSplit], activity: str
     ) -> Iterator[T]:
-        """Each piece's result, in order."""
+        """Each split's result, in order."""
         with progress_bar(activity) as bar:
-            for piece in pieces:
-                yield task(source, piece, bar.update)
+            for split in splits:
+                yield task(source, split, bar.update)
 
 
 class ClusterRunner(Runner):
@@ -49,30 +54,32 @@ class ClusterRunner(Runner):
 
     is_local = False
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Client) -> None:
         self._client = client
 
     def map(
-        self, task: Task[T], source: Input, pieces: Sequence[Piece], activity: str
+        self, task: Task[T], source: Input, splits: Sequence[FileSplit], activity: str
     ) -> Iterator[T]:
         from distributed import KilledWorker
 
-        client, left = self._client, collections.deque(pieces)
+        client = self._client
+        left = collections.deque(splits)
         shared = client.submit(_same, [task], pure=False)  # sent once, and sent again if it is lost
-        running: collections.deque[Any] = collections.deque()
+        running: collections.deque[Future] = collections.deque()
         with progress_bar(activity) as bar:
             while left or running:
                 while left and len(running) < 4 * max(sum(client.nthreads().values()), 1):
-                    piece = left.popleft()
-                    piece = piece._replace(path=Path(piece.path).resolve())
-                    running.append(client.submit(_run, shared, source, piece, pure=False))
+                    split = left.popleft()
+                    split = split._replace(path=Path(split.path).resolve())
+                    arguments = shared, source, split, at_command_line()
+                    running.append(client.submit(_run, *arguments, pure=False))
                 try:
                     result, rows, notes = running.popleft().result()
                 except KilledWorker as error:
-                    raise ServiceError(f"workers keep dying on one piece: {error}") from error
+                    raise ServiceError(f"workers keep dying on one split: {error}") from error
                 bar.update(rows)
                 for note in notes:
-                    source.reading.note(note)
+                    source.context.notes.add(note)
                 yield result
 
 
@@ -115,8 +122,12 @@ def _same(value: T) -> T:
     return value
 
 
-def _run(task: list[Task[T]], source: Input, piece: Piece) -> tuple[T, int, list[str]]:
+def _run(
+    task: list[Task[T]], source: Input, split: FileSplit, name_flags: bool
+) -> tuple[T, int, list[str]]:
+    """On a worker: a task's result, the rows that it read, and what it has to tell the user."""
     rows: list[int] = []
-    reading = dataclasses.replace(source.reading, quiet=True, notes={})
-    result = task[0](dataclasses.replace(source, reading=reading), piece, rows.append)
-    return result, sum(rows), list(reading.notes)
+    context = dataclasses.replace(source.context, notes=Notes(quiet=True))
+    with naming_flags(name_flags):
+        result = task[0](dataclasses.replace(source, context=context), split, rows.append)
+    return result, sum(rows), list(context.notes)

@@ -3,39 +3,57 @@
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from online_eb.mixing.records import Floats, Mask
-from online_eb.newton.learner import Learner, readouts_for
-from online_eb.newton.recursion import Readouts
+from online_eb.errors import InputError
+from online_eb.messages import option
+from online_eb.newton.interface import RateModel
+from online_eb.newton.readouts import Readouts, named_scores, readouts_for
+from online_eb.numerics.arrays import Floats, Mask
 
 
 @dataclasses.dataclass(frozen=True)
 class Scoring:
-    """An interval's level, a threshold, and for each count the least `prob_above` to flag."""
+    """An interval's level, a threshold, and the false discovery rate at which to flag."""
 
     level: float = 0.9
     above: float | None = None
+    fdr: float | None = None
     cutoffs: tuple[float, ...] = ()
+    """For each count, the least `prob_above` to flag, once that has been found."""
 
     def __post_init__(self) -> None:
         readouts_for(self.level, self.above)  # refuses bad values before any work is done
+        if self.fdr is not None and (self.above is None or not 0 < self.fdr < 1):
+            raise InputError(
+                f"{option('fdr')} must be between 0 and 1, and needs {option('above')} to say "
+                "what to look for"
+            )
 
     @property
     def readouts(self) -> Readouts:
         return readouts_for(self.level, self.above)
 
-    def schema(self, model: Learner) -> pa.Schema:
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What is saved with the model."""
+        return {"level": self.level, "above": self.above}
+
+    def schema(self, model: RateModel) -> pa.Schema:
         """The names and types of `columns`."""
-        nothing = model._recursion.score(model._record(None)[:0], self.readouts)
+        nothing = np.empty((0, len(model.schema.counts), self.readouts.size))
         return self.columns(model, nothing).schema
 
-    def columns(self, model: Learner, scores: Floats, valid: Mask | None = None) -> pa.RecordBatch:
+    def columns(
+        self, model: RateModel, scores: Floats, valid: Mask | None = None
+    ) -> pa.RecordBatch:
         """Named columns. Given `valid`, they have an empty value for every other row."""
-        named: dict[str, np.ndarray] = dict(model._named(scores))
-        for prefix, cutoff in zip(model._prefixes, self.cutoffs, strict=False):
+        prefixes = model.learner.score_prefixes
+        named: dict[str, np.ndarray] = dict(named_scores(scores, prefixes))
+        for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
             named[f"{prefix}flagged"] = named[f"{prefix}prob_above"] >= cutoff
         columns = pa.record_batch({name: pa.array(values) for name, values in named.items()})
         if valid is None or valid.all():

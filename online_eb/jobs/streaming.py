@@ -4,46 +4,39 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import gc
 import itertools
-import math
-import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from online_eb.atomic import StrPath
 from online_eb.errors import InputError, StateError
-from online_eb.io import log
-from online_eb.io.batches import Batch, Columns
-from online_eb.io.cells import json_bytes
+from online_eb.io.batches import Batch, read_batch
 from online_eb.io.kafka import Config
-from online_eb.io.rejects import open_rejects, reject
-from online_eb.io.rows import Position, Rows, described
-from online_eb.io.sinks.choosing import open_outlet, outlet_for
-from online_eb.io.sinks.journal import Journal
-from online_eb.io.sinks.layout import Scored
-from online_eb.io.sinks.outlets import Outlet
+from online_eb.io.rows import Position, Rows
+from online_eb.io.sinks.factory import open_sink, sink_for
+from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
-from online_eb.io.state import StateFolder
-from online_eb.jobs.opening import Opening
+from online_eb.jobs.fitting import monitored
+from online_eb.jobs.process import heap_frozen, signals_set
 from online_eb.jobs.scores import Scoring
-from online_eb.monitor import MergingMonitor
+from online_eb.jobs.screening import ColumnCheck, GroupCheck, RejectLog
+from online_eb.jobs.stages import Stage, finished, processed
+from online_eb.messages import log
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.newton.interface import RateModel
+from online_eb.persistence.state import StateFolder
+from online_eb.storage.atomic import StrPath
 
 __all__ = ["stream"]
-
-_QUIET_OPENING = 3  # records with no count in them that are a mistake, if then nothing comes
 
 
 def stream(
     source: Source | StrPath,
-    model: Any,
+    model: RateModel,
     state: StrPath,
     *,
     output: StrPath | None = None,
@@ -84,177 +77,161 @@ def stream(
     """
     if not (checkpoint_every is None or checkpoint_every >= 1) or not checkpoint_seconds > 0:
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
-    scoring, stop = Scoring(level, above), stop or threading.Event()
-    if not isinstance(model, MergingMonitor):
-        model = MergingMonitor(model, background=True)
+    scoring = Scoring(level, above)
+    stop = stop or threading.Event()
+    given = monitored(model, background=True)
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
-    source.reading.wanted = Columns.of(model.model).numeric
-    with source, _signals_set(stop), _heap_frozen(), contextlib.ExitStack() as stack:
-        outlet = outlet_for(output, source, Path(state), kafka_config, stop)
+    source.context.wanted = given.schema.numeric
+    with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
+        sink = sink_for(output, source, Path(state), kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
-        monitor = _resumed(folder, source, model, scoring)
-        before = folder._saved.sections["stream"] if folder._saved else {}
-        if monitor is model:  # a start that learnt nothing leaves only its claim on the output
-            new_output, before = True, {"output": before.get("output")}
+        monitor = _resumed(folder, source, given, scoring)
+        is_new = monitor is given
+        # A start that learnt nothing leaves only its claim on the output.
+        progress = dict(folder.progress)
+        if is_new:
+            progress = {"output": progress.get("output")}
         batches = source.batches()
         first = list(itertools.islice(batches, 1))  # a source that refuses does so before any write
-        resumes = open_outlet(outlet, before.get("output"), new_output)
-        stack.callback(outlet.close)
-        rejects = open_rejects(folder.path, before.get("rejects"))
-        stack.callback(rejects.close)
-        stack.callback(monitor._pause)
-        run = _Run(source, monitor, scoring, folder, outlet, rejects)
-        if monitor is model or not resumes:
-            run.checkpoint()  # claims the output, before anything is written to it
-        every = checkpoint_every or math.inf
-        run.through(itertools.chain(first, batches), stop, every, checkpoint_seconds)
+        continues = open_sink(sink, progress.get("output"), new_output or is_new)
+        stack.callback(sink.close)
+        rows_done = progress.get("rows", monitor.n + monitor.n_skipped)
+        stages = stages_for(monitor, source, folder, rows_done)
+        for stage in stages:
+            stage.open(progress.get(stage.name) if stage.name else None)
+            stack.callback(stage.close)
+        stack.callback(monitor.checks.pause)
+        job = StreamJob(source, stages, monitor, scoring, sink, folder, rows_done)
+        if is_new or not continues:
+            job.checkpoint()  # claims the output, before anything is written to it
+        job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
     return monitor
+
+
+def stages_for(
+    model: RateModel, source: Source, folder: StateFolder, rows_done: int
+) -> list[Stage]:
+    """What a stream's rows go through on their way to the model, in order."""
+    return [
+        ColumnCheck(is_settled=rows_done > 0),
+        RejectLog(folder.path, model),
+        GroupCheck(model, source.context.notes),
+    ]
 
 
 @dataclasses.dataclass
-class _Run:
+class StreamJob:
+    """A running stream. A checkpoint holds the state of all its parts, as of the same row."""
+
     source: Source
+    stages: list[Stage]
     monitor: MergingMonitor
     scoring: Scoring
+    sink: Sink
     folder: StateFolder
-    outlet: Outlet
-    rejects: Journal
+    rows_done: int
+    """How many rows the source has given, over all runs."""
 
     def __post_init__(self) -> None:
-        self._columns = Columns.of(self.monitor.model)
         self._position: Position | None = self.source.position
-        self._logged = len(self.monitor._finished())
-        self._saved, self._saved_at = self._progress, time.monotonic()
-        self._opening = Opening(is_over=self._done > 0)
+        self._checks_logged = len(self.monitor.checks.finished())
+        self._saved = self._progress
+        self._saved_at = time.monotonic()
 
-    @property
-    def _done(self) -> int:
-        return self.monitor.model.n + self.monitor.model.n_skipped
-
-    @property
-    def _progress(self) -> tuple[Position | None, int, int]:
-        return self._position, self._done, self._logged
-
-    def through(
-        self, batches: Iterator[Rows], stop: threading.Event, every: float, seconds: float
+    def run(
+        self, batches: Iterator[Rows], stop: threading.Event, every: int | None, seconds: float
     ) -> None:
         """Go on to the end of the source, or until told to stop."""
-        self.monitor._launch()
+        self.monitor.checks.start()
         for rows in batches:
-            if len(rows) or rows.cells.names:
-                self._take_all(Batch(rows, self._columns, self.source.reading), stop, every)
-            if not len(rows):
-                self._position = rows.after(0) or self._position
-            if self._tend(0 if rows.urgent else seconds) and not len(rows):
-                self._opening.refuse(_QUIET_OPENING)
+            self._take(rows, stop, every)
+            is_due = self._checkpoint_if_due(0 if rows.urgent else seconds)
+            if is_due and not len(rows):
+                for stage in self.stages:
+                    stage.idle()
             if stop.is_set():
                 break
         else:
-            self._opening.refuse(1)
-        while self.monitor._waiting and not stop.wait(0.02):
-            self._tend(seconds)
-        self._tend(0)
-        if self._saved[0]:  # a group that is new to this run hears of it even if nothing came
-            self.source.committed(self._saved[0])
-
-    def _take_all(self, batch: Batch, stop: threading.Event, every: float) -> None:
-        self._opening.see(batch)
-        if batch.missing == [self._columns.by]:
-            self.source.reading.note(f"Records without {self._columns.by!r} have no group.")
-        start, size = 0, len(batch.rows)
-        while start < size and not stop.is_set():
-            end = int(min(start + every - self._done % every, size))
-            self._take(batch, start, end)
-            self._position, start = batch.rows.after(end), end
-            if self._done % every == 0:
-                self._tend(0)
-
-    def _take(self, batch: Batch, start: int, end: int) -> None:
-        rows, model, valid = batch.rows, self.monitor.model, batch.valid[start:end]
-        first, kept = np.count_nonzero(batch.valid[:start]), start + np.flatnonzero(valid)
-        records = batch.records[first : first + len(kept)]
-        admitted = model._recursion.groups.within_limit(records)
-        if admitted is not records:
-            self.source.reading.note("There is no room for more groups; new ones get the pooled G.")
-        wanted = type(self.outlet) is not Outlet
-        scores = self.monitor._learn(admitted, self.scoring.readouts if wanted else None)
-        if wanted and len(kept):
-            stamps = {name: pa.array(values[kept]) for name, values in rows.stamps.items()}
-            columns = self.scoring.columns(model, scores)
-            added = pa.record_batch(stamps | dict(zip(columns.schema.names, columns, strict=True)))
-            cells = rows.cells if len(kept) == len(rows) else rows.cells.take(kept)
-            self.outlet.write(Scored(cells, added), rows, kept)
-        if bad := [reject(batch, row) for row in (start + np.flatnonzero(~valid)).tolist()]:
-            self.rejects.write(b"".join(json_bytes(entry) + b"\n" for entry in bad))
-            if model.n_skipped.bit_length() < (model.n_skipped + len(bad)).bit_length():
-                log.warning(
-                    "Rejected %s: %s (%s so far; see %s)",
-                    *(described(bad[0]["position"]), bad[0]["reason"]),
-                    *(f"{model.n_skipped + len(bad):,}", self.rejects.path),
-                )
-            model.n_skipped += len(bad)
-
-    def _tend(self, seconds: float) -> bool:
-        """Log new checks, and checkpoint any change if the last checkpoint is this old."""
-        for check in self.monitor._finished()[self._logged :]:
-            (log.warning if check.diverged or check.error else log.info)(check.verdict)
-            self._logged += 1
-        is_due = time.monotonic() - self._saved_at >= seconds
-        if is_due and self._saved != self._progress and not self._opening.in_doubt:
-            self.checkpoint()
-        return is_due
+            self._learn(finished(self.stages))
+        while self.monitor.checks.waiting and not stop.wait(0.02):
+            self._checkpoint_if_due(seconds)
+        self._checkpoint_if_due(0)
+        saved_position, *_ = self._saved
+        if saved_position:  # a consumer group that is new to this run hears of it, rows or not
+            self.source.committed(saved_position)
 
     def checkpoint(self) -> None:
         """Outputs are made durable first, so that a checkpoint never points past their ends."""
-        outputs = {"output": self.outlet.commit(), "rejects": self.rejects.commit()}
-        scoring = {"level": self.scoring.level, "above": self.scoring.above}
-        self.folder._save(self.monitor, self.source, self._position, outputs, scoring)
-        self._saved, self._saved_at = self._progress, time.monotonic()
+        progress = {"rows": self.rows_done, "output": self.sink.commit()}
+        progress |= {stage.name: stage.commit() for stage in self.stages if stage.name}
+        self.folder.checkpoint(self.monitor, self.source, self._position, progress)
+        self._saved = self._progress
+        self._saved_at = time.monotonic()
+
+    @property
+    def _progress(self) -> tuple[Position | None, int, int, int]:
+        return self._position, self.rows_done, self.monitor.n, self._checks_logged
+
+    def _take(self, rows: Rows, stop: threading.Event, every: int | None) -> None:
+        """Put rows through the stages and the model, with a checkpoint after each `every`."""
+        if not len(rows) and not rows.cells.names:  # the source is idle
+            self._position = rows.after(0) or self._position
+            return
+        batch = read_batch(rows, self.monitor.schema, self.source.context)
+        if not len(rows):  # a header alone shows whether the columns are right
+            self._learn(processed(self.stages, [batch]))
+            self._position = rows.after(0) or self._position
+        start = 0
+        while start < len(rows) and not stop.is_set():
+            end = (
+                min(start + int(every - self.rows_done % every), len(rows)) if every else len(rows)
+            )
+            self._learn(processed(self.stages, [batch.part(start, end)]))
+            self.rows_done += end - start
+            self._position = rows.after(end)
+            if every and self.rows_done % every == 0:
+                self._checkpoint_if_due(0)
+            start = end
+
+    def _learn(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            if not self.sink.wants_scores:
+                self.monitor.learn_records(batch.records)
+            elif len(batch):
+                scores = self.monitor.learn_records(batch.records, self.scoring.readouts)
+                columns = self.scoring.columns(self.monitor, scores)
+                added = {name: stamps[batch.indices] for name, stamps in batch.rows.stamps.items()}
+                added |= dict(zip(columns.schema.names, columns, strict=True))
+                self.sink.write(batch, pa.record_batch(added))
+
+    def _checkpoint_if_due(self, seconds: float) -> bool:
+        """Checkpoint any change if the last checkpoint is this old, and say whether it was."""
+        self._log_checks()
+        is_due = time.monotonic() - self._saved_at >= seconds
+        has_changed = self._saved != self._progress
+        if is_due and has_changed and all(stage.can_commit for stage in self.stages):
+            self.checkpoint()
+        return is_due
+
+    def _log_checks(self) -> None:
+        with self.monitor.lock:
+            checks = self.monitor.checks.finished()
+        for check in checks[self._checks_logged :]:
+            if check.diverged or check.error:
+                log.warning(check.verdict)
+            else:
+                log.info(check.verdict)
+        self._checks_logged = len(checks)
 
 
-def _resumed(folder: StateFolder, source: Source, fresh: MergingMonitor, scoring: Scoring) -> Any:
-    monitor = folder._resume(source, fresh, {"level": scoring.level, "above": scoring.above})
-    if monitor is not fresh:
-        if not isinstance(monitor, MergingMonitor):
-            raise StateError(f"{folder.path} was saved by a loop with no monitor; resume it there")
-        monitor.every, monitor.background = fresh.every, fresh.background
-        monitor._schedule()
+def _resumed(
+    folder: StateFolder, source: Source, given: MergingMonitor, scoring: Scoring
+) -> MergingMonitor:
+    monitor = folder.resume(source, given, scoring.settings)
+    if not isinstance(monitor, MergingMonitor):
+        raise StateError(f"{folder.path} was saved by a loop with no monitor; resume it there")
+    if monitor is not given:
         log.info("Resuming after %s records.", f"{monitor.n:,}")
+    monitor.provenance.scoring = scoring.settings
     return monitor
-
-
-@contextlib.contextmanager
-def _heap_frozen() -> Iterator[None]:
-    """Each batch of messages sets off a collection, which would walk all that numba has loaded."""
-    ours = not gc.get_freeze_count()
-    gc.freeze()
-    try:
-        yield
-    finally:
-        if ours:
-            gc.unfreeze()
-
-
-@contextlib.contextmanager
-def _signals_set(stop: threading.Event) -> Iterator[None]:
-    """The first SIGINT or SIGTERM asks for a stop. A second one acts as it usually would."""
-    is_main = threading.current_thread() is threading.main_thread()
-    usual = {
-        number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main
-    }
-
-    def restore() -> None:
-        for number, handler in usual.items():
-            signal.signal(number, handler)
-
-    def ask(*_: object) -> None:
-        stop.set()
-        restore()
-
-    for number in usual:
-        signal.signal(number, ask)
-    try:
-        yield
-    finally:
-        restore()

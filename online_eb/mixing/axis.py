@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
 from online_eb.mixing import likelihood
-from online_eb.mixing.records import Floats, Ints, as_numbers
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.columns import as_numbers
 
 _WIDTH = 0.6  # a component's sd over the spacing: the least at which equal weights look flat
 _LEAST_SHAPE = 3.0  # wider components would reach every count, and so slow every update
@@ -43,8 +44,8 @@ class Axis:
     def __getitem__(self, index: slice | Ints) -> Axis:
         return Axis(self.means[index], self.scales[index], self.blurs[index])
 
-    def __truediv__(self, unit: float) -> Axis:
-        return Axis(self.means / unit, self.scales / unit, self.blurs / unit)
+    def __truediv__(self, divisor: float) -> Axis:
+        return Axis(self.means / divisor, self.scales / divisor, self.blurs / divisor)
 
     @classmethod
     def of_points(cls, points: ArrayLike) -> Axis:
@@ -69,7 +70,8 @@ class Axis:
 
     @functools.cached_property
     def _constants(self) -> tuple[Floats, Floats, Floats, Floats]:
-        means, scales = self.means.copy(), self.scales.copy()
+        means = self.means.copy()
+        scales = self.scales.copy()
         table = likelihood.coefficients(means, scales, likelihood.TABULATED_COUNTS)
         return means, scales, likelihood.shape_terms(means, scales), table
 
@@ -83,7 +85,8 @@ def default_axis(dim: int) -> Axis:
     components are gammas and not points: the posterior can then settle between two of them.
     """
     lowest, root_step, longest, shortest, knee = _SPACINGS[min(dim, max(_SPACINGS))]
-    means, steps = [lowest], []
+    means = [lowest]
+    steps = []
     while means[-1] < _HIGHEST_RATE:
         rate = means[-1]
         near = min(longest, 2 * root_step / math.sqrt(rate))

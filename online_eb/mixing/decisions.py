@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from online_eb.errors import InputError
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
 
 __all__ = ["discoveries"]
 
-GRADES = 2**20
+PROBABILITY_BINS = 2**20
 
 
 def discoveries(probabilities: ArrayLike, fdr: float) -> NDArray[np.bool_]:
@@ -29,19 +29,20 @@ def discoveries(probabilities: ArrayLike, fdr: float) -> NDArray[np.bool_]:
     known = ~np.isnan(chances)
     if ((chances < 0) | (chances > 1)).any():
         raise InputError("probabilities must be between 0 and 1")
-    return chances >= least_flagged(np.bincount(grades(chances[known])), fdr)
+    return chances >= least_flagged(np.bincount(probability_bins(chances[known])), fdr)
 
 
-def grades(probabilities: Floats) -> Ints:
-    """Probabilities rounded down to whole 1 / GRADES, so that any number of them can be tallied."""
-    return (probabilities * GRADES).astype(np.int64)
+def probability_bins(probabilities: Floats) -> Ints:
+    """Each probability's bin, rounding down, so that any number of them can be counted."""
+    return (probabilities * PROBABILITY_BINS).astype(np.int64)
 
 
-def least_flagged(tally: NDArray[np.number], fdr: float) -> float:
-    """The least probability to flag, given how many units have each grade. Above 1 flags none."""
+def least_flagged(histogram: NDArray[np.number], fdr: float) -> float:
+    """The least probability to flag, given how many units are in each bin. Above 1 flags none."""
     if not 0 < fdr < 1:
         raise InputError(f"fdr must be between 0 and 1, not {fdr!r}")
-    present = np.flatnonzero(tally)[::-1]
-    chances, units = present / GRADES, tally[present]
+    present = np.flatnonzero(histogram)[::-1]
+    chances = present / PROBABILITY_BINS
+    units = histogram[present]
     allowed = np.cumsum(units * (1 - chances)) <= fdr * np.cumsum(units)
     return float(chances[allowed].min(initial=2.0))

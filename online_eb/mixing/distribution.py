@@ -14,7 +14,10 @@ from online_eb.limits import MAX_CELLS
 from online_eb.mixing import quantiles
 from online_eb.mixing.axis import Axis
 from online_eb.mixing.predictive import CountDistribution
-from online_eb.mixing.records import Floats, Records, as_numbers, checked_records
+from online_eb.numerics.arrays import Floats
+from online_eb.records.columns import as_number, as_numbers
+from online_eb.records.records import Records
+from online_eb.records.validation import checked_records
 
 __all__ = ["MixingDistribution"]
 
@@ -51,8 +54,10 @@ class MixingDistribution:
 
     """
 
-    _axes: tuple[Axis, ...]
-    _weights: Floats  # a vector over components that the axes share, or a tensor over their grid
+    axes: tuple[Axis, ...]
+    """The components along each coordinate."""
+    masses: Floats
+    """A vector over components that the axes share, or a tensor over their grid."""
 
     def __init__(
         self, atoms: ArrayLike, weights: ArrayLike | None = None, *, scales: ArrayLike = 0.0
@@ -60,83 +65,95 @@ class MixingDistribution:
         means = np.atleast_1d(_non_negative(atoms, "atom"))
         if means.ndim > 2 or not means.size:
             raise InputError(f"atoms must be shaped (k,) or (k, dimensions), not {means.shape}")
-        spreads = np.broadcast_to(_non_negative(scales, "scale"), means.shape) * (means > 0)
+        spreads = np.where(
+            means > 0, np.broadcast_to(_non_negative(scales, "scale"), means.shape), 0.0
+        )
         columns = zip(np.atleast_2d(means.T), np.atleast_2d(spreads.T), strict=True)
-        self._axes = tuple(Axis(m.copy(), v.copy(), np.zeros(len(m))) for m, v in columns)
-        self._weights = _normalised(weights, (len(means),))
+        self.axes = tuple(Axis(m.copy(), v.copy(), np.zeros(len(m))) for m, v in columns)
+        self.masses = _normalised(weights, (len(means),))
 
     @classmethod
-    def _of(cls, axes: Sequence[Axis], weights: Floats) -> MixingDistribution:
-        """Build from trusted parts."""
+    def from_axes(cls, axes: Sequence[Axis], weights: Floats) -> MixingDistribution:
+        """Build from parts that are known to fit together. Nothing is checked."""
         self = cls.__new__(cls)
-        self._axes, self._weights = tuple(axes), weights / weights.sum()
+        self.axes = tuple(axes)
+        self.masses = weights / weights.sum()
         return self
 
     @classmethod
     def gamma(cls, shape: float, rate: float) -> MixingDistribution:
         """One gamma distribution."""
+        if not (_non_negative(shape, "shape") >= 0 and _non_negative(rate, "rate") > 0):
+            raise InputError(f"a gamma's rate must be positive, not {rate!r}")
         return cls([shape / rate], scales=1 / rate)
 
     @classmethod
     def on_grid(cls, *grids: ArrayLike, weights: ArrayLike | None = None) -> MixingDistribution:
         """Masses on a grid, one list of points per dimension. Quantiles are smooth between them."""
         axes = [Axis.of_points(grid) for grid in grids]
-        return cls._of(axes, _normalised(weights, checked_shape(axes)))
+        return cls.from_axes(axes, _normalised(weights, checked_shape(axes)))
 
     @classmethod
     def product(cls, *marginals: MixingDistribution) -> MixingDistribution:
         """Independent coordinates with these one-dimensional distributions."""
         if any(marginal.dim != 1 for marginal in marginals):
             raise InputError("a product takes one-dimensional distributions")
-        axes = [marginal._axes[0] for marginal in marginals]
+        axes = [marginal.axes[0] for marginal in marginals]
         checked_shape(axes)
-        return cls._of(axes, outer([marginal._weights for marginal in marginals]))
+        return cls.from_axes(axes, outer([marginal.masses for marginal in marginals]))
 
     @property
     def dim(self) -> int:
         """The number of rates per unit."""
-        return len(self._axes)
+        return len(self.axes)
+
+    @property
+    def coordinate_shape(self) -> tuple[int, ...]:
+        """The axis that read-outs gain in several dimensions; none in one."""
+        return (self.dim,) if self.dim > 1 else ()
 
     @property
     def weights(self) -> Floats:
         """A copy of the components' masses."""
-        return self._weights.flatten()
+        return self.masses.flatten()
 
     @property
     def atoms(self) -> Floats:
         """A copy of the components' means, in the order of `weights`."""
-        means = [axis.means for axis in self._axes]
-        if self._weights.ndim > 1:
+        means = [axis.means for axis in self.axes]
+        if self.masses.ndim > 1:
             means = [mesh.ravel() for mesh in np.meshgrid(*means, indexing="ij")]
         return np.column_stack(means) if self.dim > 1 else means[0].copy()
 
     def marginal(self, coordinate: int) -> MixingDistribution:
         """The distribution of one coordinate."""
-        weights = self._weights
+        if coordinate not in range(-self.dim, self.dim):
+            raise InputError(f"there are {self.dim} coordinates, from 0, and no {coordinate!r}")
+        weights = self.masses
         if weights.ndim > 1:
             weights = np.moveaxis(weights, coordinate, 0)
             weights = weights.reshape(len(weights), -1).sum(axis=1)
-        return self._of([self._axes[coordinate]], weights)
+        return self.from_axes([self.axes[coordinate]], weights)
 
     @property
     def mean(self) -> Any:
         """The mean rate."""
         if self.dim > 1:
             return np.array([marginal.mean for marginal in self._marginals])
-        return float(self._weights @ self._axes[0].means)
+        return float(self.masses @ self.axes[0].means)
 
     @property
     def std(self) -> Any:
         """The standard deviation of the rate."""
         if self.dim > 1:
             return np.array([marginal.std for marginal in self._marginals])
-        (axis,) = self._axes
-        variance = self._weights @ ((axis.means - self.mean) ** 2 + axis.means * axis.scales)
+        (axis,) = self.axes
+        variance = self.masses @ ((axis.means - self.mean) ** 2 + axis.means * axis.scales)
         return float(np.sqrt(variance))
 
     def quantile(self, q: ArrayLike) -> Any:
         """The rate below which a share `q` of the mass lies."""
-        levels = np.asarray(q, dtype=float)
+        levels = as_numbers(q, "level")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"a quantile's level must be between 0 and 1, not {q!r}")
         return self._read_out(levels.shape, levels=np.clip(levels.ravel(), 1e-7, 1 - 1e-7))
@@ -148,7 +165,7 @@ class MixingDistribution:
 
     def prob_above(self, threshold: ArrayLike) -> Any:
         """P(rate > threshold)."""
-        thresholds = np.array(threshold, dtype=float)
+        thresholds = as_numbers(threshold, "threshold").copy()
         if np.isnan(thresholds).any():
             raise InputError("a threshold must be a number, not nan")
         return self._read_out(thresholds.shape, thresholds=thresholds.ravel())
@@ -160,18 +177,19 @@ class MixingDistribution:
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Floats:
         """Draw rates."""
         rng = np.random.default_rng(seed)
-        picks = rng.choice(self._weights.size, size, p=self._weights.ravel())
-        indices = np.unravel_index(picks, self._weights.shape) * (self.dim // self._weights.ndim)
+        picks = rng.choice(self.masses.size, size, p=self.masses.ravel())
+        indices = self._for_each_axis(list(np.unravel_index(picks, self.masses.shape)))
         draws = np.empty((self.dim, size))
-        for column, axis, index in zip(draws, self._axes, indices, strict=True):
-            column[:], scales = axis.means[index], axis.scales[index]
+        for column, axis, index in zip(draws, self.axes, indices, strict=True):
+            column[:] = axis.means[index]
+            scales = axis.scales[index]
             spread = scales > 0
             column[spread] = rng.gamma(column[spread] / scales[spread], scales[spread])
         return draws.T if self.dim > 1 else draws[0]
 
     def log_pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
         """The log probability of a count."""
-        records, shape = self._records(y, exposure)
+        records, shape = self.as_records(y, exposure)
         parts = [log_pmf for _, log_pmf, _ in self._condition(records, marginals=False)]
         return _plain(np.concatenate(parts).reshape(shape))
 
@@ -181,12 +199,13 @@ class MixingDistribution:
 
     def count_cdf(self, y: ArrayLike, exposure: float = 1.0) -> Any:
         """P(count <= y), for each coordinate on its own."""
+        _non_negative(exposure, "exposure")
         return 1 - self._count_tail(np.floor(as_numbers(y, "count")) + 1, exposure)
 
     def surprise(self, y: ArrayLike, exposure: float = 1.0) -> Any:
         """-log10 P(count >= y), for each coordinate: 3 means one unit in 1,000 gets as far."""
-        records, shape = self._records(y, exposure)
-        counts = records.counts.reshape(shape + (self.dim,) * (self.dim > 1))
+        records, shape = self.as_records(y, exposure)
+        counts = records.counts.reshape(shape + self.coordinate_shape)
         return _plain(np.abs(np.log10(np.clip(self._count_tail(counts, exposure), 1e-300, 1))))
 
     def predictive(self, exposure: float = 1.0) -> CountDistribution:
@@ -197,15 +216,15 @@ class MixingDistribution:
 
     def posterior(self, y: ArrayLike, exposure: float = 1.0) -> MixingDistribution:
         """The distribution of one unit's rate, given its count."""
-        records, shape = self._records(y, exposure)
+        records, shape = self.as_records(y, exposure)
         if shape:
             raise InputError("posterior takes one record; posterior_mean takes many")
-        logs = [row[0] for row in self._log_likelihoods(records)]
+        logs = [row[0] for row in self.log_likelihoods(records)]
         with np.errstate(divide="ignore"):
-            joined = functools.reduce(np.add.outer if self._weights.ndim > 1 else np.add, logs)
-            joined = joined + np.log(self._weights)
-        axes = [a.given(c, exposure) for a, c in zip(self._axes, records.counts[0], strict=True)]
-        return self._of(axes, np.exp(joined - joined.max()))
+            joined = functools.reduce(np.add.outer if self.masses.ndim > 1 else np.add, logs)
+            joined = joined + np.log(self.masses)
+        axes = [a.given(c, exposure) for a, c in zip(self.axes, records.counts[0], strict=True)]
+        return self.from_axes(axes, np.exp(joined - joined.max()))
 
     def posterior_mean(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
         """E[rate | count], the empirical Bayes estimate, for any number of records."""
@@ -217,74 +236,74 @@ class MixingDistribution:
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4):
-            mean, std = np.asarray(self.mean), np.asarray(self.std)
+            mean = np.asarray(self.mean)
+            std = np.asarray(self.std)
             return f"MixingDistribution(mean={np.array2string(mean)}, std={np.array2string(std)})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, MixingDistribution) and all(
-            np.array_equal(mine, theirs)
-            for mine, theirs in zip(self._state().values(), other._state().values(), strict=True)
-        )
+        if not isinstance(other, MixingDistribution):
+            return False
+        pairs = zip(self.get_state().values(), other.get_state().values(), strict=True)
+        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
 
     def __hash__(self) -> int:
-        return hash(self._weights.tobytes())
+        return hash(self.masses.tobytes())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._from_state, (self._state(),)
+        return self.from_state, (self.get_state(),)
 
-    def _state(self) -> dict[str, Any]:
-        parts = [np.stack([axis.means, axis.scales, axis.blurs]) for axis in self._axes]
-        return {"weights": self._weights, "components": np.concatenate(parts, axis=1)}
+    def get_state(self) -> dict[str, Any]:
+        """The distribution as plain data."""
+        parts = [np.stack([axis.means, axis.scales, axis.blurs]) for axis in self.axes]
+        return {"weights": self.masses, "components": np.concatenate(parts, axis=1)}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> MixingDistribution:
+    def from_state(cls, state: dict[str, Any]) -> MixingDistribution:
+        """The distribution that `get_state` gave."""
         self = cls.__new__(cls)
-        self._weights, components = state["weights"], state["components"]
-        sizes = self._weights.shape
+        self.masses = state["weights"]
+        components = state["components"]
+        sizes = self.masses.shape
         if len(sizes) == 1:
             sizes *= components.shape[1] // sizes[0]
         parts = np.split(components, np.cumsum(sizes)[:-1], axis=1)
-        self._axes = tuple(Axis(*part.copy()) for part in parts)
+        self.axes = tuple(Axis(*part.copy()) for part in parts)
         return self
 
-    @functools.cached_property
+    _from_state = from_state  # pickles of format version 1 call it by this name
+
+    @property
     def _marginals(self) -> list[MixingDistribution]:
+        return [self] if self.dim == 1 else self._several_marginals
+
+    @functools.cached_property
+    def _several_marginals(self) -> list[MixingDistribution]:
         return [self.marginal(k) for k in range(self.dim)]
+
+    def _for_each_axis(self, items: list[np.ndarray]) -> list[np.ndarray]:
+        """One item for each dimension of `masses`, repeated if the axes share their components."""
+        return items if self.masses.ndim > 1 else items * self.dim
 
     def _read_out(
         self, shape: tuple[int, ...], levels: Floats = _NOTHING, thresholds: Floats = _NOTHING
     ) -> Any:
-        if self.dim > 1:
-            return np.stack([m._read_out(shape, levels, thresholds) for m in self._marginals], -1)
-        (axis,) = self._axes
-        parts = np.array([self._weights, axis.means, axis.scales, axis.blurs])
-        out = np.empty(len(levels) + len(thresholds))
-        quantiles.read_out(parts, len(axis), levels, thresholds, np.empty_like(parts), out)
-        return _plain(out.reshape(shape))
+        columns = [
+            _read_out(marginal, levels, thresholds).reshape(shape) for marginal in self._marginals
+        ]
+        return np.stack(columns, -1) if self.dim > 1 else _plain(columns[0])
 
     def _count_tail(self, y: Floats, exposure: float) -> Any:
         """P(count >= y)."""
-        from scipy import special
+        if self.dim == 1:
+            return _plain(_count_tail(self, y, exposure))
+        columns = np.moveaxis(np.broadcast_to(y, (*y.shape[:-1], self.dim)), -1, 0)
+        pairs = zip(self._marginals, columns, strict=True)
+        return np.stack([_count_tail(marginal, column, exposure) for marginal, column in pairs], -1)
 
-        if self.dim > 1:
-            columns = np.moveaxis(np.broadcast_to(y, (*y.shape[:-1], self.dim)), -1, 0)
-            pairs = zip(self._marginals, columns, strict=True)
-            return np.stack([m._count_tail(column, exposure) for m, column in pairs], -1)
-        (axis,) = self._axes
-        means, scales = axis.means * exposure, axis.scales * exposure
-        spread = scales > 1e-9
-        shapes, odds = means[spread] / scales[spread], scales[spread] / (1 + scales[spread])
-
-        def tail(count: float) -> float:
-            gammas = self._weights[spread] @ special.betainc(count, shapes, odds)
-            return gammas + self._weights[~spread] @ special.gammainc(count, means[~spread])
-
-        distinct, inverse = np.unique(y, return_inverse=True)
-        tails = np.array([tail(count) if count > 0 else 1.0 for count in distinct])
-        return _plain(tails[inverse].reshape(np.shape(y)))
-
-    def _records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
-        counts, exposures = as_numbers(y, "count"), as_numbers(exposure, "exposure")
+    def as_records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
+        """Counts and exposures, checked and flattened, and the shape that they broadcast to."""
+        counts = as_numbers(y, "count")
+        exposures = as_numbers(exposure, "exposure")
         if self.dim == 1:
             counts = counts[..., None]
         elif counts.shape[-1:] != (self.dim,):
@@ -293,38 +312,39 @@ class MixingDistribution:
         counts = np.broadcast_to(counts, (*shape, self.dim)).reshape(-1, self.dim)
         return checked_records(counts, np.broadcast_to(exposures, shape)), shape
 
-    def _log_likelihoods(self, records: Records) -> list[Floats]:
+    def log_likelihoods(self, records: Records) -> list[Floats]:
+        """For each coordinate, log p(count | component), shaped (records, components)."""
         assert records.exposures is not None
-        columns = zip(self._axes, records.counts.T, strict=True)
+        columns = zip(self.axes, records.counts.T, strict=True)
         return [axis.log_likelihoods(counts, records.exposures) for axis, counts in columns]
 
     def _condition(
         self, records: Records, marginals: bool
     ) -> Iterator[tuple[Records, Floats, list[Floats]]]:
         """For each chunk of records: their log pmf, and posterior masses along each axis."""
-        width = max(len(self._weights), self._weights[0].size)
+        width = max(len(self.masses), self.masses[0].size)
         step = max(1, _CHUNK_CELLS // width)
         for start in range(0, max(len(records), 1), step):
             chunk = records[start : start + step]
-            logs = self._log_likelihoods(chunk)
-            if self._weights.ndim == 1:
+            logs = self.log_likelihoods(chunk)
+            if self.masses.ndim == 1:
                 with np.errstate(divide="ignore"):
-                    logs = [sum(logs, np.log(self._weights))]
+                    logs = [sum(logs, np.log(self.masses))]
             peaks = [part.max(axis=1) for part in logs]
             rows = [np.exp(part - peak[:, None]) for part, peak in zip(logs, peaks, strict=True)]
-            if self._weights.ndim > 1:
-                tensor = np.maximum(self._weights, 1e-280)  # so that no count is impossible
+            if self.masses.ndim > 1:
+                tensor = np.maximum(self.masses, 1e-280)  # so that no count is impossible
                 rows = [_contract(tensor, rows, k) for k in range(self.dim if marginals else 1)]
             total = rows[0].sum(axis=1)
             masses = [row / total[:, None] for row in rows] if marginals else []
-            yield chunk, np.log(total) + sum(peaks), masses * (self.dim // self._weights.ndim)
+            yield chunk, np.log(total) + sum(peaks), self._for_each_axis(masses)
 
     def _posterior_moment(self, y: ArrayLike, exposure: ArrayLike, spread: bool) -> Any:
-        records, shape = self._records(y, exposure)
+        records, shape = self.as_records(y, exposure)
         parts = []
         for chunk, _, masses in self._condition(records, marginals=True):
             columns = []
-            for axis, counts, mass in zip(self._axes, chunk.counts.T, masses, strict=True):
+            for axis, counts, mass in zip(self.axes, chunk.counts.T, masses, strict=True):
                 given = axis.given(counts[:, None], np.asarray(chunk.exposures)[:, None])
                 moment = np.vecdot(mass, given.means)
                 if spread:
@@ -332,12 +352,12 @@ class MixingDistribution:
                     moment = np.sqrt(np.vecdot(mass, squares))
                 columns.append(moment)
             parts.append(np.column_stack(columns))
-        return _plain(np.concatenate(parts).reshape(shape + (self.dim,) * (self.dim > 1)))
+        return _plain(np.concatenate(parts).reshape(shape + self.coordinate_shape))
 
 
 def interval_levels(level: float) -> Floats:
     """The quantile levels at the ends of a central interval."""
-    if not 0 < level <= 0.999999:
+    if as_number(level) is None or not 0 < level <= 0.999999:
         raise InputError(f"an interval's level must be above 0 and below 1, not {level!r}")
     return np.array([(1 - level) / 2, (1 + level) / 2])
 
@@ -347,7 +367,7 @@ def outer(vectors: Sequence[Floats]) -> Floats:
     return functools.reduce(np.multiply.outer, vectors)
 
 
-def checked_shape(axes: Sequence[Any]) -> tuple[int, ...]:
+def checked_shape(axes: Sequence[Axis]) -> tuple[int, ...]:
     """The shape of the grid over `axes`, refused if it would be too large to hold."""
     shape = tuple(len(axis) for axis in axes)
     if (cells := np.prod(shape, dtype=object)) > MAX_CELLS:
@@ -356,6 +376,34 @@ def checked_shape(axes: Sequence[Any]) -> tuple[int, ...]:
             f"{MAX_CELLS:,}: use fewer points, or split the counts among smaller models"
         )
     return shape
+
+
+def _read_out(marginal: MixingDistribution, levels: Floats, thresholds: Floats) -> Floats:
+    """The quantiles at `levels`, and then the probabilities above `thresholds`."""
+    (axis,) = marginal.axes
+    parts = np.array([marginal.masses, axis.means, axis.scales, axis.blurs])
+    out = np.empty(len(levels) + len(thresholds))
+    quantiles.read_out(parts, len(axis), levels, thresholds, np.empty_like(parts), out)
+    return out
+
+
+def _count_tail(marginal: MixingDistribution, y: Floats, exposure: float) -> Floats:
+    from scipy import special
+
+    (axis,) = marginal.axes
+    means = axis.means * exposure
+    scales = axis.scales * exposure
+    spread = scales > 1e-9
+    shapes = means[spread] / scales[spread]
+    odds = scales[spread] / (1 + scales[spread])
+
+    def tail(count: float) -> float:
+        gammas = marginal.masses[spread] @ special.betainc(count, shapes, odds)
+        return gammas + marginal.masses[~spread] @ special.gammainc(count, means[~spread])
+
+    distinct, inverse = np.unique(y, return_inverse=True)
+    tails = np.array([tail(count) if count > 0 else 1.0 for count in distinct])
+    return tails[inverse].reshape(np.shape(y))
 
 
 def _contract(tensor: Floats, rows: list[Floats], keep: int) -> Floats:
@@ -371,8 +419,9 @@ def _contract(tensor: Floats, rows: list[Floats], keep: int) -> Floats:
 
 def _non_negative(values: ArrayLike, name: str) -> Floats:
     array = as_numbers(values, name)
-    for value in array[~(np.isfinite(array) & (array >= 0))][:1]:
-        raise InputError(f"{name} {value} is not a finite, non-negative number")
+    bad = array[~(np.isfinite(array) & (array >= 0))]
+    if len(bad):
+        raise InputError(f"{name} {bad[0]} is not a finite, non-negative number")
     return array
 
 

@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.elementary import log, log_slope
-from online_eb.mixing.jit import inline, kernel, routine
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.elementary import log, log_slope
+from online_eb.numerics.jit import inline, kernel, routine
 
 SMALLEST_MEAN = 1e-150  # stands in for a rate of zero, whose logarithm has no use
 TABULATED_COUNTS = 16  # the fewest rows of coefficients: Stirling's series serves from here on
@@ -57,7 +57,9 @@ def relative_log_likelihood(
     out: Floats,
 ) -> None:
     """Fill `out` with log p(y) from component `first` on, up to a constant of y and e."""
-    means, scales, terms = means[first:], scales[first:], terms[first:]
+    means = means[first:]
+    scales = scales[first:]
+    terms = terms[first:]
     if y < len(table):
         row = table[int(y), first:]
         for j in range(len(out)):
@@ -66,8 +68,10 @@ def relative_log_likelihood(
         return
     # The terms above grow like y log y and cancel; these are as small as their sum.
     for j in range(len(out)):
-        m, v = max(means[j], SMALLEST_MEAN), scales[j]
-        shrink, growth = 1.0 / (1.0 + e * v), 1.0 + y * v / m
+        m = max(means[j], SMALLEST_MEAN)
+        v = scales[j]
+        shrink = 1.0 / (1.0 + e * v)
+        growth = 1.0 + y * v / m
         surplus = (y - m * e) * shrink
         deviance = log_slope(growth * shrink) - log_slope(growth * shrink * (m * e / y))
         stirling = _stirling_error(v / (m * growth)) - terms[j]
@@ -86,7 +90,9 @@ def log_likelihoods(
 ) -> None:
     """Fill `out[i, j]` with log p(count i | exposure i, component j)."""
     for i in range(len(counts)):
-        y, e, row = counts[i], exposures[i], out[i]
+        y = counts[i]
+        e = exposures[i]
+        row = out[i]
         relative_log_likelihood(y, e, means, scales, terms, table, np.int64(0), row)
         if y >= len(table):
             constant = -0.5 * math.log(2 * math.pi * y) - _stirling_error(1 / y)

@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
-from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.columns import as_numbers
 
 __all__ = ["empirical_mse", "empirical_regret", "hellinger", "regret"]
 
@@ -41,7 +42,7 @@ def hellingers(
     many: Sequence[MixingDistribution], q: MixingDistribution, exposure: ArrayLike, truncated: bool
 ) -> Floats:
     """`hellinger` from each of `many` to `q`, evaluating `q` once. The first sets the range."""
-    exposures, repeats = np.unique(np.asarray(exposure, dtype=float), return_counts=True)
+    exposures, repeats = np.unique(as_numbers(exposure, "exposure"), return_counts=True)
     squares = np.zeros(len(many))
     for e, share in zip(exposures, repeats / repeats.sum(), strict=True):
         if e == 0:
@@ -74,7 +75,7 @@ def regret(
     """
     law = under or oracle
     _check_dimensions([estimate, oracle, law])
-    exposures, repeats = np.unique(np.asarray(exposure, dtype=float), return_counts=True)
+    exposures, repeats = np.unique(as_numbers(exposure, "exposure"), return_counts=True)
     losses = []
     for e in exposures:
         counts, draws = _support([law], e)
@@ -86,7 +87,8 @@ def regret(
 
 def empirical_mse(estimates: ArrayLike, rates: ArrayLike) -> float:
     """E-mse: the mean squared error against the true rates, averaged over coordinates too."""
-    estimates, rates = np.asarray(estimates, dtype=float), np.asarray(rates, dtype=float)
+    estimates = np.asarray(estimates, dtype=float)
+    rates = np.asarray(rates, dtype=float)
     if estimates.shape != rates.shape:
         raise InputError(f"estimates are shaped {estimates.shape}, but rates {rates.shape}")
     return float(np.mean((estimates - rates) ** 2))
@@ -107,7 +109,8 @@ def _support(laws: Sequence[MixingDistribution], exposure: float) -> tuple[Float
     _check_dimensions(laws)
     dim = laws[0].dim
     highest = np.max([np.atleast_1d(law.quantile(1 - 1e-6)) for law in laws], axis=0) * exposure
-    sides = np.ceil(highest + 6 * np.sqrt(highest) + 8 * (exposure > 0) + 1)
+    margin = 8 if exposure > 0 else 0
+    sides = np.ceil(highest + 6 * np.sqrt(highest) + margin + 1)
     while sides.prod() > _BOX_COUNTS:
         sides[sides.argmax()] = np.floor(0.9 * sides.max())
     counts = np.indices(sides.astype(int)).reshape(dim, -1).T

@@ -4,18 +4,32 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
-from online_eb.mixing.records import Ints
-
-if TYPE_CHECKING:
-    from online_eb.mixing.distribution import MixingDistribution
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.columns import as_number
 
 __all__ = ["CountDistribution"]
+
+
+class Rates(Protocol):
+    """What a count's distribution needs to know of its rate's. A `MixingDistribution` is one."""
+
+    @property
+    def mean(self) -> float: ...
+
+    @property
+    def std(self) -> float: ...
+
+    def pmf(self, y: ArrayLike, exposure: float) -> Any: ...
+
+    def count_cdf(self, y: ArrayLike, exposure: float) -> Any: ...
+
+    def sample(self, size: int, seed: np.random.Generator) -> Floats: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +45,7 @@ class CountDistribution:
 
     """
 
-    rates: MixingDistribution
+    rates: Rates
     exposure: float
 
     @property
@@ -54,16 +68,21 @@ class CountDistribution:
 
     def quantile(self, q: float) -> int:
         """The least count whose `cdf` reaches `q`."""
-        if not 0 <= q < 1:
+        if as_number(q) is None or not 0 <= q < 1:
             raise InputError(f"a count's quantile needs a level from 0 to below 1, not {q!r}")
         low, high = -1, math.ceil(self.mean + self.std * math.sqrt(q / (1 - q)))  # by Cantelli
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if self.cdf(middle) >= q else (middle, high)
+            if self.cdf(middle) >= q:
+                high = middle
+            else:
+                low = middle
         return high
 
     def interval(self, level: float = 0.9) -> tuple[int, int]:
         """The central range of counts that holds at least `level` of the probability."""
+        if as_number(level) is None or not 0 <= level < 1:
+            raise InputError(f"an interval's level must be from 0 to below 1, not {level!r}")
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Ints:

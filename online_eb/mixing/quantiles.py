@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import math
 
-from online_eb.mixing.elementary import exp, log
-from online_eb.mixing.jit import inline, kernel, routine, summation
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.elementary import exp, log
+from online_eb.numerics.jit import inline, kernel, routine, summation
 
 WEIGHT, MEAN, SCALE, BLUR = range(4)  # rows of the components that `read_out` takes
 _VARIANCE = _PRECISION = 2  # row of the prepared mixture, for exact and near-normal components
@@ -25,25 +25,34 @@ def _prepare(source: Floats, size: int, mixture: Floats) -> tuple[int, int, floa
 
     Returns where the front ends and the back starts, and the first two moments of the whole.
     """
-    normal, exact = 0, mixture.shape[1]
+    normal = 0
+    exact = mixture.shape[1]
     first = second = 0.0
     for j in range(size):
-        weight, mean, blur = source[WEIGHT, j], source[MEAN, j], source[BLUR, j]
+        weight = source[WEIGHT, j]
+        mean = source[MEAN, j]
+        blur = source[BLUR, j]
         if weight > _NEGLIGIBLE:
             mean = max(mean, 0.4 * blur)  # the point at zero stands for the half cell above it
             variance = mean * source[SCALE, j] + min(blur, mean) ** 2
             first += weight * mean
             second += weight * (mean * mean + variance)
             if variance > 0.0 and mean * mean > variance * max(2.5, 40.0 * weight):
-                slot, normal = normal, normal + 1
+                slot = normal
+                normal += 1
             else:
-                slot = exact = exact - 1
-            mixture[WEIGHT, slot], mixture[MEAN, slot] = weight, mean
+                exact -= 1
+                slot = exact
+            mixture[WEIGHT, slot] = weight
+            mixture[MEAN, slot] = mean
             mixture[_VARIANCE, slot] = variance
-    means, variances = mixture[MEAN], mixture[_VARIANCE]
+    means = mixture[MEAN]
+    variances = mixture[_VARIANCE]
     for j in range(normal):
-        root, spread = exp(log(means[j]) * (1 / 3)), variances[j] / (9.0 * means[j] * means[j])
-        means[j], variances[j] = root * (1.0 - spread), 1.0 / (root * math.sqrt(spread))
+        root = exp(log(means[j]) * (1 / 3))
+        spread = variances[j] / (9.0 * means[j] * means[j])
+        means[j] = root * (1.0 - spread)
+        variances[j] = 1.0 / (root * math.sqrt(spread))
     return normal, exact, first, second
 
 
@@ -59,7 +68,9 @@ def _normal(z: float) -> tuple[float, float]:
 
 @summation
 def _normal_part(mixture: Floats, size: int, root: float) -> tuple[float, float, float]:
-    weights, centres, precisions = mixture[WEIGHT], mixture[MEAN], mixture[_PRECISION]
+    weights = mixture[WEIGHT]
+    centres = mixture[MEAN]
+    precisions = mixture[_PRECISION]
     below = slope = bend = 0.0
     for j in range(size):
         z = (root - centres[j]) * precisions[j]
@@ -77,11 +88,15 @@ def _evaluate(mixture: Floats, normal: int, exact: int, root: float) -> tuple[fl
     below, slope, bend = _normal_part(mixture, normal, root)
     rate = root * root * root
     for j in range(exact, mixture.shape[1]):
-        weight, mean, variance = mixture[WEIGHT, j], mixture[MEAN, j], mixture[_VARIANCE, j]
+        weight = mixture[WEIGHT, j]
+        mean = mixture[MEAN, j]
+        variance = mixture[_VARIANCE, j]
         if variance == 0.0:
-            below += weight * (rate * (1 + 1e-15) >= mean)  # cubing a cube root rounds
+            if rate * (1 + 1e-15) >= mean:  # cubing a cube root rounds
+                below += weight
             continue
-        shape, x = mean * mean / variance, rate * mean / variance
+        shape = mean * mean / variance
+        x = rate * mean / variance
         if x > 3.0 * shape + 45.0:
             below += weight
         elif x > 0.0:
@@ -106,7 +121,10 @@ def _quantile(mixture: Floats, normal: int, exact: int, level: float, root: floa
     for _ in range(300):
         below, slope, bend = _evaluate(mixture, normal, exact, root)
         gap = below - level
-        low, high = (root, high) if gap < 0.0 else (low, root)
+        if gap < 0.0:
+            low = root
+        else:
+            high = root
         step = gap / slope
         curvature = 0.5 * step * bend / slope
         proposal = root - step / (1.0 - curvature)
@@ -136,6 +154,7 @@ def read_out(
         out[k] = _quantile(mixture, normal, exact, levels[k], start)
     for k in range(len(thresholds)):
         root = math.pow(max(thresholds[k], 0.0), 1 / 3)
-        root -= (root - thresholds[k] / (root * root)) / 3 if 0.0 < root < math.inf else 0.0
+        if 0.0 < root < math.inf:
+            root -= (root - thresholds[k] / (root * root)) / 3  # a Newton step mends the last bit
         below = _evaluate(mixture, normal, exact, min(root, 1e100))[0]
         out[len(levels) + k] = 1.0 if thresholds[k] < 0.0 else min(max(1.0 - below, 0.0), 1.0)

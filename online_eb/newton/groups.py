@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUP_CELLS, MAX_GROUPS
-from online_eb.mixing.records import NO_GROUP, Ints, Records
+from online_eb.messages import log
+from online_eb.newton.kernels import POOL_SHARE, STEPS, TOTAL
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.labels import NO_GROUP, group_label
+from online_eb.records.records import Records
 
+_MOST_NOTES = 5
 _NEW_TALLY = (0.0, 1.0, 1.0)  # no steps yet, and all of its mass is the pooled G's
 
 
@@ -20,13 +26,17 @@ class Groups:
     def __init__(self, cells: int) -> None:
         self.limit = min(MAX_GROUPS, MAX_GROUP_CELLS // cells)
         self.rows: dict[str, int] = {}
+        self._by_folded_case: dict[str, str] = {}
+        self._notes = 0
         self.cells = np.zeros((0, cells))
         self.tallies = np.zeros((0, len(_NEW_TALLY)))
 
-    def admit(self, labels: Iterable[str]) -> None:
+    def admit(self, labels: Iterable[str], quiet: bool = False) -> None:
         """Make room for any new labels, or raise before anything changes."""
         new = [label for label in dict.fromkeys(labels) if label not in self.rows]
-        needed, width, limit = len(self.rows) + len(new), self.cells.shape[1], self.limit
+        needed = len(self.rows) + len(new)
+        width = self.cells.shape[1]
+        limit = self.limit
         if needed > limit:
             raise LimitError(
                 f"group {new[limit - len(self.rows)]!r} is past the limit of {limit:,} groups for "
@@ -35,9 +45,18 @@ class Groups:
         if needed > len(self.cells):
             cells = np.zeros((min(max(needed, 2 * len(self.cells)), limit), width))
             tallies = np.tile(_NEW_TALLY, (len(cells), 1))
-            cells[: len(self.cells)], tallies[: len(self.cells)] = self.cells, self.tallies
-            self.cells, self.tallies = cells, tallies
-        self.rows.update(zip(new, range(len(self.rows), needed), strict=True))
+            cells[: len(self.cells)] = self.cells
+            tallies[: len(self.cells)] = self.tallies
+            self.cells = cells
+            self.tallies = tallies
+        for label in new:
+            self.rows[label] = len(self.rows)
+            twin = self._by_folded_case.setdefault(label.casefold(), label)
+            if twin != label and not quiet and self._notes < _MOST_NOTES:
+                self._notes += 1
+                log.warning(
+                    "The groups %r and %r differ only in case, and are kept apart.", twin, label
+                )
 
     def find(self, records: Records, admit: bool) -> Ints:
         """Each record's row. A label that is not admitted has none, so it gets the pooled G."""
@@ -65,6 +84,56 @@ class Groups:
         """Return every group to the pooled G."""
         self.cells[: len(self.rows)] = 0
         self.tallies[:] = _NEW_TALLY
+
+    def get_state(self) -> dict[str, Any]:
+        """The rows in use, as plain data that shares their memory."""
+        size = len(self.rows)
+        return {
+            "labels": list(self.rows),
+            "groups": self.cells[:size],
+            "tallies": self.tallies[:size],
+        }
+
+    def set_state(self, state: dict[str, Any]) -> list[int]:
+        """Continue from what `get_state` gave, and return the row that each stored group now has.
+
+        An earlier release may have stored one group under two spellings. They become one row.
+        """
+        labels = [group_label(label) or "" for label in state["labels"]]
+        cells = checked_array(state, "groups", (len(labels), self.cells.shape[1]))
+        tallies = checked_array(state, "tallies", (len(labels), len(_NEW_TALLY)))
+        self.admit(labels, quiet=True)
+        rows = [self.rows[label] for label in labels]
+        filled = 0
+        for row, own_cells, tally in zip(rows, cells, tallies, strict=True):
+            if row < filled:
+                self._absorb(row, own_cells, tally)
+            else:
+                self.cells[row] = own_cells
+                self.tallies[row] = tally
+                filled += 1
+        return rows
+
+    def _absorb(self, row: int, cells: Floats, tally: Floats) -> None:
+        """Mix another group's G into a row's, in proportion to their records."""
+        mine = self.tallies[row]
+        steps = mine[STEPS] + tally[STEPS]
+        if not steps:
+            return
+        ours = mine[STEPS] / steps / mine[TOTAL]
+        theirs = tally[STEPS] / steps / tally[TOTAL]
+        self.cells[row] = ours * self.cells[row] + theirs * cells
+        mine[POOL_SHARE] = ours * mine[POOL_SHARE] + theirs * tally[POOL_SHARE]
+        mine[STEPS] = steps
+        mine[TOTAL] = 1.0
+
+
+def checked_array(state: dict[str, Any], name: str, shape: tuple[int, ...]) -> Floats:
+    """A stored array, unless its shape or its values would lead a kernel astray."""
+    array = state[name]
+    if array.shape != shape or not np.isfinite(array).all():
+        raise ValueError(f"its {name} do not fit its grid")
+    return array
 
 
 def _in_order(codes: Ints) -> list[int]:

@@ -11,11 +11,12 @@ from river import base
 
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.learner import Learner, even_grid
+from online_eb.newton.readouts import MEAN_ONLY
 
 __all__ = ["JointNewtonPoissonEB"]
 
 
-class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[misc]
+class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):
     """Empirical Bayes for up to six counts per unit, whose rates may depend on each other.
 
     The parameters are those of `NewtonPoissonEB`, except that `on` is a sequence of fields and
@@ -25,12 +26,12 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[
     --------
     >>> model = JointNewtonPoissonEB(on=("a", "b"))
     >>> model.learn_many({"a": [0, 5] * 200, "b": [0, 6] * 200})
-    >>> model.predict_one({"a": 2, "b": 6})["a"] > model.predict_one({"a": 2, "b": 0})["a"]
-    True
+    >>> [round(model.predict_one({"a": 2, "b": b})["a"]) for b in (0, 6)]
+    [1, 5]
 
     """
 
-    _is_joint = True
+    is_joint = True
 
     @classmethod
     def fixed_grid(
@@ -52,10 +53,9 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[
 
     def predict_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """The posterior mean of each rate."""
-        means = self._recursion.score(self._record(self._fields.one(x)))
+        means = self.score_records(self._as_batch(self._read_to_score(x)), MEAN_ONLY)
         return dict(zip(self.on, means.ravel().tolist(), strict=True))
 
     def posterior_one(self, x: dict[Any, Any]) -> dict[str, MixingDistribution]:
         """The distribution of each rate. `prior.posterior` gives the joint one."""
-        marginals = self._recursion.posteriors(self._record(self._fields.one(x)))
-        return dict(zip(self.on, marginals, strict=True))
+        return dict(zip(self.on, self._posteriors(x), strict=True))

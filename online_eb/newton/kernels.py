@@ -2,6 +2,9 @@
 
     G ← (1 - a) G + a posterior(G, y)
 
+A step depends on the one before it, so it cannot be written as an operation on arrays. That is why
+it is compiled.
+
 Three things keep a step cheap. The likelihood is a product over coordinates, so it is held as one
 row per axis. Each row is negligible outside a window, and only cells inside all windows are
 visited: contiguous *runs* along the last axis. And the factor (1 - a) is never applied to the
@@ -18,10 +21,10 @@ from typing import NamedTuple
 import numpy as np
 
 from online_eb.mixing import quantiles
-from online_eb.mixing.elementary import dot, log_slope
-from online_eb.mixing.jit import brief_kernel, inline, kernel, routine, summation
-from online_eb.mixing.records import Floats, Ints
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.elementary import dot, log_slope
+from online_eb.numerics.jit import brief_kernel, inline, kernel, routine, summation
 
 WEIGHTS, OFFSETS, SAFEGUARD = range(3)  # rows of `State.cells`
 STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `State.scalars`
@@ -70,7 +73,8 @@ class Work(NamedTuple):
 
 def new_work(tables: Tables) -> Work:
     """Allocate scratch space."""
-    (dim, _, width), runs = tables.rows.shape, math.prod(tables.sizes[:-1].tolist())
+    (dim, _, width) = tables.rows.shape
+    runs = math.prod(tables.sizes[:-1].tolist())
     return Work(
         np.empty((dim, width)),
         np.empty((dim, 2), np.int64),
@@ -82,23 +86,30 @@ def new_work(tables: Tables) -> Work:
 
 
 @inline
-def _observe(tables: Tables, work: Work, counts: Floats, zero: bool | np.bool_, e: float) -> int:
+def _observe(tables: Tables, work: Work, counts: Floats, zero: np.bool_, e: float) -> int:
     """Put the likelihood of `counts`, or of all zeros, into `work`; return the number of runs."""
-    dim, starts, factors = len(tables.sizes), work.starts, work.factors
-    # A literal 1 would compile `_branch` twice.
-    runs, starts[0], factors[0] = int(np.int64(1)), 0, 1.0
+    dim = len(tables.sizes)
+    starts = work.starts
+    factors = work.factors
+    runs = int(np.int64(1))  # a literal 1 would compile `_branch` twice
+    starts[0] = 0
+    factors[0] = 1.0
     for k in range(dim):
-        y, size, row = 0.0 if zero else counts[k], tables.sizes[k], work.rows[k]
+        y = 0.0 if zero else counts[k]
+        size = tables.sizes[k]
+        row = work.rows[k]
         if e == 1.0 and y < tables.rows.shape[1]:
             start, end = tables.windows[k, int(y), 0], tables.windows[k, int(y), 1]
-            target, cached = row[start:end], tables.rows[k, int(y), start:end]
+            target = row[start:end]
+            cached = tables.rows[k, int(y), start:end]
             for j in range(len(target)):
                 target[j] = cached[j]
         else:
             start, end = likelihood_row(
                 tables.components[k], tables.coefficients[k], size, tables.depth, y, e, row
             )
-        work.windows[k, 0], work.windows[k, 1] = start, end
+        work.windows[k, 0] = start
+        work.windows[k, 1] = end
         if k < dim - 1:
             runs = _branch(starts, factors, runs, row, start, end, size, tables.depth)
         else:
@@ -119,17 +130,27 @@ def _branch(
     depth: float,
 ) -> int:
     """Extend each run's index by every cell of a window, in place, and drop negligible runs."""
-    least, slot = math.exp(-depth), runs * (end - start)
+    least = math.exp(-depth)
+    slot = runs * (end - start)
     last = slot
     for run in range(runs - 1, -1, -1):
-        base, factor = starts[run] * size, factors[run]
+        base = starts[run] * size
+        factor = factors[run]
         for j in range(end - 1, start - 1, -1):
             if factor * row[j] >= least:
                 slot -= 1
-                starts[slot], factors[slot] = base + j, factor * row[j]
+                starts[slot] = base + j
+                factors[slot] = factor * row[j]
     for run in range(last - slot):
-        starts[run], factors[run] = starts[slot + run], factors[slot + run]
+        starts[run] = starts[slot + run]
+        factors[run] = factors[slot + run]
     return last - slot
+
+
+@inline
+def _window(work: Work) -> slice:
+    """The part of the last axis in which the likelihood matters."""
+    return slice(work.windows[-1, 0], work.windows[-1, 1])
 
 
 @summation
@@ -152,10 +173,13 @@ def _evidence(cells: Floats, starts: Ints, factors: Floats, runs: int, row: Floa
 @inline
 def _step(state: State, work: Work, runs: int, mass: float) -> None:
     """Add `mass` times the likelihood times G to G, leaving the average where it was."""
-    row, lag = work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]], state.scalars[LAG]
+    row = work.rows[-1, _window(work)]
+    lag = state.scalars[LAG]
     for run in range(runs):
-        start, gain = work.starts[run], mass * work.factors[run]
-        weights, offsets = state.cells[WEIGHTS, start:], state.cells[OFFSETS, start:]
+        start = work.starts[run]
+        gain = mass * work.factors[run]
+        weights = state.cells[WEIGHTS, start:]
+        offsets = state.cells[OFFSETS, start:]
         for j in range(len(row)):
             change = gain * row[j] * weights[j]
             weights[j] += change
@@ -165,13 +189,19 @@ def _step(state: State, work: Work, runs: int, mass: float) -> None:
 @routine
 def _settle(scalars: Floats, cells: Floats, floor: float) -> None:
     """Normalise G and its average, and lift both to `floor` times the safeguard."""
-    weights, offsets, safeguard = cells[WEIGHTS], cells[OFFSETS], cells[SAFEGUARD]
-    lag, total, average_total = scalars[LAG], _sum(weights), scalars[AVERAGE_TOTAL]
+    weights = cells[WEIGHTS]
+    offsets = cells[OFFSETS]
+    safeguard = cells[SAFEGUARD]
+    lag = scalars[LAG]
+    total = _sum(weights)
+    average_total = scalars[AVERAGE_TOTAL]
     for j in range(len(weights)):
         least = max(floor * safeguard[j], _TINY)
         offsets[j] = max((offsets[j] + lag * weights[j]) / average_total, least)
         weights[j] = max(weights[j] / total, least)
-    scalars[TOTAL], scalars[LAG], scalars[AVERAGE_TOTAL] = _sum(weights), 0.0, _sum(offsets)
+    scalars[TOTAL] = _sum(weights)
+    scalars[LAG] = 0.0
+    scalars[AVERAGE_TOTAL] = _sum(offsets)
 
 
 @inline
@@ -210,30 +240,35 @@ def _step_group(
 
     Returns the probability of the record under the pooled G and under the group's own.
     """
-    own, tally, row = (
-        state.groups[group],
-        state.tallies[group],
-        work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]],
-    )
-    weights, offsets = state.cells[WEIGHTS], state.cells[OFFSETS]
-    starts, factors = work.starts, work.factors
+    own = state.groups[group]
+    tally = state.tallies[group]
+    row = work.rows[-1, _window(work)]
+    weights = state.cells[WEIGHTS]
+    offsets = state.cells[OFFSETS]
+    starts = work.starts
+    factors = work.factors
     offset, weight = _pool_terms(state.scalars, rule.average)
     pooled = offset * _evidence(offsets, starts, factors, runs, row)
     pooled += weight * _evidence(weights, starts, factors, runs, row)
-    share, total = tally[POOL_SHARE], tally[TOTAL]
+    share = tally[POOL_SHARE]
+    total = tally[TOTAL]
     evidence = share * pooled + _evidence(own, starts, factors, runs, row)
     rate = max(math.pow(rule.alpha + tally[STEPS] + 1.0, -_GROUP_GAMMA), rule.least_rate)
     mass = rate / (1.0 - rate) * (peak if peak else seen * total / evidence)
     for run in range(runs):
-        start, gain = starts[run], mass * factors[run]
-        mine, first, second = own[start:], offsets[start:], weights[start:]
+        start = starts[run]
+        gain = mass * factors[run]
+        mine = own[start:]
+        first = offsets[start:]
+        second = weights[start:]
         for j in range(len(row)):
             mine[j] += gain * row[j] * (mine[j] + share * (offset * first[j] + weight * second[j]))
     tally[TOTAL] += mass * evidence
     if tally[TOTAL] > 1e20:
         for j in range(len(own)):
             own[j] = own[j] / tally[TOTAL] if own[j] > _TINY else 0.0
-        tally[TOTAL], tally[POOL_SHARE] = 1.0, max(share / tally[TOTAL], 1e-50)
+        tally[POOL_SHARE] = max(share / tally[TOTAL], 1e-50)
+        tally[TOTAL] = 1.0
     return pooled, evidence / total
 
 
@@ -252,7 +287,8 @@ def _zero_peak(tables: Tables, e: float) -> float:
     """The probability of all zeros in the lowest cell, by which their likelihood was divided."""
     exponent = 0.0
     for k in range(len(tables.sizes)):
-        mean, scale = tables.components[k, MEAN, 0], tables.components[k, SCALE, 0]
+        mean = tables.components[k, MEAN, 0]
+        scale = tables.components[k, SCALE, 0]
         exponent -= mean * e * log_slope(1.0 + e * scale)
     return math.exp(max(exponent, -300.0))
 
@@ -274,16 +310,19 @@ def _advance(rule: Rule, scalars: Floats, cells: Floats) -> None:
 @inline
 def _posterior(tables: Tables, rule: Rule, state: State, work: Work, runs: int, group: int) -> None:
     """Put the unnormalised posterior masses along each axis into `work.posterior`."""
-    dim, row = len(tables.sizes), work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]]
+    dim = len(tables.sizes)
+    row = work.rows[-1, _window(work)]
     offset, weight, own = blend(state.scalars, state.tallies, rule.average, group)
     mine = state.groups[group] if group >= 0 else state.cells[WEIGHTS]
     for k in range(dim):
         masses = work.posterior[k, quantiles.WEIGHT]
         for j in range(work.windows[k, 1] - work.windows[k, 0]):
             masses[j] = 0.0
-    masses, part = work.posterior[dim - 1, quantiles.WEIGHT], work.mixture[0]
+    masses = work.posterior[dim - 1, quantiles.WEIGHT]
+    part = work.mixture[0]
     for run in range(runs):
-        start, factor = work.starts[run], work.factors[run]
+        start = work.starts[run]
+        factor = work.factors[run]
         first, second = state.cells[OFFSETS, start:], state.cells[WEIGHTS, start:]
         third = mine[start:]
         for j in range(len(row)):
@@ -300,22 +339,56 @@ def _posterior(tables: Tables, rule: Rule, state: State, work: Work, runs: int, 
 def _posterior_mean(tables: Tables, work: Work, k: int, y: float, e: float) -> float:
     """Complete the posterior components along axis `k`, and return their mean."""
     start, end = work.windows[k, 0], work.windows[k, 1]
-    prior, posterior = tables.components[k], work.posterior[k]
-    masses, new_means = posterior[quantiles.WEIGHT, : end - start], posterior[quantiles.MEAN]
-    means, scales, new_scales = (
-        prior[MEAN, start:],
-        prior[SCALE, start:],
-        posterior[quantiles.SCALE],
-    )
-    blurs, new_blurs = prior[BLUR, start:], posterior[quantiles.BLUR]
+    prior = tables.components[k]
+    posterior = work.posterior[k]
+    masses = posterior[quantiles.WEIGHT, : end - start]
+    new_means = posterior[quantiles.MEAN]
+    means = prior[MEAN, start:]
+    scales = prior[SCALE, start:]
+    new_scales = posterior[quantiles.SCALE]
+    blurs = prior[BLUR, start:]
+    new_blurs = posterior[quantiles.BLUR]
     normaliser = 1.0 / _sum(masses)
     for j in range(len(masses)):
         shrink = 1.0 / (1.0 + e * scales[j])
-        new_means[j], new_scales[j] = (means[j] + y * scales[j]) * shrink, scales[j] * shrink
+        new_means[j] = (means[j] + y * scales[j]) * shrink
+        new_scales[j] = scales[j] * shrink
     for j in range(len(masses)):
         masses[j] *= normaliser
         new_blurs[j] = blurs[j]
     return dot(new_means, masses)
+
+
+@inline
+def _step_unseen(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    e: float,
+    group: int,
+    odds: float,
+) -> tuple[float, float, float]:
+    """Give the zeros that went unseen their share of a truncated record's step.
+
+    Returns the chance of being seen under the G that steps, the reported G and the group's own.
+    """
+    runs = _observe(tables, work, counts, np.bool_(True), e)
+    peak = _zero_peak(tables, e)
+    pooled_seen = own_seen = 1.0
+    if group >= 0:
+        pooled, own = _step_group(rule, state, work, runs, group, peak, own_seen)
+        pooled_seen = max(1.0 - peak * pooled, 1e-9)
+        own_seen = max(1.0 - peak * own, 1e-9)
+    total = state.scalars[TOTAL]
+    evidence = _evidence(
+        state.cells[WEIGHTS], work.starts, work.factors, runs, work.rows[-1, _window(work)]
+    )
+    mass = odds * peak
+    _step(state, work, runs, mass)
+    state.scalars[TOTAL] += mass * evidence
+    return max(1.0 - peak * evidence / total, 1e-9), pooled_seen, own_seen
 
 
 @inline
@@ -336,25 +409,24 @@ def _learn(
     """
     scalars = state.scalars
     rate = max(math.pow(rule.alpha + scalars[STEPS] + 1.0, -rule.gamma), rule.least_rate)
+    odds = rate / (1.0 - rate)
     seen = pooled_seen = own_seen = 1.0
-    for zero in range(rule.truncated, -1, -1):
-        if rule.truncated or not runs:
-            runs = _observe(tables, work, counts, zero == 1, e)
-        peak = _zero_peak(tables, e) if zero else 0.0
-        if group >= 0:
-            pooled, own = _step_group(rule, state, work, runs, group, peak, own_seen)
-            if zero:
-                pooled_seen, own_seen = max(1.0 - peak * pooled, 1e-9), max(1.0 - peak * own, 1e-9)
-            else:
-                steps = state.tallies[group, STEPS]
-                _tune_borrowing(scalars, steps, pooled / pooled_seen, own / own_seen)
-                state.tallies[group, STEPS] += 1.0
-        row, total = work.rows[-1, work.windows[-1, 0] : work.windows[-1, 1]], scalars[TOTAL]
-        evidence = _evidence(state.cells[WEIGHTS], work.starts, work.factors, runs, row)
-        mass = rate / (1.0 - rate) * (peak if zero else seen * total / evidence)
-        _step(state, work, runs, mass)
-        scalars[TOTAL] += mass * evidence
-        seen = max(1.0 - peak * evidence / total, 1e-9)
+    if rule.truncated:
+        seen, pooled_seen, own_seen = _step_unseen(
+            tables, rule, state, work, counts, e, group, odds
+        )
+    if rule.truncated or not runs:
+        runs = _observe(tables, work, counts, np.bool_(False), e)
+    if group >= 0:
+        pooled, own = _step_group(rule, state, work, runs, group, 0.0, own_seen)
+        _tune_borrowing(scalars, state.tallies[group, STEPS], pooled / pooled_seen, own / own_seen)
+        state.tallies[group, STEPS] += 1.0
+    evidence = _evidence(
+        state.cells[WEIGHTS], work.starts, work.factors, runs, work.rows[-1, _window(work)]
+    )
+    mass = odds * (seen * scalars[TOTAL] / evidence)
+    _step(state, work, runs, mass)
+    scalars[TOTAL] += mass * evidence
     _advance(rule, scalars, state.cells)
 
 
@@ -378,7 +450,8 @@ def run_many(
     Empty `exposures` or `groups` mean that there are none.
     """
     for i in range(len(counts)):
-        e, group = exposures[i] if len(exposures) else 1.0, groups[i] if len(groups) else -1
+        e = exposures[i] if len(exposures) else 1.0
+        group = groups[i] if len(groups) else -1
         runs = int(np.int64(0))  # a literal 0 would compile `_learn` twice
         if len(out):
             runs = _observe(tables, work, counts[i], np.bool_(False), e)
@@ -386,7 +459,8 @@ def run_many(
             for k in range(len(tables.sizes)):
                 out[i, k, 0] = _posterior_mean(tables, work, k, counts[i, k], e)
                 if out.shape[2] > 1:
-                    size, rest = work.windows[k, 1] - work.windows[k, 0], out[i, k, 1:]
+                    size = work.windows[k, 1] - work.windows[k, 0]
+                    rest = out[i, k, 1:]
                     quantiles.read_out(
                         work.posterior[k], size, levels, thresholds, work.mixture, rest
                     )
@@ -408,7 +482,10 @@ def run_one(
     learn: bool,
 ) -> float:
     """Learn one count, or else return its posterior mean, passing it through `slot`."""
-    slot[0, 0, 0], slot[1, 0, 0], groups[0] = y, e, group
-    nothing, out = slot[0, 0, :0], slot[2 : 2 if learn else 3]
+    slot[0, 0, 0] = y
+    slot[1, 0, 0] = e
+    groups[0] = group
+    nothing = slot[0, 0, :0]
+    out = slot[2 : 2 if learn else 3]
     run_many(tables, rule, state, work, slot[0], slot[1, 0], groups, learn, nothing, nothing, out)
     return slot[2, 0, 0]

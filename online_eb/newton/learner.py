@@ -2,45 +2,71 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
+import copy
+import threading
+import warnings
 from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from river import base
 
-from online_eb import archive
-from online_eb.atomic import StrPath
-from online_eb.errors import InputError
-from online_eb.mixing.axis import Axis
-from online_eb.mixing.distribution import MixingDistribution, interval_levels
-from online_eb.mixing.records import Floats, Mask, Records, from_rows, group_label
-from online_eb.mixing.snapshot import Snapshot
-from online_eb.newton.fields import Fields, like
+from online_eb.errors import InputError, SkippedRecordsWarning
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.kernels import Rule
-from online_eb.newton.recursion import MEAN_ONLY, Readouts, Recursion
-
-Invalid = Literal["raise", "skip"]
+from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
+from online_eb.newton.recursion import Recursion
+from online_eb.newton.settings import (
+    SETTINGS,
+    GridPoints,
+    Setting,
+    axes_for,
+    check_change,
+    checked_settings,
+    schema_for,
+)
+from online_eb.numerics.arrays import Floats
+from online_eb.records.labels import group_label
+from online_eb.records.native import (
+    TEXT_ADVICE,
+    Checked,
+    InvalidRecordError,
+    NativeReader,
+    to_native,
+)
+from online_eb.records.records import Record, Records, from_rows
+from online_eb.records.snapshot import Snapshot
+from online_eb.storage import container
 
 GAMMA = 0.67  # averaging likes long steps, and the theory asks for more than 2/3
 ALPHA = 4.0
 _SAFEGUARD = 0.3  # records' worth of a heavy tail, as a Dirichlet process keeps of its base
-_SCORES = ("rate", "rate_low", "rate_high", "prob_above")
 _MOST_REPLAYED = 2**25  # a fair sample of this size already reaches the grid's resolution
+_SUSPICIOUS_SKIPS = 10  # this many bad records and no good one suggest a mistake in the set-up
+
+_Points = GridPoints  # pickles of format version 1 look for it here, under this name
+
+# All else in an instance was put there by its user or by a subclass, and is pickled as it is.
+_OWN = {*SETTINGS, "n", "n_skipped", "lock", "schema", "_reader", "_recursion", "_has_warned"}
 
 
-class _Points(tuple[float, ...]):
-    """A grid that River can compare and clone, and that prints briefly."""
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} points from {self[0]:g} to {self[-1]:g}>"
-
-
-class Learner(base.Estimator):
+class Learner(RateModel):
     """Newton's recursion behind River's interface. `NewtonPoissonEB` documents the parameters."""
 
-    _is_joint = False
+    is_joint = False
+
+    on: Any
+    exposure: str | None
+    by: str | None
+    gamma: float
+    alpha: float
+    memory: float | None
+    truncated: bool
+    grid: Any
+    initial: MixingDistribution | None
+    average: bool
+    safeguard: bool
+    invalid: Literal["raise", "skip"]
 
     def __init__(
         self,
@@ -56,48 +82,229 @@ class Learner(base.Estimator):
         initial: MixingDistribution | None = None,
         average: bool = True,
         safeguard: bool = True,
-        invalid: Invalid = "raise",
+        invalid: Literal["raise", "skip"] = "raise",
     ) -> None:
-        names = self._count_names(on)
-        for name, value, allowed, meaning in [
-            ("gamma", gamma, 0.5 < gamma <= 1, "above 0.5 and at most 1"),
-            ("alpha", alpha, 1e-6 <= alpha < math.inf, "positive and finite"),
-            ("memory", memory, memory is None or 2 <= memory < math.inf, "None or at least 2"),
-            ("invalid", invalid, invalid in ("raise", "skip"), "'raise' or 'skip'"),
-            ("safeguard", safeguard, safeguard or grid is not None, "on with the default grid"),
-        ]:
-            if not allowed:
-                raise InputError(f"{name} must be {meaning}, not {value!r}")
-        if initial is not None and getattr(initial, "dim", None) != len(names):
-            raise InputError(f"initial must be a MixingDistribution of dimension {len(names)}")
-        axes, self.grid = None, None
-        if grid is not None:
-            axes = [Axis.of_points(points) for points in (grid if self._is_joint else [grid])]
-            if len(axes) != len(names):
-                raise InputError(f"grid must have a list of points for each of {names}")
-            points = tuple(_Points(axis.means.tolist()) for axis in axes)
-            self.grid = points if self._is_joint else points[0]
-        self.on, self.exposure, self.by = names if self._is_joint else on, exposure, by
-        self.gamma, self.alpha, self.memory, self.truncated = gamma, alpha, memory, truncated
-        self.initial, self.average, self.safeguard = initial, average, safeguard
-        self.invalid = invalid
-        self.n = self.n_skipped = 0
+        self.n = 0
+        self.n_skipped = 0
+        self.lock = threading.RLock()
+        self._has_warned = False
+        settings = {
+            "on": on,
+            "exposure": exposure,
+            "by": by,
+            "gamma": gamma,
+            "alpha": alpha,
+            "memory": memory,
+            "truncated": truncated,
+            "grid": grid,
+            "initial": initial,
+            "average": average,
+            "safeguard": safeguard,
+            "invalid": invalid,
+        }
+        self._configure(checked_settings(settings, self.is_joint))
 
-        self._fields = Fields(names, exposure, by, truncated, skip=invalid == "skip")
-        rates = float(gamma), float(alpha), 1 / memory if memory else 0.0
-        rule = Rule(*rates, _SAFEGUARD * bool(safeguard), bool(average), bool(truncated))
-        self._recursion = Recursion(len(names), axes, rule)
-        if initial is not None:
-            self._recursion.begin(initial, exposed=exposure is not None)
+    # What has been learnt
 
-    def _count_names(self, on: Any) -> tuple[str, ...]:
-        if not self._is_joint:
-            if isinstance(on, list | tuple):
-                raise InputError(f"on={on!r} names several counts: use JointNewtonPoissonEB")
-            return (on,)
-        if isinstance(on, str) or not on or len(set(on)) < len(on):
-            raise InputError(f"on must be a sequence of distinct names, not {on!r}")
-        return tuple(on)
+    @property
+    def learner(self) -> Learner:
+        return self
+
+    @property
+    def prior(self) -> MixingDistribution:
+        """G as it stands; with groups, the pooled one. Later learning does not change it."""
+        return self.prior_for(None)
+
+    def prior_for(self, group: object) -> MixingDistribution:
+        """One group's G. A group not yet seen has the pooled one."""
+        with self.lock:
+            return self._recursion.prior(group_label(group))
+
+    @property
+    def group_labels(self) -> list[str]:
+        """The groups that it has seen, in order of first appearance."""
+        with self.lock:
+            return list(self._recursion.groups.rows)
+
+    @property
+    def exposure_scale(self) -> float:
+        """An exposure like those of the opening records, for which the grid is laid out."""
+        return self._recursion.exposure_scale
+
+    # Learning
+
+    def admit_one(self, x: dict[Any, Any]) -> Record | None:
+        try:
+            return self._reader.read_one(x)
+        except InvalidRecordError as error:
+            if self.invalid == "raise":
+                raise
+            self.n_skipped += 1
+            self._warn_if_nothing_is_learnt(str(error))
+            return None
+
+    def admit_many(self, X: Any) -> Records:
+        records, valid, problem = self._read_many(X)
+        self._recursion.groups.find(records, admit=True)
+        self.n_skipped += len(valid) - len(records)
+        if problem and len(valid) and not len(records):
+            self._warn_if_nothing_is_learnt(problem, whole_batch=len(valid) > 1)
+        return records
+
+    def within_group_limit(self, records: Records) -> Records:
+        """The same records, with no group for any whose new label there is no room for."""
+        with self.lock:
+            return self._recursion.groups.within_limit(records)
+
+    def learn_record(self, record: Record) -> None:
+        self._recursion.learn_one(record)
+        self.n += 1
+
+    def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
+        with self.lock:
+            scores = self._recursion.learn(records, readouts)
+            self.n += len(records)
+            return scores
+
+    def learn_snapshot(self, snapshot: Snapshot, progress: Progress = no_progress) -> None:
+        with self.lock:
+            self._replay(snapshot, progress)
+            self.n += snapshot.n
+
+    def count_skipped(self, records: int) -> None:
+        with self.lock:
+            self.n_skipped += records
+
+    def replace_prior(self, prior: MixingDistribution, records: int) -> None:
+        with self.lock:
+            self._recursion.replace_prior(prior, self.exposure is not None, records)
+
+    def relearn(self, snapshot: Snapshot) -> None:
+        with self.lock:
+            self._recursion.begin(self.initial, self.exposure is not None)
+            self._replay(snapshot, no_progress)
+
+    def _replay(self, snapshot: Snapshot, progress: Progress) -> None:
+        """Step through a snapshot's records in a seeded shuffle, since sorted ones mislead."""
+        replayed = 0
+        for records in snapshot.shuffled(np.random.default_rng(0)):
+            self._recursion.learn(records)
+            progress(len(records))
+            replayed += len(records)
+            if replayed >= _MOST_REPLAYED:
+                break
+
+    def _warn_if_nothing_is_learnt(self, problem: str, whole_batch: bool = False) -> None:
+        if self.n or self._has_warned:
+            return
+        if whole_batch or self.n_skipped >= _SUSPICIOUS_SKIPS or TEXT_ADVICE in problem:
+            self._has_warned = True
+            message = f"every record so far has been skipped, so nothing is learnt: {problem}"
+            warnings.warn(message, SkippedRecordsWarning, stacklevel=4)
+
+    # Scoring
+
+    @property
+    def score_prefixes(self) -> list[str]:
+        """For each count, what the names of its scores start with."""
+        return [f"{name}_" for name in self.schema.counts] if self.is_joint else [""]
+
+    def score_records(self, records: Records, readouts: Readouts) -> Floats:
+        with self.lock:
+            return self._recursion.score(records, readouts)
+
+    def predict_many(self, X: Any) -> Any:
+        """Posterior mean rates, from the library that `X` is from."""
+        means = self._score_rows(X, MEAN_ONLY)[:, :, 0]
+        names = self.schema.counts if self.is_joint else ("rate",)
+        return to_native(X, dict(zip(names, means.T, strict=True)), series=not self.is_joint)
+
+    def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
+        """A table of `rate`, `rate_low` and `rate_high`, with a central interval at `level`.
+
+        With `above`, it also has `prob_above`: the probability that the rate exceeds that.
+        """
+        scores = self._score_rows(X, readouts_for(level, above))
+        return to_native(X, named_scores(scores, self.score_prefixes), series=False)
+
+    def _score_rows(self, X: Any, readouts: Readouts) -> Floats:
+        records, valid, _ = self._read_many(X)
+        scores = self.score_records(records, readouts)
+        if len(records) == len(valid):
+            return scores
+        of_prior = self.score_records(self._as_batch(self._empty_record), readouts)
+        every_row = np.repeat(of_prior, len(valid), axis=0)
+        every_row[valid] = scores
+        return every_row
+
+    def _read_many(self, X: Any) -> Checked:
+        checked = self._reader.read_many(X)
+        if checked.problem and self.invalid == "raise":
+            raise InputError(checked.problem)
+        return checked
+
+    def _read_to_score(self, x: dict[Any, Any]) -> Record:
+        try:
+            return self._reader.read_one(x)
+        except InvalidRecordError:
+            if self.invalid == "raise":
+                raise
+            return self._empty_record
+
+    @property
+    def _empty_record(self) -> Record:
+        """A skipped record tells nothing, just like one with no exposure: it gets the prior."""
+        dim = len(self.schema.counts)
+        return [0.0] * dim if dim > 1 else 0.0, 0.0, None
+
+    def _as_batch(self, record: Record) -> Records:
+        return from_rows([record], self.by is not None)
+
+    def _posteriors(self, x: dict[Any, Any]) -> list[MixingDistribution]:
+        record = self._as_batch(self._read_to_score(x))
+        with self.lock:
+            return self._recursion.posteriors(record)
+
+    # Settings
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        return {name: getattr(self, name) for name in SETTINGS}
+
+    def change_settings(self, changes: dict[str, Any]) -> None:
+        """What assigning to a parameter does: it takes effect at once, or is refused."""
+        if "_recursion" not in vars(self):  # a subclass is assigning ahead of the constructor
+            vars(self).update(changes)
+            return
+        with self.lock:
+            settings = checked_settings(self.settings | changes, self.is_joint)
+            if not self.n:
+                self._configure(settings)
+                return
+            check_change(self.settings, settings, self.is_joint)
+            learnt = self._recursion.get_state()
+            self._configure(settings)
+            self._recursion.set_state(learnt)
+
+    def _configure(self, settings: dict[str, Any]) -> None:
+        """Start from nothing, under settings that have been checked."""
+        schema = schema_for(settings, self.is_joint)
+        rule = Rule(
+            gamma=float(settings["gamma"]),
+            alpha=float(settings["alpha"]),
+            least_rate=1 / float(settings["memory"]) if settings["memory"] else 0.0,
+            safeguard=_SAFEGUARD if settings["safeguard"] else 0.0,
+            average=bool(settings["average"]),
+            truncated=schema.truncated,
+        )
+        recursion = Recursion(len(schema.counts), axes_for(settings["grid"], self.is_joint), rule)
+        if settings["initial"] is not None:
+            recursion.begin(settings["initial"], exposed=schema.exposure is not None)
+        vars(self).update(settings)
+        self.schema = schema
+        self._reader = NativeReader(schema)
+        self._recursion = recursion
 
     @classmethod
     def _paper(cls, grid: Any, gamma: float, options: dict[str, Any]) -> Self:
@@ -105,124 +312,81 @@ class Learner(base.Estimator):
         return cls(grid=grid, gamma=gamma, **options)
 
     @property
-    def _supervised(self) -> bool:
-        return False
+    def _mutable_attributes(self) -> set[str]:
+        return {"gamma", "alpha", "memory"}
 
-    @property
-    def prior(self) -> MixingDistribution:
-        """G as it stands; with groups, the pooled one. Later learning does not change it."""
-        return self._recursion.prior()
+    # Saving and copying
 
-    def prior_for(self, group: object) -> MixingDistribution:
-        """One group's G. A group not yet seen has the pooled one."""
-        return self._recursion.prior(group_label(group))
-
-    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
-        """Learn one record. `y` is ignored."""
-        self._learn_read(self._read(x))
-
-    def _read(self, x: dict[Any, Any]) -> Any:
-        """A record's count or counts, exposure and group; None if it is to be skipped."""
-        return self._fields.one(x)
-
-    def _learn_read(self, record: Any) -> None:
-        if record:
-            self._recursion.learn(self._record(record))
-            self.n += 1
-        else:
-            self.n_skipped += 1
-
-    def learn_many(self, X: Any, y: Any = None) -> None:
-        """Learn rows in order, exactly as `learn_one` would, or none of them if one is bad.
-
-        `X` is a pandas, polars or Arrow table or column, a dict of columns, or an array of the
-        counts followed by the exposure.
-        """
-        records, valid = self._fields.many(X)
-        self._recursion.learn(records)
-        self.n += len(records)
-        self.n_skipped += len(valid) - len(records)
-
-    def predict_many(self, X: Any) -> Any:
-        """Posterior mean rates, from the library that `X` is from."""
-        means = self._score(*self._fields.many(X))[:, :, 0]
-        names = self._fields.counts if self._is_joint else ("rate",)
-        return like(X, dict(zip(names, means.T, strict=True)), series=not self._is_joint)
-
-    def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
-        """A table of `rate`, `rate_low` and `rate_high`, with a central interval at `level`.
-
-        With `above`, it also has `prob_above`: the probability that the rate exceeds that.
-        """
-        scores = self._score(*self._fields.many(X), readouts_for(level, above))
-        return like(X, self._named(scores), series=False)
-
-    def save(self, path: StrPath) -> None:
-        """Write the model atomically. `online_eb.load` continues from it bit for bit."""
-        archive.write(path, self._document())
-
-    @property
-    def _prefixes(self) -> list[str]:
-        return [f"{name}_" for name in self._fields.counts] if self._is_joint else [""]
-
-    def _named(self, scores: Floats) -> dict[str, Floats]:
-        return {
-            prefix + name: scores[:, k, j]
-            for k, prefix in enumerate(self._prefixes)
-            for j, name in enumerate(_SCORES[: scores.shape[2]])
-        }
-
-    def _score(self, records: Records, valid: Mask, readouts: Readouts = MEAN_ONLY) -> Floats:
-        scores = self._recursion.score(records, readouts)
-        if len(records) == len(valid):
-            return scores
-        full = np.repeat(self._recursion.score(self._record(None), readouts), len(valid), axis=0)
-        full[valid] = scores
-        return full
-
-    def _record(self, fields: tuple[Sequence[float], float, str | None] | None) -> Records:
-        """A skipped record tells nothing, just like one with no exposure: it gets the prior."""
-        row = fields or ([0.0] * len(self._fields.counts), 0.0, None)
-        return from_rows([row], self.by is not None)
-
-    def _learn_snapshot(self, snapshot: Snapshot, progress: Callable[[int], object]) -> None:
-        """Learn a snapshot's records in a seeded shuffle, since sorted ones mislead."""
-        replayed = 0
-        for records in snapshot._shuffled(np.random.default_rng(0)):
-            self._recursion.learn(records)
-            progress(len(records))
-            if (replayed := replayed + len(records)) >= _MOST_REPLAYED:
-                break
-        self.n += snapshot.n
-
-    def _document(self) -> archive.Document:
-        params = self._get_params() | {"initial": self.initial and self.initial._state()}
-        state = {
-            "kind": "joint" if self._is_joint else "newton",
-            "params": params,
-            "n": self.n,
-            "n_skipped": self.n_skipped,
-            "recursion": self._recursion.dump(),
-        }
-        return {"model": state}
+    def get_state(self) -> container.Document:
+        section = _section(self.settings, self.n, self.n_skipped, self._recursion)
+        return {"model": {"kind": "joint" if self.is_joint else "newton", **section}}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Self:
-        params = dict(state["params"])
-        initial = params.pop("initial")
-        model = cls(initial=initial and MixingDistribution._from_state(initial), **params)
-        model.n, model.n_skipped = int(state["n"]), int(state["n_skipped"])
-        model._recursion.restore(state["recursion"])
-        return model
+    def from_state(cls, document: container.Document) -> Self:
+        """The learner that `get_state` gave."""
+        learner = cls.__new__(cls)
+        learner.set_state(document)
+        return learner
+
+    def set_state(self, document: container.Document) -> None:
+        """Become the learner that `get_state` gave."""
+        section = document["model"]
+        settings = dict(section["params"])
+        if settings["initial"] is not None:
+            settings["initial"] = MixingDistribution.from_state(settings["initial"])
+        Learner.__init__(self, **settings)
+        self.n = int(section["n"])
+        self.n_skipped = int(section["n_skipped"])
+        self._recursion.set_state(section["recursion"])
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """A new learner with the same settings; with `include_attributes`, a trained copy."""
+        if not include_attributes:
+            return super().clone(new_params)
+        twin = copy.deepcopy(self)
+        changes = dict(new_params or {})
+        twin.change_settings({name: changes.pop(name) for name in SETTINGS if name in changes})
+        vars(twin).update(changes)  # a subclass's own parameters
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self.lock:
+            document = copy.deepcopy(self.get_state())
+        extras = {name: value for name, value in vars(self).items() if name not in _OWN}
+        return container.for_pickle(document, extras)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if container.is_versioned(state):
+            document, extras = container.from_pickle(state)
+        else:  # format version 1 pickled the attributes themselves
+            settings = {name: state[name] for name in SETTINGS if name in state}
+            section = _section(settings, state["n"], state["n_skipped"], state["_recursion"])
+            document = {"model": section}
+            extras = {name: state[name] for name in state.keys() - _OWN - {"_fields"}}
+        self.set_state(document)
+        vars(self).update(extras)
 
 
-def readouts_for(level: float, above: float | None) -> Readouts:
-    """An interval, and perhaps the probability of a rate above a threshold."""
-    if above is not None and not 0 <= above < math.inf:
-        raise InputError(f"above must be a finite rate that is not negative, not {above!r}")
-    return Readouts(interval_levels(level), np.array([] if above is None else [float(above)]))
+for _name in SETTINGS:
+    setattr(Learner, _name, Setting(_name))
 
 
 def even_grid(upper: ArrayLike, points: int) -> Floats:
     """The paper's grid along each coordinate, shaped (coordinates, points)."""
     return np.linspace(0, np.atleast_1d(upper), points).T
+
+
+def _section(
+    settings: dict[str, Any], n: int, n_skipped: int, recursion: Recursion
+) -> dict[str, Any]:
+    """A learner's part of a model file."""
+    params = dict(settings)
+    if settings["initial"] is not None:
+        params["initial"] = settings["initial"].get_state()
+    if settings["grid"] is not None:
+        params["grid"] = [
+            list(axis) if isinstance(axis, tuple) else axis for axis in params["grid"]
+        ]
+    return {"params": params, "n": n, "n_skipped": n_skipped, "recursion": recursion.get_state()}

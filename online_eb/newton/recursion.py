@@ -7,19 +7,22 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import numpy as np
 
 from online_eb.mixing import quantiles
 from online_eb.mixing.axis import Axis, default_axis
-from online_eb.mixing.distinct import distinct_rows
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
-from online_eb.mixing.records import NO_GROUP, Floats, Ints, Records, from_rows
 from online_eb.newton import kernels, start
-from online_eb.newton.groups import Groups
+from online_eb.newton.groups import Groups, checked_array
+from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.newton.tables import build_tables, default_tables
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.labels import NO_GROUP
+from online_eb.records.records import Record, Records, from_rows
 
 _NOTHING = np.empty(0)
 
@@ -30,16 +33,6 @@ _PER_THREAD = 2**11
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
 
 
-class Readouts(NamedTuple):
-    """What to read from a posterior, after its mean: quantiles, then chances above thresholds."""
-
-    levels: Floats = _NOTHING
-    thresholds: Floats = _NOTHING
-
-
-MEAN_ONLY = Readouts()
-
-
 class Recursion:
     """G on a grid, and the means to step it and read it.
 
@@ -47,18 +40,20 @@ class Recursion:
     ----------
     axes
         A grid of points, or None for the default one. That is laid out for exposures near 1, so
-        exposures are divided by a `unit` on the way in, and rates on the way out.
+        exposures are divided by `exposure_scale` on the way in, and rates on the way out.
 
     """
 
     def __init__(self, dim: int, axes: Sequence[Axis] | None, rule: kernels.Rule) -> None:
-        self.rule, self.is_default = rule, axes is None
+        self.rule = rule
+        self.is_default = axes is None
         self.axes = axes or [default_axis(dim)] * dim
         self.shape = checked_shape(self.axes)
         self.tables = build_tables(axes) if axes else default_tables(dim)
         self.groups = Groups(math.prod(self.shape))
-        self.scalars, self.cells = np.zeros(6), np.zeros((3, math.prod(self.shape)))
-        self.unit = 1.0
+        self.scalars = np.zeros(6)
+        self.cells = np.zeros((3, math.prod(self.shape)))
+        self.exposure_scale = 1.0
         self.warm_up: list[list[float]] | None = None  # rows of counts, exposure and group
         self.begin(None, exposed=False)
 
@@ -68,27 +63,49 @@ class Recursion:
         if initial is None:
             self._reset(1.0, np.ones(len(self.axes)))
         else:
-            unit = start.unit_for(initial, self.axes) if exposed and self.is_default else 1.0
-            self._reset(unit, np.atleast_1d(initial.mean) * unit, initial, steps)
+            scale = start.scale_for(initial, self.axes) if exposed and self.is_default else 1.0
+            self._reset(scale, np.atleast_1d(initial.mean) * scale, initial, steps)
+
+    def replace_prior(self, prior: MixingDistribution, exposed: bool, steps: int) -> None:
+        """Take `prior` as the pooled G, as after `steps` steps. Groups keep what is their own."""
+        if not self.groups.rows:
+            self.begin(prior, exposed, steps)
+            return
+        self.warm_up = None
+        # The groups' cells are on this grid, so its scale has to stay.
+        self._set_pooled(np.atleast_1d(prior.mean) * self.exposure_scale, prior, steps)
 
     def _reset(
-        self, unit: float, means: Floats, initial: MixingDistribution | None = None, steps: int = 0
+        self, scale: float, means: Floats, initial: MixingDistribution | None = None, steps: int = 0
     ) -> None:
-        safeguard = (
-            start.heavy_tailed(self.axes, means) if self.is_default else start.uniform(self.axes)
-        )
+        self.exposure_scale = scale
+        self._set_pooled(means, initial, steps)
+        self.scalars[kernels.LOG_BORROW] = math.log(_FIRST_BORROW)
+        self.scalars[kernels.BORROW_EVIDENCE] = 1.0
+        self.groups.forget()
+
+    def _set_pooled(self, means: Floats, initial: MixingDistribution | None, steps: int) -> None:
+        """Set the safeguard for these mean counts, and G to `initial` or else to the safeguard."""
+        if self.is_default:
+            safeguard = start.heavy_tailed(self.axes, means)
+        else:
+            safeguard = start.uniform(self.axes)
         first = safeguard
         if initial is not None:
             floor = self.rule.safeguard / (self.rule.alpha + steps + 1)
-            first = np.maximum(start.project(initial, self.axes, unit), floor * safeguard)
+            projected = start.project(initial, self.axes, self.exposure_scale)
+            first = np.maximum(projected, floor * safeguard)
         first = np.maximum(first / first.sum(), 1e-150).ravel()
-        self.unit = unit
-        self.cells[:] = first, first, safeguard.ravel()
-        self.scalars[:] = steps, 1.0, 0.0, 1.0, math.log(_FIRST_BORROW), 1.0
-        self.groups.forget()
+        self.cells[kernels.WEIGHTS] = first
+        self.cells[kernels.OFFSETS] = first
+        self.cells[kernels.SAFEGUARD] = safeguard.ravel()
+        self.scalars[kernels.STEPS] = steps
+        self.scalars[kernels.TOTAL] = 1.0
+        self.scalars[kernels.LAG] = 0.0
+        self.scalars[kernels.AVERAGE_TOTAL] = 1.0
 
     @property
-    def state(self) -> kernels.State:
+    def _kernel_state(self) -> kernels.State:
         return kernels.State(self.scalars, self.cells, self.groups.cells, self.groups.tallies)
 
     def prior(self, label: str | None = None) -> MixingDistribution:
@@ -100,27 +117,32 @@ class Recursion:
         masses = offset * self.cells[kernels.OFFSETS] + weight * self.cells[kernels.WEIGHTS]
         if row != NO_GROUP:
             masses += own * self.groups.cells[row]
-        axes = [axis / self.unit for axis in self.axes]
-        return MixingDistribution._of(axes, np.maximum(masses, 0).reshape(self.shape))
+        axes = [axis / self.exposure_scale for axis in self.axes]
+        return MixingDistribution.from_axes(axes, np.maximum(masses, 0).reshape(self.shape))
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The posterior of each rate of one record."""
-        work, out = kernels.new_work(self.tables), np.empty((1, len(self.axes), 1))
+        work = kernels.new_work(self.tables)
+        out = np.empty((1, len(self.axes), 1))
         self._run(record, self.groups.find(record, admit=False), False, out=out, work=work)
         marginals = []
         for parts, (first, end) in zip(work.posterior, work.windows.tolist(), strict=True):
-            axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.unit)
-            marginals.append(MixingDistribution._of([axis], parts[quantiles.WEIGHT, : end - first]))
+            axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.exposure_scale)
+            marginals.append(
+                MixingDistribution.from_axes([axis], parts[quantiles.WEIGHT, : end - first])
+            )
         return marginals
 
     def score(self, records: Records, readouts: Readouts = MEAN_ONLY) -> Floats:
         """Read-outs of each record's posterior, shaped (records, rates, read-outs)."""
-        rows, inverse = self.groups.find(records, admit=False), None
+        rows = self.groups.find(records, admit=False)
+        inverse = None
         if len(records) > 1:
             columns = [records.counts, records.exposures, rows if len(rows) else None]
             keys = np.column_stack([column for column in columns if column is not None])
             firsts, inverse = distinct_rows(keys.view(np.int64))
-            records, rows = records[firsts], rows[firsts] if len(rows) else rows
+            records = records[firsts]
+            rows = rows[firsts] if len(rows) else rows
         out = self._output(len(records), readouts)
 
         def fill(part: slice) -> None:
@@ -140,7 +162,7 @@ class Recursion:
         done = 0
         while done < len(records):
             warm = self.warm_up
-            room = _PER_CALL if warm is None else (1 << len(warm).bit_length()) - len(warm)
+            room = _PER_CALL if warm is None else _next_power_of_two(len(warm)) - len(warm)
             part = slice(done, done + room)
             self._run(records[part], rows[part], True, readouts or MEAN_ONLY, out[part])
             if warm is not None:
@@ -148,24 +170,31 @@ class Recursion:
             done += room
         return out
 
-    def one(self, count: float, exposure: float, label: str | None, learn: bool) -> float:
-        """Learn one count or return its posterior mean, with as little Python as can be."""
+    def learn_one(self, record: Record) -> None:
+        """Learn one record, with as little Python as can be if it is of the usual kind."""
+        count, exposure, label = record
+        row = NO_GROUP if label is None else self.groups.rows.get(label)
+        if row is None or self.warm_up is not None or type(count) is list:
+            self.learn(from_rows([record], label is not None))
+        else:
+            self._call(count, exposure / self.exposure_scale, row, True)
+
+    def posterior_mean(self, record: Record) -> float:
+        """The estimated rate of one record that has one count."""
+        count, exposure, label = record
         row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
-        if learn and (self.warm_up is not None or (label is not None and row == NO_GROUP)):
-            self.learn(from_rows([([count], exposure, label)], label is not None))
-            return 0.0
-        return self._call(count, exposure / self.unit, row, learn) / self.unit
+        return self._call(count, exposure / self.exposure_scale, row, False) / self.exposure_scale
 
     @functools.cached_property
     def _call(self) -> Callable[[float, float, int, bool], float]:
         """`run_one` bound to the state, past numba's dispatch, which costs more than a step."""
-        fixed = self.tables, self.rule, self.state, kernels.new_work(self.tables)
+        fixed = self.tables, self.rule, self._kernel_state, kernels.new_work(self.tables)
         bound = *fixed, np.zeros((3, 1, 1)), np.zeros(1, np.int64)
         signature = tuple(map(numba.typeof, (*bound, 0.0, 0.0, 0, True)))
         return functools.partial(kernels.run_one.compile(signature), *bound)  # type: ignore[attr-defined]
 
     def _output(self, size: int, readouts: Readouts) -> Floats:
-        return np.empty((size, len(self.axes), 1 + sum(map(len, readouts))))
+        return np.empty((size, len(self.axes), readouts.size))
 
     def _run(
         self,
@@ -182,18 +211,18 @@ class Recursion:
         kernels.run_many(
             self.tables,
             self.rule,
-            self.state,
+            self._kernel_state,
             work or kernels.new_work(self.tables),
             records.counts.copy(),
-            _NOTHING if records.exposures is None else records.exposures / self.unit,
+            _NOTHING if records.exposures is None else records.exposures / self.exposure_scale,
             rows,
             learn,
             readouts.levels,
-            readouts.thresholds * self.unit,
+            readouts.thresholds * self.exposure_scale,
             out,
         )
-        if self.unit != 1.0:
-            out[:, :, : 1 + len(readouts.levels)] /= self.unit
+        if self.exposure_scale != 1.0:
+            out[:, :, : 1 + len(readouts.levels)] /= self.exposure_scale
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
@@ -209,43 +238,38 @@ class Recursion:
             if len(warm) == _WARM_UP:
                 self.warm_up = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            "made": (len(self.axes), None if self.is_default else self.axes, self.rule),
-            **self.dump(),
-        }
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        Recursion.__init__(self, *state["made"])
-        self.restore(state)
-
-    def dump(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Any]:
         """All that has been learnt, as plain data that shares memory with the recursion."""
-        size, warm = len(self.groups.rows), self.warm_up
         return {
-            "unit": self.unit,
+            "unit": self.exposure_scale,
             "scalars": self.scalars,
             "cells": self.cells,
-            "warm_up": None if warm is None else np.array(warm, dtype=float),
-            "labels": list(self.groups.rows),
-            "groups": self.groups.cells[:size],
-            "tallies": self.groups.tallies[:size],
+            "warm_up": None if self.warm_up is None else np.array(self.warm_up, dtype=float),
+            **self.groups.get_state(),
         }
 
-    def restore(self, state: dict[str, Any]) -> None:
-        """Continue from what `dump` gave."""
-        self.groups.admit(state["labels"])
-        for name, array in self.dump().items():
-            if name in ("scalars", "cells", "groups", "tallies"):
-                if state[name].shape != array.shape or not np.isfinite(state[name]).all():
-                    raise ValueError(f"its {name} do not fit its grid")
-                array[:] = state[name]
-        self.unit = float(state["unit"])
+    def set_state(self, state: dict[str, Any]) -> None:
+        """Continue from what `get_state` gave."""
+        for name, array in {"scalars": self.scalars, "cells": self.cells}.items():
+            array[:] = checked_array(state, name, array.shape)
+        rows = self.groups.set_state(state)
+        self.exposure_scale = float(state["unit"])
         self.warm_up = None if state["warm_up"] is None else state["warm_up"].tolist()
-        for row in self.warm_up or ():
-            if len(row) != len(self.axes) + 2 or not NO_GROUP <= row[-1] < len(self.groups.rows):
+        for record in self.warm_up or ():
+            if len(record) != len(self.axes) + 2 or not NO_GROUP <= record[-1] < len(rows):
                 raise ValueError("its opening records do not fit its grid")
+            if record[-1] != NO_GROUP:
+                record[-1] = float(rows[int(record[-1])])
         vars(self).pop("_call", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format version 1 hold a recursion. Later ones hold only its state."""
+        Recursion.__init__(self, *state["made"])
+        self.set_state(state)
+
+
+def _next_power_of_two(number: int) -> int:
+    return 1 << number.bit_length()
 
 
 def _slices(first: int, end: int, step: int) -> list[slice]:

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from river import base
 
-from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.learner import Learner, even_grid
+from online_eb.records.native import InvalidRecordError
 
 __all__ = ["NewtonPoissonEB"]
 
@@ -54,8 +54,8 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     >>> model = NewtonPoissonEB()
     >>> for count in [0, 3, 1, 0, 2, 1, 0, 1] * 50:
     ...     model.learn_one({"count": count})
-    >>> 0.5 < model.predict_one({"count": 0}) < model.predict_one({"count": 3}) < 1.5
-    True
+    >>> [round(model.predict_one({"count": count}), 1) for count in (0, 3)]
+    [0.8, 1.5]
 
     References
     ----------
@@ -75,46 +75,29 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"invalid": "skip"}  # River's own data sets hold no counts
 
-    def _learn_read(self, record: tuple[float, float, str | None] | None) -> None:
-        if record:
-            self._recursion.one(record[0], record[1], record[2], True)
-            self.n += 1
-        else:
-            self.n_skipped += 1
-
     def predict_one(self, x: dict[Any, Any]) -> float:
         """The posterior mean rate, per unit of exposure."""
-        count, exposure, label = self._read(x) or (0.0, 0.0, None)
-        return self._recursion.one(count, exposure, label, False)
+        record = self._read_to_score(x)
+        with self.lock:
+            return self._recursion.posterior_mean(record)
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
         """The distribution of this unit's rate."""
-        return self._recursion.posteriors(self._record(self._fields.one(x)))[0]
+        return self._posteriors(x)[0]
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
         """The distribution of this unit's next count, by default at its own exposure."""
+        posterior = self.posterior_one(x)
         if exposure is None:
-            exposure = record[1] if (record := self._read(x)) else 1.0
-        return self.posterior_one(x).predictive(exposure)
+            try:
+                _, exposure, _ = self._reader.read_one(x)
+            except InvalidRecordError:  # it is being skipped, or `posterior_one` would have raised
+                exposure = 1.0
+        return posterior.predictive(exposure)
 
     def surprise_one(self, x: dict[Any, Any]) -> float:
         """-log10 of the chance of a count this high: 3 means one unit in 1,000 gets as far."""
-        count, exposure, label = self._read(x) or (0.0, 0.0, None)
-        # In truncated data every record has come as far as 1.
-        given = min(count, self.truncated)
-        score, floor = self._recursion.prior(label).surprise([count, given], exposure)
+        count, exposure, label = self._read_to_score(x)
+        certain = min(count, 1) if self.truncated else 0  # every record gets as far as this
+        score, floor = self.prior_for(label).surprise([count, certain], exposure)
         return float(score - floor)
-
-    def _read(self, x: dict[Any, Any]) -> tuple[float, float, str | None] | None:
-        # A plainly valid record goes past the general rule, which costs more than learning it.
-        count, exposure = x.get(self.on), 1.0 if self.exposure is None else x.get(self.exposure)
-        if (
-            (type(count) is int or (type(count) is float and count.is_integer()))
-            and self.truncated <= count <= MAX_COUNT
-            and (type(exposure) is float or type(exposure) is int)
-            and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE
-            and self.by is None
-        ):
-            return count, exposure, None
-        record = self._fields.one(x)
-        return None if record is None else (record[0][0], record[1], record[2])

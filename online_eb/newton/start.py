@@ -1,4 +1,4 @@
-"""Where the recursion starts: the unit of exposure, G_0 and the safeguard."""
+"""Where the recursion starts: the scale of exposure, G_0 and the safeguard."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from online_eb.mixing.axis import Axis
 from online_eb.mixing.distribution import MixingDistribution, outer
-from online_eb.mixing.records import Floats
+from online_eb.numerics.arrays import Floats
 
 _PROJECTION_DRAWS = 2**18
 _TAIL_KNEE = 300.0
@@ -33,29 +33,29 @@ def heavy_tailed(axes: Sequence[Axis], means: Floats) -> Floats:
 
 
 def anchor(counts: Floats, exposures: Floats) -> tuple[float, Floats]:
-    """A unit of exposure for the grid, and the mean counts at that unit.
+    """A scale of exposure for the grid, and the mean counts at that scale.
 
-    Large exposures need the finest grid, so the unit is a high quantile. It is one of the
+    Large exposures need the finest grid, so the scale is a high quantile. It is one of the
     exposures themselves, so that rescaling them rescales it exactly.
     """
-    unit = float(np.quantile(exposures, 0.95, method="lower"))
-    return unit, (counts.sum(axis=0) + 0.5) / (exposures / unit).sum()
+    scale = float(np.quantile(exposures, 0.95, method="lower"))
+    return scale, (counts.sum(axis=0) + 0.5) / (exposures / scale).sum()
 
 
-def unit_for(prior: MixingDistribution, axes: Sequence[Axis]) -> float:
-    """The unit of the learner that `prior` came from, or else one that suits its mean."""
-    unit = float(axes[0].means[-1] / max(prior._axes[0].means[-1], 1e-100))
-    if _same_grid(prior, axes, unit):
-        return unit
+def scale_for(prior: MixingDistribution, axes: Sequence[Axis]) -> float:
+    """The scale of the learner that `prior` came from, or else one that suits its mean."""
+    scale = float(axes[0].means[-1] / max(prior.axes[0].means[-1], 1e-100))
+    if _same_grid(prior, axes, scale):
+        return scale
     return _TYPICAL_COUNT / max(float(np.mean(prior.mean)), 1e-100)
 
 
-def project(prior: MixingDistribution, axes: Sequence[Axis], unit: float) -> Floats:
+def project(prior: MixingDistribution, axes: Sequence[Axis], scale: float) -> Floats:
     """`prior` as masses on a grid: exactly if it is on that grid, else by a seeded sample."""
-    if _same_grid(prior, axes, unit):
-        return prior._weights
+    if _same_grid(prior, axes, scale):
+        return prior.masses
     rng = np.random.default_rng(0)
-    rates = prior.sample(_PROJECTION_DRAWS, rng).reshape(-1, len(axes)) * unit
+    rates = prior.sample(_PROJECTION_DRAWS, rng).reshape(-1, len(axes)) * scale
     # Rounding to a neighbour at random, by nearness, keeps the mean.
     cells = [
         (np.interp(column, axis.means, np.arange(len(axis))) + rng.random(len(column))).astype(int)
@@ -66,10 +66,10 @@ def project(prior: MixingDistribution, axes: Sequence[Axis], unit: float) -> Flo
     return _normalised(flat.reshape(shape))
 
 
-def _same_grid(prior: MixingDistribution, axes: Sequence[Axis], unit: float) -> bool:
-    return prior._weights.shape == tuple(map(len, axes)) and all(
-        np.allclose(theirs.means * unit, ours.means, rtol=1e-9, atol=0)
-        for theirs, ours in zip(prior._axes, axes, strict=True)
+def _same_grid(prior: MixingDistribution, axes: Sequence[Axis], scale: float) -> bool:
+    return prior.masses.shape == tuple(map(len, axes)) and all(
+        np.allclose(theirs.means * scale, ours.means, rtol=1e-9, atol=0)
+        for theirs, ours in zip(prior.axes, axes, strict=True)
     )
 
 

@@ -12,15 +12,16 @@ import numpy as np
 from online_eb.mixing import likelihood
 from online_eb.mixing.axis import Axis, default_axis
 from online_eb.mixing.distribution import checked_shape
-from online_eb.mixing.elementary import exp
-from online_eb.mixing.jit import inline, kernel
-from online_eb.mixing.records import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.elementary import exp
+from online_eb.numerics.jit import inline, kernel
 
 MEAN, SCALE, BLUR, SHAPE_TERM, LOWEST, HIGHEST = range(6)  # rows of `Tables.components`
 
 # Likelihoods this far below their peak, in logs, are left out. The default grid can afford to be
 # brisk, since its safeguard keeps mass everywhere; a user's grid loses only what would underflow.
-_DEFAULT_DEPTH, _EXACT_DEPTH = 40.0, 330.0
+_DEFAULT_DEPTH = 40.0
+_EXACT_DEPTH = 330.0
 _CACHED_CELLS = 2**19
 _LANES = 16  # a window of a multiple of this many cells leaves no scalar remainder loop
 
@@ -41,13 +42,13 @@ class Tables(NamedTuple):
 
 @inline
 def _search(values: Floats, size: int, target: float) -> int:
-    """How many of the first `size` sorted values are below `target`, without a branch."""
+    """How many of the first `size` sorted values are below `target`. It compiles to no branch."""
     base = 0
     while size > 1:
         half = size >> 1
-        base += half * (values[np.uint64(base + half)] < target)
+        base += half if values[np.uint64(base + half)] < target else 0
         size -= half
-    return base + (values[base] < target)
+    return base + 1 if values[base] < target else base
 
 
 @inline
@@ -68,7 +69,9 @@ def likelihood_row(
         end = min(_search(components[LOWEST], size, (y + reach + depth) / e) + 1, size)
         start &= ~3
     window = row[start:end]
-    means, scales, terms = components[MEAN], components[SCALE], components[SHAPE_TERM]
+    means = components[MEAN]
+    scales = components[SCALE]
+    terms = components[SHAPE_TERM]
     likelihood.relative_log_likelihood(y, e, means, scales, terms, table, start, window)
     peak = -math.inf
     for j in range(len(window)):
@@ -77,7 +80,8 @@ def likelihood_row(
         start += 1
     while row[end - 1] < peak - depth:
         end -= 1
-    start, computed = start & ~3, end
+    start = start & ~3
+    computed = end
     start, end = _padded(start, end, size)
     row[computed:end] = -math.inf
     window = row[start:end]
@@ -90,13 +94,15 @@ def likelihood_row(
 def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH) -> Tables:
     """Tabulate a grid."""
     sizes = np.array(checked_shape(axes))
-    dim, width = len(axes), int(sizes.max())
+    dim = len(axes)
+    width = int(sizes.max())
     cached = int(np.clip(_CACHED_CELLS // (dim * width), likelihood.TABULATED_COUNTS, 1024))
     components = np.zeros((dim, 6, width))
     coefficients, rows = np.zeros((2, dim, cached, width))
     windows = np.empty((dim, cached, 2), np.int64)
     for k, axis in enumerate(axes):
-        size, terms = len(axis), likelihood.shape_terms(axis.means, axis.scales)
+        size = len(axis)
+        terms = likelihood.shape_terms(axis.means, axis.scales)
         reach = _reach(axis, depth) if depth < _EXACT_DEPTH else np.outer([-1, 1], [np.inf] * size)
         components[k, :, :size] = axis.means, axis.scales, axis.blurs, terms, *reach
         coefficients[k, :, :size] = likelihood.coefficients(axis.means, axis.scales, cached)

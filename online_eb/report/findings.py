@@ -11,12 +11,13 @@ import numpy as np
 
 from online_eb.batch import DirichletProcessEB, Total
 from online_eb.batch.table import as_table, sampled
-from online_eb.comparison import Comparison, typical_exposures
 from online_eb.errors import DivergenceWarning
-from online_eb.io.models import learner_of
 from online_eb.limits import MAX_RECORDS
-from online_eb.mixing.records import NO_GROUP
-from online_eb.monitor import MergingMonitor
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.monitoring.comparison import Comparison, typical_exposures
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.newton.interface import RateModel
+from online_eb.records.labels import NO_GROUP
 
 _MOST_GROUPS = 15
 
@@ -29,16 +30,18 @@ def number(value: float) -> str:
 class Findings:
     """Each is worked out when it is first needed. Without a snapshot, few can be."""
 
-    def __init__(self, model: Any, scoring: dict[str, Any], check: bool) -> None:
-        self.learner, self.scoring = learner_of(model), scoring
+    def __init__(self, model: RateModel, scoring: dict[str, Any], check: bool) -> None:
+        self.learner = model.learner
+        self.scoring = scoring
         self.level = scoring.get("level", 0.9)
-        self.prior, self.names = self.learner.prior, list(map(str, self.learner._fields.counts))
+        self.prior = self.learner.prior
+        self.names = list(map(str, self.learner.schema.counts))
         self.monitor = model if isinstance(model, MergingMonitor) else None
         recent = self.monitor.recent if self.monitor else None
-        self.snapshot = recent._pooled() if recent and recent.exposures.any() else None
+        self.snapshot = recent.pooled() if recent and recent.exposures.any() else None
         self.exposure = float(typical_exposures(self.snapshot)[1]) if self.snapshot else 1.0
         if self.snapshot is None and self.learner.exposure:
-            self.exposure = self.learner._recursion.unit
+            self.exposure = self.learner.exposure_scale
         self._check = check
 
     @functools.cached_property
@@ -46,15 +49,16 @@ class Findings:
         """A comparison of the model as it is now."""
         if not (self.monitor and self.snapshot and self._check):
             return None
-        history, n = self.monitor.history, self.monitor.snapshot.n
+        history = self.monitor.history
+        n = self.monitor.snapshot.n
         if history and history[-1].n == n:
             return history[-1]
         with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
-            return self.monitor._compare(self.prior, self.snapshot, n)
+            return self.monitor.compare(self.monitor.pending_check())
 
     @property
     def reference(self) -> DirichletProcessEB | None:
-        return self.monitor._posterior() if self.monitor and self.latest else None
+        return self.monitor.sampler() if self.monitor and self.latest else None
 
     def history(self) -> tuple[list[Comparison], bool]:
         """Checks to plot, and whether some were made for it, on random parts of the records."""
@@ -63,15 +67,15 @@ class Findings:
         checks = [check for check in self.monitor.history if check.n < self.latest.n]
         if len(checks) >= 2:
             return [*checks, self.latest], False
-        records = next(self.snapshot._shuffled(np.random.default_rng(0)))
+        records = next(self.snapshot.shuffled(np.random.default_rng(0)))
         sizes = np.geomspace(50, max(self.snapshot.n, 50), 6)[:-1].astype(int)
-        sampler = DirichletProcessEB._affordable(self.snapshot, self.learner.truncated)
+        sampler = DirichletProcessEB.affordable(self.snapshot, self.learner.truncated)
         iterations = max(sampler.iterations // 3, 150)
         brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
         replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=MAX_RECORDS)
         with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
             for size in np.unique(np.minimum(sizes[sizes < self.snapshot.n], len(records))):
-                replay._learn(records[replay.n : size])
+                replay.learn_records(records[replay.n : size])
                 replay.check()
         return [*replay.history, self.latest], bool(replay.history)
 
@@ -79,12 +83,13 @@ class Findings:
         """The opening sentences."""
         learner = self.learner
         sentence = f"The model has learnt from {learner.n:,} records"
-        sentence += f" in {len(learner._recursion.groups.rows):,} groups" * bool(learner.by)
-        yield (
-            sentence + f", and has left out {learner.n_skipped:,}" * bool(learner.n_skipped) + "."
-        )
-        for k in range(len(self.names)) if learner.n else ():
-            yield self._shrinkage(k)
+        if learner.by:
+            sentence += f" in {len(learner.group_labels):,} groups"
+        if learner.n_skipped:
+            sentence += f", and has left out {learner.n_skipped:,}"
+        yield f"{sentence}."
+        if learner.n:
+            yield from map(self._shrinkage, range(len(self.names)))
         if learner.memory:
             yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
         yield self._agreement()
@@ -97,32 +102,38 @@ class Findings:
         if not (self.reference and self.snapshot):
             return []
         if not rules:
-            sums, sizes = self.snapshot._records.counts.sum(axis=1), self.snapshot.frequencies
+            sums = self.snapshot.records.counts.sum(axis=1)
+            sizes = self.snapshot.frequencies
             high = np.quantile(sums, 0.95, weights=sizes, method="inverted_cdf")
-            least = int(self.learner.truncated)
-            rules = [f"={least}"] * bool(sums.min() == least) + [f">{high:.0f}", ">=0"]
+            least = 1 if self.learner.truncated else 0
+            rules = [f">{high:.0f}", ">=0"]
+            if sums.min() == least:
+                rules = [f"={least}", *rules]
         return [(rule, self.reference.total(rule, self.level)) for rule in rules]
 
-    def groups(self) -> list[tuple[str, int | None, Any]]:
+    def groups(self) -> list[tuple[str, int | None, MixingDistribution]]:
         """The largest groups, with their sizes if those are known, and their G."""
-        sizes: dict[str, int | None] = dict.fromkeys(self.learner._recursion.groups.rows)
+        sizes: dict[str, int | None] = dict.fromkeys(self.learner.group_labels)
         if self.monitor and self.learner.by:
             snapshot = self.monitor.snapshot
-            codes, labels = np.asarray(snapshot._records.groups), snapshot._records.labels
-            tally = np.bincount(codes - NO_GROUP, snapshot.frequencies, len(labels) + 1)[1:]
-            sizes = {labels[code]: int(tally[code]) for code in np.argsort(-tally, kind="stable")}
+            codes = np.asarray(snapshot.records.groups)
+            labels = snapshot.records.labels
+            totals = np.bincount(codes - NO_GROUP, snapshot.frequencies, len(labels) + 1)[1:]
+            sizes = {labels[code]: int(totals[code]) for code in np.argsort(-totals, kind="stable")}
         largest = list(sizes.items())[:_MOST_GROUPS]
         return [(label, size, self.learner.prior_for(label)) for label, size in largest]
 
     def _shrinkage(self, k: int) -> str:
-        prior, exposure, name = self.prior.marginal(k), self.exposure, self.names[k]
+        prior = self.prior.marginal(k)
+        exposure = self.exposure
+        name = self.names[k]
         low, high = prior.interval(0.9)
-        per = f" per unit of {self.learner.exposure}" * bool(self.learner.exposure)
+        per = f" per unit of {self.learner.exposure}" if self.learner.exposure else ""
         text = f"The average rate of {name} is {number(prior.mean)}{per}, and nine units in ten lie"
         text += f" between {number(low)} and {number(high)}."
         count = max(prior.predictive(exposure).quantile(0.98), 2)
         rate = prior.posterior_mean(count, exposure)
-        at = f" at the typical exposure of {number(exposure)}" * bool(self.learner.exposure)
+        at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
         text += f", where the raw figure is {number(count / exposure)}."
         if self.snapshot:
@@ -148,9 +159,9 @@ class Findings:
         if check.diverged:
             text = f"The learner diverges from {method} {distances}. The records may have come"
             text += " sorted, or the rates may drift: treat the estimates with care."
-        return text + " That fit mixed poorly, so its intervals are rough." * (
-            check.converged is False
-        )
+        if check.converged is False:
+            text += " That fit mixed poorly, so its intervals are rough."
+        return text
 
     def _decisions(self) -> Iterator[str]:
         if (above := self.scoring.get("above")) is None:

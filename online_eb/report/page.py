@@ -14,14 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from online_eb.atomic import StrPath, replacing
 from online_eb.io.cells import flattened, folded
-from online_eb.io.models import open_saved
 from online_eb.io.rejects import first_rejects
 from online_eb.io.rows import described
-from online_eb.jobs.passes import EXAMPLES, Tally
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
+from online_eb.newton.interface import RateModel
+from online_eb.persistence.models import open_saved
 from online_eb.report import plots
 from online_eb.report.findings import Findings, number
+from online_eb.storage.atomic import StrPath, replacing
 
 _STYLE: Any = {
     "font.size": 10,
@@ -39,7 +41,7 @@ class Picture(NamedTuple):
     """In base 64."""
 
 
-def write_report(model: Any, path: StrPath, *, totals: Sequence[str] = ()) -> None:
+def write_report(model: RateModel | StrPath, path: StrPath, *, totals: Sequence[str] = ()) -> None:
     """Write the report on a monitor, a learner, a model file or a state folder, atomically.
 
     `totals` are rules such as ">5", for the table of totals.
@@ -53,26 +55,30 @@ def save_page(page: str, path: StrPath) -> None:
         file.write(page.encode(errors="replace"))
 
 
-def render_report(model: Any, *, totals: Sequence[str] = ()) -> str:
+def render_report(model: RateModel | StrPath, *, totals: Sequence[str] = ()) -> str:
     """The same page as text."""
-    if not isinstance(model, str | os.PathLike):
-        return page_for(model, {}, Tally(), totals)
-    saved = open_saved(model)
-    return page_for(saved.model, saved.sections, saved_tally(Path(model)), totals)
+    if isinstance(model, str | os.PathLike):
+        return page_for(*open_for_report(Path(model)), totals)
+    return page_for(model, getattr(model, "provenance", Provenance()), totals)
 
 
-def saved_tally(path: Path) -> Tally:
-    """The rejected records, if this is a state folder."""
-    return Tally(rejects=first_rejects(path, EXAMPLES) if path.is_dir() else [])
+def open_for_report(path: Path) -> tuple[RateModel, Provenance]:
+    """A saved model and what is known of it, with the rejected records of a state folder."""
+    saved = open_saved(path)
+    provenance = Provenance.from_state(saved.sections)
+    if path.is_dir():
+        provenance.row_stats.rejects = first_rejects(path, EXAMPLES)
+    return saved.model, provenance
 
 
 def page_for(
-    model: Any, sections: dict[str, Any], tally: Tally, totals: Sequence[str], check: bool = True
+    model: RateModel, provenance: Provenance, totals: Sequence[str], check: bool = True
 ) -> str:
     """The page, with whatever a job has found beside the model."""
     import jinja2
 
-    found = Findings(model, sections.get("scoring", {}), check)
+    found = Findings(model, provenance.scoring, check)
+    stats = provenance.row_stats
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
@@ -84,16 +90,20 @@ def page_for(
         summary=list(found.summary()),
         pictures=list(_model_pictures(found)) if found.learner.n else [],
         merging=list(_merging_pictures(found)),
-        top=_top(found, tally) if tally.top else None,
+        top=_top(found, stats) if stats.top else None,
         totals=found.totals(totals),
         groups=groups,
         group_picture=_groups_picture(found, groups) if groups else None,
-        rejects=tally.rejects[: found.learner.n_skipped or None],
+        rejects=stats.rejects[: found.learner.n_skipped or None],
     )
 
 
 def _model_pictures(found: Findings) -> Iterator[Picture]:
-    truncated, joint, reference = found.learner.truncated, found.prior.dim > 1, found.reference
+    truncated = found.learner.truncated
+    joint = found.prior.dim > 1
+    reference = found.reference
+    least_count = 1 if truncated and not joint else 0
+    joint_remark = " A unit's other counts move its estimate further." if joint else ""
     for k, name in enumerate(found.names):
         pair = found.prior.marginal(k), reference.prior.marginal(k) if reference else None
         yield _picture(
@@ -102,11 +112,11 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
             "broad shape, but not its fine detail: the reference is often spikier.",
             functools.partial(plots.plot_prior, *pair),
         )
-        options = {"exposure": found.exposure, "level": found.level, "first": truncated > joint}
+        options = {"exposure": found.exposure, "level": found.level, "first": least_count}
         yield _picture(
             f"From a count of {name} to a rate",
             "The further the line is from the raw count, the more of that count is put down to "
-            "chance." + " A unit's other counts move its estimate further." * joint,
+            f"chance.{joint_remark}",
             functools.partial(plots.plot_curve, *pair, **options),
         )
         if found.snapshot:
@@ -135,7 +145,7 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
 
 def _merging_pictures(found: Findings) -> Iterator[Picture]:
     history, replayed = found.history()
-    how = " The earlier points are from random parts of the records." * replayed
+    how = " The earlier points are from random parts of the records." if replayed else ""
     if any(check.hellinger for check in history):
         yield _picture(
             "Agreement on counts",
@@ -149,17 +159,16 @@ def _merging_pictures(found: Findings) -> Iterator[Picture]:
         )
 
 
-def _top(found: Findings, tally: Tally) -> dict[str, Any]:
-    learner, prefix = found.learner, found.learner._prefixes[0]
-    rows, scores = [flattened(row) for _, row, _ in tally.top], [entry[2] for entry in tally.top]
+def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
+    learner = found.learner
+    prefix = found.learner.score_prefixes[0]
+    rows = [flattened(unit.row) for unit in stats.top]
+    scores = [unit.scores for unit in stats.top]
     names = list(dict.fromkeys(itertools.chain(*rows)))
-    used = {folded(name) for name in (*learner._fields.numeric, learner.by) if name}
+    used = {folded(name) for name in learner.schema.names}
     others = [name for name in names if folded(name) not in used]
-    shown = [
-        name
-        for name in names
-        if name in others[: max(_MOST_COLUMNS - len(used), 1)] or name not in others
-    ]
+    hidden = others[max(_MOST_COLUMNS - len(used), 1) :]
+    shown = [name for name in names if name not in hidden]
     labels = [str(row.get(others[0]) if others else k) for k, row in enumerate(rows, 1)]
     rates, low, high = [
         [score[prefix + name] for score in scores] for name in ("rate", "rate_low", "rate_high")
@@ -173,10 +182,13 @@ def _top(found: Findings, tally: Tally) -> dict[str, Any]:
     return {"picture": picture, "columns": shown, "rows": list(zip(cells, scores, strict=True))}
 
 
-def _groups_picture(found: Findings, groups: list[tuple[str, int | None, Any]]) -> Picture:
+def _groups_picture(
+    found: Findings, groups: list[tuple[str, int | None, MixingDistribution]]
+) -> Picture:
     priors = [prior.marginal(0) for _, _, prior in groups]
     low, high = zip(*(prior.interval(0.9) for prior in priors), strict=True)
-    labels, means = [label for label, _, _ in groups], [prior.mean for prior in priors]
+    labels = [label for label, _, _ in groups]
+    means = [prior.mean for prior in priors]
     return _picture(
         f"Rates of {found.names[0]} in the largest groups",
         "Each group's average, and the range of nine in ten of its units.",

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from online_eb.comparison import Comparison
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.records import Floats, Ints
-from online_eb.mixing.snapshot import Snapshot
+from online_eb.monitoring.comparison import Comparison
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LEARNER, REFERENCE, RAW = "#1f66b3", "#d1571c", "#737b85"
+LEARNER = "#1f66b3"
+REFERENCE = "#d1571c"
+RAW = "#737b85"
 
 _WIDE = 25  # an axis is logarithmic when its far end is this many times a typical value
 _MOST_BARS = 40
@@ -60,7 +62,8 @@ def plot_curve(
     first: int = 0,
 ) -> Axes:
     """The estimated rate for each count from `first` on, with its interval and the raw rate."""
-    ax, following = _ready(ax), prior.predictive(exposure)
+    ax = _ready(ax)
+    following = prior.predictive(exposure)
     least, typical, most = map(following.quantile, (0.001, 0.5, 0.998))
     least = max(least, first)
     counts = _steps(least, max(most, least + 4), typical, 60)
@@ -86,7 +89,9 @@ def plot_curve(
         _log_axis(ax, "y", linear_below=1 / exposure)
     else:
         ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="count" + f" at exposure {_short(exposure)}" * (exposure != 1), ylabel="rate")
+    ax.set(
+        xlabel="count" if exposure == 1 else f"count at exposure {_short(exposure)}", ylabel="rate"
+    )
     ax.set(xlim=counts[[0, -1]], ylim=(0 if least <= first else None, None))
     ax.legend(frameon=False, loc="upper left")
     return ax
@@ -96,7 +101,8 @@ def frequencies(
     prior: MixingDistribution, snapshot: Snapshot, coordinate: int = 0, truncated: bool = False
 ) -> tuple[Ints, Floats, Floats]:
     """Each bin's least count, and the records observed and expected in it. The last is open."""
-    counts, sizes = snapshot._records.counts[:, coordinate], snapshot.frequencies
+    counts = snapshot.records.counts[:, coordinate]
+    sizes = snapshot.frequencies
     ends = np.quantile(counts, [0.001, 0.5, 0.999], weights=sizes, method="inverted_cdf")
     least, typical, most = map(int, ends)
     starts = _steps(least, max(most, least + 3), typical, _MOST_BARS)
@@ -104,7 +110,8 @@ def frequencies(
     exposures = snapshot.exposures
     logs = np.log(np.maximum(exposures, 1e-12 * exposures.max(initial=1e-100)))
     _, kinds = np.unique(np.floor(logs / max(np.ptp(logs) / 60, 0.02)), return_inverse=True)
-    units, marginal = np.bincount(kinds, sizes), prior.marginal(coordinate)
+    units = np.bincount(kinds, sizes)
+    marginal = prior.marginal(coordinate)
     expected = np.zeros(len(starts))
     for size, exposure in zip(units, np.bincount(kinds, sizes * exposures) / units, strict=True):
         hidden = float(np.sum(prior.pmf(np.zeros(prior.dim), exposure))) if truncated else 0.0
@@ -124,7 +131,8 @@ def plot_rootogram(
     """Observed frequencies hang from fitted ones on a root scale. A good fit's bars end at zero."""
     ax = _ready(ax)
     starts, observed, expected = frequencies(prior, snapshot, coordinate, truncated)
-    places, tops = np.arange(len(starts)), np.sqrt(expected)
+    places = np.arange(len(starts))
+    tops = np.sqrt(expected)
     ax.bar(
         places,
         np.sqrt(observed),
@@ -136,10 +144,11 @@ def plot_rootogram(
     ax.axhline(0, color="black", lw=0.8)
     labels = [_short(start) for start in starts[:-1]] + [f"{_short(starts[-1])}+"]
     step = -(-len(starts) // 8)
-    shown = [*places[: -step // 2 - (step > 1) : step], places[-1]]
+    clearance = 1 if step == 1 else (step + 1) // 2 + 1  # room for the last label
+    shown = [*places[:-clearance:step], places[-1]]
     ax.set_xticks(shown, [labels[place] for place in shown])
     ax.use_sticky_edges = False
-    ax.set(xlabel="count" + " (binned)" * bool(np.any(np.diff(starts) > 1)), ylabel="√ units")
+    ax.set(xlabel="count (binned)" if np.any(np.diff(starts) > 1) else "count", ylabel="√ units")
     ax.legend(frameon=False)
     return ax
 
@@ -180,7 +189,8 @@ def plot_units(
     labels: Sequence[str], rates: ArrayLike, low: ArrayLike, high: ArrayLike, ax: Axes | None = None
 ) -> Axes:
     """Rates with their intervals, the first at the top."""
-    ax, places = _ready(ax), np.arange(len(labels))
+    ax = _ready(ax)
+    places = np.arange(len(labels))
     ax.hlines(places, low, high, color=LEARNER, alpha=0.45, lw=3)
     ax.plot(rates, places, "o", color=LEARNER, ms=4)
     names = [label if len(label) <= 22 else f"{label[:21]}…" for label in labels]
@@ -197,7 +207,9 @@ def plot_joint(
     """Two rates of a G in several dimensions, darker where more units are."""
     from matplotlib.colors import PowerNorm
 
-    ax, edges, draws = _ready(ax), [], prior.sample(_DRAWS, 0)[:, list(pair)]
+    ax = _ready(ax)
+    edges = []
+    draws = prior.sample(_DRAWS, 0)[:, list(pair)]
     for name, column in zip("xy", draws.T, strict=True):
         low, middle, high = np.quantile(column, [0.01, 0.5, 0.99])
         if high > _WIDE * middle:

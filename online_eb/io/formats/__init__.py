@@ -1,71 +1,101 @@
-"""The one reader of files: it knows a format by the file's first bytes, and then by its name."""
+"""The formats that can be read. A file is known by its first bytes, and then by its name."""
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
+
+import pyarrow as pa
 
 from online_eb.errors import InputError
-from online_eb.io.formats.delimited import DelimitedReader
-from online_eb.io.formats.feed import Feed
-from online_eb.io.formats.objects import LOOKS_LIKE_JSON, JsonReader
-from online_eb.io.formats.tables import Batches, TableReader, arrow_batches, parquet_batches
+from online_eb.io.formats.buffer import TextBuffer
+from online_eb.io.formats.delimited import DelimitedReader, TabDelimitedReader
+from online_eb.io.formats.json import LOOKS_LIKE_JSON, JsonReader
+from online_eb.io.formats.tables import TableReader, arrow_batches, parquet_batches
 from online_eb.io.formats.text import TextReader
 from online_eb.io.formats.workbook import workbook_batches
-from online_eb.io.rows import Position, Reading
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position
 
 Reader = TextReader | TableReader
 
 PARQUET = b"PAR1"
 OPENING_BYTES = 8
 
-_JSON = {".json", ".jsonl", ".ndjson"}
-_TABS = {".tsv", ".tab"}
-_TABLES = {".parquet", ".pq", ".arrow", ".arrows", ".feather", ".ipc", ".xlsx", ".xlsm", ".xlsb"}
-_KNOWN = {".csv", ".txt", ".psv", ".xls", ".ods", *_JSON, *_TABS, *_TABLES}
+
+class TableFormat(NamedTuple):
+    """A binary format, whose files are written whole."""
+
+    magics: tuple[bytes, ...]
+    """What its files begin with."""
+    extensions: tuple[str, ...]
+    """A file with one of these and another beginning is damaged."""
+    batches: Callable[[str, ReadContext, BinaryIO, int], Iterator[pa.RecordBatch]]
+
+
+TABLE_FORMATS = (
+    TableFormat((PARQUET,), (".parquet", ".pq"), parquet_batches),
+    TableFormat(
+        (b"ARROW1", b"\xff\xff\xff\xff"), (".arrow", ".arrows", ".feather", ".ipc"), arrow_batches
+    ),
+    TableFormat(
+        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), (".xlsx", ".xlsm", ".xlsb"), workbook_batches
+    ),
+)
+
+TEXT_FORMATS: dict[str, type[TextReader]] = {
+    ".csv": DelimitedReader,
+    ".tsv": TabDelimitedReader,
+    ".tab": TabDelimitedReader,
+    ".json": JsonReader,
+    ".jsonl": JsonReader,
+    ".ndjson": JsonReader,
+}
+
+_UNRELIABLE = (".txt", ".psv", ".xls", ".ods")  # these hold data, but only the bytes tell what kind
+_COMPRESSED = (".gz", ".zst", ".zstd")
 
 
 def extension(name: str) -> str:
     """A file's extension, leaving aside that of its compression."""
     path = Path(name.lower())
-    return (path.with_suffix("") if path.suffix in (".gz", ".zst", ".zstd") else path).suffix
+    return (path.with_suffix("") if path.suffix in _COMPRESSED else path).suffix
 
 
 def is_data_file(name: str) -> bool:
     """Whether a file in a folder is meant to be read: not hidden, temporary or of another kind."""
-    return extension(name) in _KNOWN and not name.startswith((".", "_", "~$"))
+    kind = extension(name)
+    is_known = kind in TEXT_FORMATS or kind in _UNRELIABLE or _names_a_table(kind)
+    return is_known and not name.startswith((".", "_", "~$"))
 
 
 def open_reader(
     file: BinaryIO,
     opening: bytes,
     name: str,
-    reading: Reading,
+    context: ReadContext,
     position: Position | None = None,
     span: range | None = None,
 ) -> Reader:
     """A reader for a file whose first bytes have been read. `span` picks rows of a table."""
-    workbook = functools.partial(workbook_batches, name, reading)
-    tables: dict[bytes, Batches] = {
-        PARQUET: parquet_batches,
-        **dict.fromkeys([b"ARROW1", b"\xff\xff\xff\xff"], arrow_batches),
-        **dict.fromkeys([b"PK\x03\x04", b"\xd0\xcf\x11\xe0"], workbook),
-    }
-    for magic, batches in tables.items():
-        if opening.startswith(magic):
+    for table in TABLE_FORMATS:
+        if opening.startswith(table.magics):
             if not file.seekable():
                 raise InputError(f"{name}: only text can be streamed from a pipe; name the file")
+            batches = functools.partial(table.batches, name, context)
             return TableReader(file, name, batches, position, span)
-    feed, kind = Feed(file, opening, name, reading), extension(name)
-    if kind in _TABLES:
+    text = TextBuffer(file, opening, name, context)
+    kind = extension(name)
+    if _names_a_table(kind):
         raise InputError(f"{name} cannot be read: it does not begin as a {kind} file does")
     if position and "dialect" not in position:
-        position = position | {"offset": 0}  # a table has become text, which the feed will refuse
-    feed.fill(256)
-    if kind in _JSON or (kind not in {".csv", *_TABS} and LOOKS_LIKE_JSON.match(feed.buffer)):
-        return JsonReader(feed, reading, position)
-    reader = DelimitedReader(feed, reading, position)
-    if kind in _TABS:
-        reader.delimiters = "\t,;|"
-    return reader
+        position = position | {"offset": 0}  # a table has become text, which the buffer will refuse
+    text.fill(256)
+    by_content = JsonReader if LOOKS_LIKE_JSON.match(text.data) else DelimitedReader
+    return TEXT_FORMATS.get(kind, by_content)(text, context, position)
+
+
+def _names_a_table(kind: str) -> bool:
+    return any(kind in table.extensions for table in TABLE_FORMATS)

@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 from online_eb.errors import InputError, LimitError
 from online_eb.io.cells import Cells, checked_names, find_column, folded
 from online_eb.io.formats import scanning
-from online_eb.io.formats.feed import decoded
+from online_eb.io.formats.buffer import decoded
 from online_eb.io.formats.header import OPENING_ROWS, Header, find_header, has_number
 from online_eb.io.formats.scanning import CELLS, END, FILLED, FIRST, START, STRAY
 from online_eb.io.formats.text import Dialect, Split, TextReader, unended
 from online_eb.io.numbers import evident_decimal
 from online_eb.limits import MAX_COLUMNS
-from online_eb.mixing.records import Ints
+from online_eb.numerics.arrays import Ints
 
 _DECLARED = re.compile(rb'\s*"?sep=([^\r\n])"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
 _BINARY = re.compile(rb"[^\r\n]{0,200}\x00")
@@ -34,22 +34,26 @@ class TextCells(Cells):
     def __init__(
         self, names: list[str], cells: pa.Array, records: Ints, decode: Callable[[bytes], str]
     ) -> None:
-        self.names, self._cells, self._records, self._decode = names, cells, records, decode
+        self.names = names
+        self._cells = cells
+        self._records = records
+        self._decode = decode
 
     def __len__(self) -> int:
         return len(self._records)
 
     def column(self, name: str) -> pa.Array | None:
         index = find_column(self.names, name)
-        return None if index is None else self._column(index)
+        return None if index is None else self.column_at(index)
 
     def table(self, as_text: bool = False) -> pa.Table:
-        return pa.table(list(map(self._column, range(len(self.names)))), self.names)
+        return pa.table(list(map(self.column_at, range(len(self.names)))), self.names)
 
     def take(self, rows: Ints) -> TextCells:
         return TextCells(self.names, self._cells, self._records[rows], self._decode)
 
-    def _column(self, index: int) -> pa.Array:
+    def column_at(self, index: int) -> pa.Array:
+        """The values of a column, by its place."""
         records = self._records
         wanted = np.where(index < records[:, CELLS], records[:, FIRST] + index, 0)
         raw = pc.take(self._cells, wanted, boundscheck=False)
@@ -67,7 +71,8 @@ class DelimitedReader(TextReader):
     """That of the file which this one follows on from, in case it has no header of its own."""
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
-        name, declared = self.feed.name, _DECLARED.match(block)
+        name = self.text.name
+        declared = _DECLARED.match(block)
         if _BINARY.match(block):
             raise InputError(f"{name} is not text, Parquet, Arrow or a workbook")
         start = declared.end() if declared else 0
@@ -75,19 +80,19 @@ class DelimitedReader(TextReader):
         for mark in declared[1].decode("latin-1") if declared else self.delimiters:
             rows, ends = self._opening(block[start:], mark, last)
             if rows:
-                ways[mark] = find_header(rows, self.reading), rows, [0, *ends]
+                ways[mark] = find_header(rows, self.context), rows, [0, *ends]
         if not ways:
             return None
         mark = max(ways, key=lambda mark: ways[mark][0].fit)
         header, rows, ends = ways[mark]
         if self.earlier and not _shares_a_name(header, self.earlier):
             return self.earlier, 0
-        waiting = self.feed.ended and not last and len(rows) < OPENING_ROWS
+        waiting = self.text.ended and not last and len(rows) < OPENING_ROWS
         if waiting and not (
             any(map(has_number, rows)) or (header.is_named and rows[header.rows :])
         ):
             return None
-        header.announce(name, self.reading)
+        header.announce(name, self.context)
         if len(header.names) == 1 and not any(len(row) > 1 for row in rows[: header.rows]):
             mark = "\0"  # one column, in which a comma belongs to the number
         dialect = {"delimiter": mark, "names": header.names}
@@ -99,7 +104,7 @@ class DelimitedReader(TextReader):
         cells, records = _scan(block, mark, last, 2**16)
         records = records[records[:, FILLED] > 0][:OPENING_ROWS]
         if len(records) and records[0, FILLED] > MAX_COLUMNS:
-            raise LimitError(f"{self.feed.name} has more than the limit of {MAX_COLUMNS:,} columns")
+            raise LimitError(f"{self.text.name} has more than the limit of {MAX_COLUMNS:,} columns")
         sizes = np.minimum(records[:, CELLS], MAX_COLUMNS + 1)
         kept = max(int(sizes.cumsum().searchsorted(_OPENING_CELLS)), 5)
         rows = [
@@ -109,27 +114,26 @@ class DelimitedReader(TextReader):
         return rows, records[:kept, END].tolist()
 
     def _notation(self, block: bytes, dialect: Dialect, last: bool) -> list[str | None]:
-        mark, names = dialect["delimiter"], dialect["names"]
+        mark = dialect["delimiter"]
+        names = dialect["names"]
         cells = TextCells(names, *_scan(block, mark, last, _rows_at_once(names)), self._decode)
         wanted = []
-        for name in self.reading.wanted:
+        for name in self.context.wanted:
             with contextlib.suppress(InputError):  # a name that is there twice is reported later
                 wanted.append(cells.column(name))
         decimal = evident_decimal(column for column in wanted if column is not None)
         if decimal is None and mark == ";":
-            decimal = evident_decimal(map(cells._column, range(min(len(names), 100))))
+            decimal = evident_decimal(map(cells.column_at, range(min(len(names), 100))))
         return [decimal, _PRESUMED.get(mark, ".,")]
 
     def _split(self, block: bytes, last: bool) -> Split:
         assert self.dialect is not None
         names = checked_names(self.dialect["names"])
         cells, records = _scan(block, self.dialect["delimiter"], last, _rows_at_once(names))
-        size, filled = records[-1, END] if len(records) else 0, records[:, FILLED] > 0
-        if (
-            len(names) > 1
-            or not self.reading.keep_blank
-            or (size == len(block) and not any(filled))
-        ):
+        size = records[-1, END] if len(records) else 0
+        filled = records[:, FILLED] > 0
+        blanks_are_rows = len(names) == 1 and self.context.options.keep_blank
+        if not blanks_are_rows or (size == len(block) and not any(filled)):
             records = records if filled.all() else records[filled]
         elif filled.any():  # in one column a blank line is a row, unless none follows it
             records = records[: np.flatnonzero(filled)[-1] + 1]
@@ -142,8 +146,8 @@ class DelimitedReader(TextReader):
         strays = np.flatnonzero(records[:, STRAY]).tolist()
         faults |= dict.fromkeys(strays, "a quote opens a value and is never closed")
         if (records[:, CELLS] < len(names)).any():
-            self.reading.note(
-                f"{self.feed.name} has rows with fewer values than its header. Their last columns "
+            self.context.notes.add(
+                f"{self.text.name} has rows with fewer values than its header. Their last columns "
                 "are taken to be empty."
             )
         found = TextCells(names, cells, records, self._decode)
@@ -152,7 +156,13 @@ class DelimitedReader(TextReader):
         )
 
     def _decode(self, raw: bytes) -> str:
-        return decoded(raw, self.feed.name, self.reading)
+        return decoded(raw, self.text.name, self.context)
+
+
+class TabDelimitedReader(DelimitedReader):
+    """The same, with a tab as the first choice."""
+
+    delimiters = "\t,;|"
 
 
 def _shares_a_name(header: Header, dialect: Dialect) -> bool:
@@ -164,7 +174,8 @@ def _rows_at_once(names: list[str]) -> int:
 
 
 def _scan(block: bytes, delimiter: str, last: bool, most: int) -> tuple[pa.Array, Ints]:
-    text, offsets = np.empty(len(block), np.uint8), np.empty(len(block) + 3, np.int32)
+    text = np.empty(len(block), np.uint8)
+    offsets = np.empty(len(block) + 3, np.int32)
     records = np.empty((min(most, len(block)), 6), np.int64)
     mark = ord(delimiter) or -1
     count = scanning.delimited(np.frombuffer(block, np.uint8), mark, last, text, offsets, records)

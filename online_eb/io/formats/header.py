@@ -7,7 +7,7 @@ import statistics
 from typing import NamedTuple
 
 from online_eb.io.cells import checked_names, folded
-from online_eb.io.rows import Reading
+from online_eb.io.options import ReadContext
 
 OPENING_ROWS = 200
 
@@ -27,12 +27,12 @@ class Header(NamedTuple):
         """Whether it has a wanted column."""
         return self.fit[0]
 
-    def announce(self, name: str, reading: Reading) -> None:
+    def announce(self, name: str, context: ReadContext) -> None:
         """Say what was assumed."""
         if self.rows == 0:
-            reading.note(f"{name} has no header, so its columns are called {self.names[:3]}.")
+            context.notes.add(f"{name} has no header, so its columns are called {self.names[:3]}.")
         elif self.rows > 1:
-            reading.note(f"{name}: skipping {self.rows - 1} row(s) of title above the header.")
+            context.notes.add(f"{name}: skipping {self.rows - 1} row(s) of title above the header.")
 
 
 def has_number(row: list[str]) -> bool:
@@ -40,13 +40,13 @@ def has_number(row: list[str]) -> bool:
     return any(map(_NUMBER.fullmatch, row))
 
 
-def find_header(rows: list[list[str]], reading: Reading) -> Header:
+def find_header(rows: list[list[str]], context: ReadContext) -> Header:
     """The wordiest row that names a wanted column, or else the wordiest above the first data.
 
     `rows` are not blank, and there is at least one.
     """
-    wanted = set(map(folded, reading.wanted or ["count"]))
-    extents = [max(i + 1 for i, cell in enumerate(["x", *row]) if cell.strip()) - 1 for row in rows]
+    wanted = set(map(folded, context.wanted or ["count"]))
+    extents = [_extent(row) for row in rows]
     numeric = [i for i, row in enumerate(rows) if has_number(row)]
     usual = statistics.median_low([extents[i] for i in numeric] or extents)
     data = next((i for i in numeric if extents[i] >= usual and i > 0), len(rows))
@@ -58,9 +58,10 @@ def find_header(rows: list[list[str]], reading: Reading) -> Header:
     index = max(candidates, key=lambda i: (hits[i], _words(rows[i])))
     if not named and not _words(rows[index]):
         width = max(extents)
-        names = [f"column_{k + 1}" for k in range(width)] if width > 1 else [reading.bare_name]
+        names = [f"column_{k + 1}" for k in range(width)] if width > 1 else [context.bare_name]
         return Header(checked_names(names), 0, (False, False, 0.0, -width))
-    header, body = rows[index], range(index + 1, len(rows))
+    header = rows[index]
+    body = range(index + 1, len(rows))
     alike = [i for i in body if len(rows[i]) == len(header) or extents[i] == extents[index]]
     width = max(extents[i] for i in [index, *alike])
     share = len(alike) / len(body) if body else 1.0
@@ -68,5 +69,10 @@ def find_header(rows: list[list[str]], reading: Reading) -> Header:
     return Header(checked_names(header[:width]), index + 1, fit)
 
 
+def _extent(row: list[str]) -> int:
+    """How many cells there are, up to the last that is not blank."""
+    return max((place for place, cell in enumerate(row, 1) if cell.strip()), default=0)
+
+
 def _words(row: list[str]) -> int:
-    return sum(bool(cell.strip()) and not _NUMBER.fullmatch(cell) for cell in row)
+    return len([cell for cell in row if cell.strip() and not _NUMBER.fullmatch(cell)])

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_eb.limits import MAX_QUOTED_LINES
-from online_eb.mixing.jit import inline, kernel
-from online_eb.mixing.records import Ints
+from online_eb.numerics.arrays import Ints
+from online_eb.numerics.jit import inline, kernel
 
 Bytes = NDArray[np.uint8]
 
@@ -21,13 +21,15 @@ START, END, FIRST, CELLS, FILLED, STRAY = range(6)
 
 _LF, _CR, _SPACE, _QUOTE, _COMMA, _BACKSLASH = b'\n\r ",\\'
 _OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b"[]{}"
-_STRAY, _UNFINISHED = -1, -2
+_STRAY = -1
+_UNFINISHED = -2
 
 
 @inline
 def _closing_quote(block: Bytes, i: int, delimiter: int, last: bool) -> int:
     """Where the quoted value that starts at `i` ends."""
-    size, lines = len(block), 0
+    size = len(block)
+    lines = 0
     while i < size and lines <= MAX_QUOTED_LINES:
         if block[i] == _QUOTE:
             following = block[i + 1] if i + 1 < size else _LF
@@ -35,7 +37,8 @@ def _closing_quote(block: Bytes, i: int, delimiter: int, last: bool) -> int:
                 # Past a line break, a quote in mid-cell more likely opens another row's value.
                 return i if not lines or following == delimiter or following <= _SPACE else _STRAY
             i += 1
-        lines += block[i] == _LF or (block[i] == _CR and i + 1 < size and block[i + 1] != _LF)
+        if block[i] == _LF or (block[i] == _CR and i + 1 < size and block[i + 1] != _LF):
+            lines += 1
         i += 1
     return _STRAY if last or i < size else _UNFINISHED
 
@@ -48,15 +51,22 @@ def delimited(
 
     Cell k, without its quoting, is `text[offsets[k] : offsets[k + 1]]`. Cell 0 is empty.
     """
-    size, i, written, cell = len(block), 0, 0, 1
+    size = len(block)
+    i = 0
+    written = 0
+    cell = 1
     offsets[0] = offsets[1] = 0
     for count in range(len(records)):
         if i >= size:
             return count
         record = records[count]
-        record[START], record[FIRST], record[FILLED], record[STRAY] = i, cell, 0, 0
+        record[START] = i
+        record[FIRST] = cell
+        record[FILLED] = 0
+        record[STRAY] = 0
         while True:
-            opening, inked = i, False
+            opening = i
+            has_content = False
             while opening < size and block[opening] == _SPACE:
                 opening += 1
             if opening < size and block[opening] == _QUOTE:
@@ -69,20 +79,21 @@ def delimited(
                     i = opening + 1
                     while i < closing:
                         text[written] = block[i]
-                        inked |= block[i] > _SPACE
+                        has_content |= block[i] > _SPACE
                         written += 1
                         i += 2 if block[i] == _QUOTE else 1
                     i += 1
             while i < size:
                 byte = block[np.uint64(i)]
-                if byte == delimiter or byte == _LF or byte == _CR:  # noqa: SIM109
+                if byte == delimiter or byte == _LF or byte == _CR:
                     break
                 text[np.uint64(written)] = byte
-                inked |= byte > _SPACE
-                written, i = written + 1, i + 1
+                has_content |= byte > _SPACE
+                written += 1
+                i += 1
             cell += 1
             offsets[cell] = written
-            if inked:
+            if has_content:
                 record[FILLED] = cell - record[FIRST]
             if i >= size or block[i] != delimiter:
                 break
@@ -93,30 +104,40 @@ def delimited(
         if end >= size and not last:
             return count
         i = end + 1 if end < size and block[end] == _LF else min(i + 1, size)
-        record[END], record[CELLS] = i, cell - record[FIRST]
+        record[END] = i
+        record[CELLS] = cell - record[FIRST]
     return len(records)
 
 
 @kernel
 def json_values(block: Bytes, spans: Ints) -> int:
     """Write the start and end of JSON values that commas or spaces set apart; return how many."""
-    count, depth, start, quoted, escaped = 0, 0, -1, False, False
+    count = 0
+    depth = 0
+    start = -1
+    quoted = False
+    escaped = False
     for i in range(len(block)):
-        byte, end = block[i], -1
+        byte = block[i]
+        end = -1
         if quoted:
-            quoted, escaped = escaped or byte != _QUOTE, not escaped and byte == _BACKSLASH
-        elif depth == 0 and (byte <= _SPACE or byte == _COMMA or byte == _CLOSE_LIST):  # noqa: SIM109
+            quoted = escaped or byte != _QUOTE
+            escaped = not escaped and byte == _BACKSLASH
+        elif depth == 0 and (byte <= _SPACE or byte == _COMMA or byte == _CLOSE_LIST):
             end = i
         else:
-            start, quoted = i if start < 0 else start, byte == _QUOTE
-            if byte == _OPEN_LIST or byte == _OPEN_OBJECT:  # noqa: SIM109
+            start = i if start < 0 else start
+            quoted = byte == _QUOTE
+            if byte == _OPEN_LIST or byte == _OPEN_OBJECT:
                 depth += 1
-            elif depth and (byte == _CLOSE_LIST or byte == _CLOSE_OBJECT):  # noqa: SIM109
+            elif depth and (byte == _CLOSE_LIST or byte == _CLOSE_OBJECT):
                 depth -= 1
                 end = -1 if depth else i + 1
         if start >= 0 and end >= 0:
-            spans[count, 0], spans[count, 1] = start, end
-            count, start = count + 1, -1
+            spans[count, 0] = start
+            spans[count, 1] = end
+            count = count + 1
+            start = -1
             if count == len(spans):
                 break
     return count

@@ -11,7 +11,8 @@ import pyarrow as pa
 
 from online_eb.errors import InputError, LimitError
 from online_eb.io.cells import TableCells
-from online_eb.io.formats.feed import file_digest, replaced
+from online_eb.io.formats.buffer import file_digest, replaced
+from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
 
 Batches = Callable[[BinaryIO, int], Iterator[pa.RecordBatch]]
@@ -31,11 +32,14 @@ class TableReader:
         position: Position | None,
         span: range | None,
     ) -> None:
-        self._name, self._end = name, span.stop if span else None
+        self._name = name
+        self._end = span.stop if span else None
         self._digest = file_digest(file, os.fstat(file.fileno()).st_size)
         if position and position["digest"] != self._digest:
             raise replaced(name)
-        self._row = position["row"] if position else span.start if span else 0
+        self._row = span.start if span else 0
+        if position:
+            self._row = position["row"]
         file.seek(0)
         self._pairs = itertools.pairwise(itertools.chain(batches(file, self._row), [None]))
 
@@ -63,7 +67,9 @@ class TableReader:
         )
 
 
-def parquet_batches(file: BinaryIO, first: int) -> Iterator[pa.RecordBatch]:
+def parquet_batches(
+    name: str, context: ReadContext, file: BinaryIO, first: int
+) -> Iterator[pa.RecordBatch]:
     """Row groups before `first` are not read."""
     import pyarrow.parquet
 
@@ -77,9 +83,12 @@ def parquet_batches(file: BinaryIO, first: int) -> Iterator[pa.RecordBatch]:
         first = max(first - size, 0)
 
 
-def arrow_batches(file: BinaryIO, first: int) -> Iterator[pa.RecordBatch]:
+def arrow_batches(
+    name: str, context: ReadContext, file: BinaryIO, first: int
+) -> Iterator[pa.RecordBatch]:
     """The file is mapped, so batches before `first` cost next to nothing unless compressed."""
-    is_file, source = file.read(6) == b"ARROW1", pa.memory_map(file.name)
+    is_file = file.read(6) == b"ARROW1"
+    source = pa.memory_map(file.name)
     reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(source)
     yield pa.RecordBatch.from_pylist([], reader.schema)
     batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader

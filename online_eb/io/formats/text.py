@@ -12,17 +12,18 @@ import numpy as np
 
 from online_eb.errors import LimitError
 from online_eb.io.cells import Cells, JsonCells
-from online_eb.io.formats.feed import Feed
+from online_eb.io.formats.buffer import TextBuffer
 from online_eb.io.numbers import Notation
-from online_eb.io.rows import Place, Position, Reading, Rows
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Place, Position, Rows
 from online_eb.limits import MAX_LINE_BYTES
-from online_eb.mixing.records import Ints
+from online_eb.messages import option
+from online_eb.numerics.arrays import Ints
 
 Dialect = dict[str, Any]
 
 _LINE_END = re.compile(rb"[\r\n]")
 TOO_LONG = f"the record is longer than the limit of {MAX_LINE_BYTES:,} bytes"
-_CONTINUED = "this is the rest of a line that was read before it was finished; use --follow"
 
 
 class Split(NamedTuple):
@@ -38,19 +39,23 @@ class Split(NamedTuple):
 
 
 class TextReader(abc.ABC):
-    """Reads records from a feed. A subclass knows how its format begins and where records end."""
+    """Reads records from a buffer. A subclass knows how its format begins and where records end."""
 
     block_bytes = 2**21
 
-    def __init__(self, feed: Feed, reading: Reading, position: Position | None) -> None:
-        self.feed, self.reading = feed, reading
+    def __init__(self, text: TextBuffer, context: ReadContext, position: Position | None) -> None:
+        self.text = text
+        self.context = context
         self.dialect: Dialect | None = None
-        self._line, self._row = 1, 0
+        self._line = 1
+        self._row = 0
         self._midline: str | None = None
         if position:
-            feed.seek(position)
-            self.dialect, self._midline = position["dialect"], position["midline"]
-            self._line, self._row = position["line"], position["row"]
+            text.seek(position)
+            self.dialect = position["dialect"]
+            self._midline = position["midline"]
+            self._line = position["line"]
+            self._row = position["row"]
 
     @abc.abstractmethod
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
@@ -61,12 +66,14 @@ class TextReader(abc.ABC):
 
     def read(self, final: bool) -> Rows | None:
         """The next rows, if any. Unless `final`, a last line with no ending waits for it."""
-        feed, size = self.feed, self.block_bytes
+        text = self.text
+        size = self.block_bytes
         while True:
-            feed.fill(size)
-            if feed.offset == 0 and feed.buffer.startswith(codecs.BOM_UTF8):
-                feed.advance(len(codecs.BOM_UTF8))
-            block, last = feed.buffer, final and feed.ended
+            text.fill(size)
+            if text.offset == 0 and text.data.startswith(codecs.BOM_UTF8):
+                text.advance(len(codecs.BOM_UTF8))
+            block = text.data
+            last = final and text.ended
             if self.dialect is None:
                 if sniffed := self._sniff(block, last):
                     self.dialect = sniffed[0]
@@ -78,14 +85,15 @@ class TextReader(abc.ABC):
                 return self._rows(split)
             if len(block) > MAX_LINE_BYTES:
                 if self.dialect is None:
-                    raise LimitError(f"{feed.name}, line {self._line}: {TOO_LONG}")
+                    raise LimitError(f"{text.name}, line {self._line}: {TOO_LONG}")
                 return self._rows(_skip_line(block, TOO_LONG))
-            if feed.ended:
+            if text.ended:
                 return None
             size = min(2 * size, MAX_LINE_BYTES + 1)
 
     def _rest_of_line(self, block: bytes, last: bool) -> Split | None:
-        split = _skip_line(block, _CONTINUED)
+        problem = "this is the rest of a line that was read before it was finished"
+        split = _skip_line(block, f"{problem}; use {option('follow', True)}")
         if split.midline and not last and len(block) < self.block_bytes:
             return None
         if self._midline == "read" and block[: split.size].strip():
@@ -95,15 +103,21 @@ class TextReader(abc.ABC):
         )
 
     def _rows(self, split: Split) -> Rows:
-        feed, line, row = self.feed, self._line, self._row
-        block, mark, dialect = feed.buffer, feed.marker(), dict(self.dialect or {})
+        text = self.text
+        line = self._line
+        row = self._row
+        block = text.data
+        mark = text.marker()
+        dialect = dict(self.dialect or {})
         ending = b"\n" if b"\n" in block else b"\r"
         is_break = np.frombuffer(block, np.uint8, split.size) == ord(ending)
         breaks = functools.cache(lambda: np.flatnonzero(is_break))  # seldom asked for
 
         def after(done: int) -> Position:
             whole = done == len(split.ends)
-            size = split.size if whole else int(split.ends[done - 1]) if done else 0
+            size = int(split.ends[done - 1]) if done else 0
+            if whole:
+                size = split.size
             return mark(size) | {
                 "line": line + int(np.count_nonzero(is_break[:size])),
                 "row": row + done,
@@ -113,10 +127,11 @@ class TextReader(abc.ABC):
 
         def place(index: int) -> Place:
             number = line + int(breaks().searchsorted(split.starts[index]))
-            return {"file": feed.name, "line": number, "row": row + index + 1}
+            return {"file": text.name, "line": number, "row": row + index + 1}
 
-        feed.advance(split.size)
-        self._line, self._row = line + int(np.count_nonzero(is_break)), row + len(split.ends)
+        text.advance(split.size)
+        self._line = line + int(np.count_nonzero(is_break))
+        self._row = row + len(split.ends)
         self._midline = split.midline
         return Rows(
             split.cells,
@@ -129,8 +144,8 @@ class TextReader(abc.ABC):
         )
 
     def _is_drained(self) -> bool:
-        self.feed.fill(64)
-        return self.feed.ended and not self.feed.buffer.strip(b" \t\r\n]")
+        self.text.fill(64)
+        return self.text.ended and not self.text.data.strip(b" \t\r\n]")
 
 
 def unended(block: bytes, size: int) -> str | None:

@@ -6,35 +6,39 @@ import itertools
 import re
 import zipfile
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import pyarrow as pa
 
 from online_eb.errors import InputError, LimitError
-from online_eb.io.cells import find_column, listed
+from online_eb.io.cells import find_column
 from online_eb.io.formats.header import OPENING_ROWS, find_header
-from online_eb.io.rows import Reading
+from online_eb.io.options import ReadContext
 from online_eb.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
+from online_eb.messages import listed, option
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineWorkbook
 
 _EXTENT = re.compile(rb'dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,9})"')
 
 
 def workbook_batches(
-    name: str, reading: Reading, file: BinaryIO, first: int
+    name: str, context: ReadContext, file: BinaryIO, first: int
 ) -> Iterator[pa.RecordBatch]:
     """The rows of the sheet that was asked for, or of the only one that could be meant."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
         _check_size(file)
-        rows = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, reading)
+        rows = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, context)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}") from error
     opening = list(itertools.islice(rows, OPENING_ROWS))
     if not opening:
         raise InputError(f"{name}: the sheet is empty")
-    header = find_header(opening, reading)
-    header.announce(name, reading)
+    header = find_header(opening, context)
+    header.announce(name, context)
     rows = itertools.islice(itertools.chain(opening, rows), header.rows + first, None)
     names = header.names
     # Columns that are blank from the top down are a margin, and no part of the table.
@@ -66,11 +70,11 @@ def _check_size(file: BinaryIO) -> None:
     file.seek(0)
 
 
-def _chosen_sheet(book: Any, name: str, reading: Reading) -> Iterator[list[str]]:
+def _chosen_sheet(book: CalamineWorkbook, name: str, context: ReadContext) -> Iterator[list[str]]:
     from python_calamine import SheetTypeEnum
 
     titles = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-    if (asked := reading.sheet) is not None:
+    if (asked := context.options.sheet) is not None:
         index = find_column(titles, asked)
         if index is None and asked.isdecimal() and 0 < int(asked) <= len(titles):
             index = int(asked) - 1
@@ -81,15 +85,17 @@ def _chosen_sheet(book: Any, name: str, reading: Reading) -> Iterator[list[str]]
     if len(titles) > 1:
         openings = {t: list(itertools.islice(_rows(book, t), OPENING_ROWS)) for t in titles}
         filled = [title for title in titles if openings[title]]
-        fitting = [t for t in filled if find_header(openings[t], reading).is_named] or filled
+        fitting = [t for t in filled if find_header(openings[t], context).is_named] or filled
     if len(fitting) != 1:
-        raise InputError(f"{name}: say which sheet to read, with --sheet: {listed(titles)}")
+        raise InputError(
+            f"{name}: say which sheet to read, with {option('sheet')}: {listed(titles)}"
+        )
     if len(titles) > 1:
-        reading.note(f"{name}: reading sheet {fitting[0]!r}; --sheet names another.")
+        context.notes.add(f"{name}: reading sheet {fitting[0]!r}; {option('sheet')} names another.")
     return _rows(book, fitting[0])
 
 
-def _rows(book: Any, title: str) -> Iterator[list[str]]:
+def _rows(book: CalamineWorkbook, title: str) -> Iterator[list[str]]:
     sheet = book.get_sheet_by_name(title)
     for values in sheet.iter_rows() if sheet.start else ():
         row = [str(int(v)) if type(v) is float and v.is_integer() else str(v) for v in values]

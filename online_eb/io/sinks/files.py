@@ -8,80 +8,93 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 
-from online_eb.atomic import replacing
-from online_eb.errors import InputError
-from online_eb.io.sinks import lines
+from online_eb.io.sinks.formats import OutputFormat, TableFormat, TextFormat, format_of
 from online_eb.io.sinks.layout import Layout, Scored
-
-TABLE_KINDS = ("parquet", "arrow")
-
-_KINDS = {
-    **dict.fromkeys([".csv", ".txt"], "csv"),
-    **dict.fromkeys([".tsv", ".tab"], "tsv"),
-    **dict.fromkeys([".jsonl", ".ndjson"], "jsonl"),
-    **dict.fromkeys([".parquet", ".pq"], "parquet"),
-    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], "arrow"),
-}
+from online_eb.storage.atomic import replacing
 
 
-def kind_of(path: Path | None) -> str:
-    """The format that an output's extension names. Standard output takes CSV."""
-    if (kind := _KINDS.get(path.suffix.lower()) if path else "csv") is None:
-        raise InputError(f"{path}: an output's extension must be one of {', '.join(_KINDS)}")
-    return kind
+class LinesWriter:
+    """Writes rows as text."""
 
-
-class Writer:
-    """Writes rows in a layout. A file that is a `part` of a larger one is cheap to append."""
-
-    def __init__(
-        self, file: IO[bytes], kind: str, layout: Layout, added: pa.Schema, part: bool = False
-    ) -> None:
-        self._file, self._kind, self._layout = file, kind, layout
-        self._tables: Any = None
-        names = layout.names(added.names)
-        types = layout.schema.types + added.types
-        if kind == "arrow" and not part:  # this format allows one dictionary for the whole file
-            types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types]
-        self._schema = pa.schema(list(zip(names, types, strict=True)))
-        if kind not in TABLE_KINDS:
-            file.write(b"" if part else lines.header(kind, names))
-        elif part or kind == "arrow":
-            self._tables = (pa.ipc.new_stream if part else pa.ipc.new_file)(file, self._schema)
-        else:
-            from pyarrow.parquet import ParquetWriter
-
-            self._tables = ParquetWriter(file, self._schema)
+    def __init__(self, file: IO[bytes], text_format: TextFormat, layout: Layout) -> None:
+        self._file = file
+        self._format = text_format
+        self._layout = layout
 
     def write(self, scored: Scored) -> None:
         """Add rows."""
-        if self._tables is None:
-            self._file.write(lines.lines(self._kind, self._layout, scored))
-        elif len(scored.added):
+        self._file.write(self._format.lines(self._layout, scored))
+
+    def append(self, part: Path) -> None:
+        """Add all that was written to a part."""
+        with part.open("rb") as file:
+            shutil.copyfileobj(file, self._file)
+
+    def close(self) -> None:
+        """Text needs no ending, and the file stays open."""
+
+
+class TableWriter:
+    """Writes rows in a binary format."""
+
+    def __init__(
+        self, file: IO[bytes], table_format: TableFormat, layout: Layout, added: pa.Schema
+    ) -> None:
+        types = layout.schema.types + added.types
+        if not table_format.keeps_dictionaries:
+            types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types]
+        self._layout = layout
+        self._schema = pa.schema(list(zip(layout.names(added.names), types, strict=True)))
+        self._tables = table_format.open(file, self._schema)
+
+    def write(self, scored: Scored) -> None:
+        """Add rows."""
+        if len(scored.added):
             self._write_table(self._layout.arrange(scored, as_text=False))
 
     def append(self, part: Path) -> None:
         """Add all that was written to a part."""
         with part.open("rb") as file:
-            if self._tables is None:
-                shutil.copyfileobj(file, self._file)
-            else:
-                for batch in pa.ipc.open_stream(file):
-                    self._write_table(pa.table(batch))
+            for batch in pa.ipc.open_stream(file):
+                self._write_table(pa.table(batch))
 
     def close(self) -> None:
         """Finish the format, and leave the file open."""
-        if self._tables is not None:
-            self._tables.close()
+        self._tables.close()
 
     def _write_table(self, table: pa.Table) -> None:
-        self._tables.write_table(
-            table if table.schema == self._schema else table.cast(self._schema)
-        )
+        if table.schema != self._schema:
+            table = table.cast(self._schema)
+        self._tables.write_table(table)
+
+
+Writer = LinesWriter | TableWriter
+
+_TABLE_PART = TableFormat("part", (), pa.ipc.new_stream, keeps_dictionaries=True)
+
+
+def open_writer(
+    file: IO[bytes], output_format: OutputFormat, layout: Layout, added: pa.Schema
+) -> Writer:
+    """Begin a file whose rows have the columns of `layout`, and then the `added` ones."""
+    if isinstance(output_format, TableFormat):
+        return TableWriter(file, output_format, layout, added)
+    if output_format.header:
+        file.write(output_format.header(layout.names(added.names)))
+    return LinesWriter(file, output_format, layout)
+
+
+def open_part_writer(
+    file: IO[bytes], output_format: OutputFormat, layout: Layout, added: pa.Schema
+) -> Writer:
+    """Begin a part of such a file, in the form that is cheapest to append to it."""
+    if isinstance(output_format, TableFormat):
+        return TableWriter(file, _TABLE_PART, layout, added)
+    return LinesWriter(file, output_format, layout)
 
 
 @contextlib.contextmanager
@@ -89,7 +102,7 @@ def whole_output(path: Path | None, layout: Layout, added: pa.Schema) -> Iterato
     """A writer whose file appears whole or not at all. With no path it is standard output."""
     with (
         replacing(path) if path else _whole_stdout() as file,
-        contextlib.closing(Writer(file, kind_of(path), layout, added)) as writer,
+        contextlib.closing(open_writer(file, format_of(path), layout, added)) as writer,
     ):
         yield writer
 

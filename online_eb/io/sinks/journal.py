@@ -7,10 +7,10 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from online_eb.atomic import sync_folder
 from online_eb.errors import StateError
-from online_eb.io.formats.feed import file_digest
+from online_eb.io.formats.buffer import file_digest
 from online_eb.io.rows import Position
+from online_eb.storage.atomic import sync_folder
 
 
 def mark_of(path: Path) -> Position:
@@ -22,8 +22,10 @@ def mark_of(path: Path) -> Position:
 
 def continues(path: Path, position: Position) -> bool:
     """Whether a file begins with what it held at a position."""
-    if not position["size"] or not path.is_file():
-        return not position["size"]
+    if not position["size"]:
+        return True
+    if not path.is_file():
+        return False
     with path.open("rb") as file:
         return file_digest(file, position["size"]) == position["digest"]
 
@@ -32,7 +34,8 @@ class Journal:
     """Opening it drops whatever was written after `position`, to be written again."""
 
     def __init__(self, path: Path, position: Position | None) -> None:
-        self.path, self._file = path, path.open("ab", buffering=0)
+        self.path = path
+        self._file = path.open("ab", buffering=0)
         self._file.truncate(position["size"] if position else 0)
         sync_folder(path.resolve().parent)
 

@@ -6,14 +6,16 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import pyarrow as pa
+
 from online_eb.errors import ServiceError
-from online_eb.io import log
+from online_eb.io.batches import Batch
 from online_eb.io.kafka import PATIENCE, Config, Topic
-from online_eb.io.rows import Position, Rows
+from online_eb.io.rows import Position
 from online_eb.io.sinks import lines
 from online_eb.io.sinks.layout import Layout, Scored
-from online_eb.io.sinks.outlets import Outlet
-from online_eb.mixing.records import Ints
+from online_eb.io.sinks.streams import Sink
+from online_eb.messages import log
 
 _DEFAULTS = {
     "enable.idempotence": True,  # a retry then neither repeats nor reorders
@@ -23,11 +25,14 @@ _DEFAULTS = {
 }
 
 
-class KafkaOutlet(Outlet):
+class KafkaSink(Sink):
     """A message's value is the row as JSON. Its key is the row's place, the same in a repeat."""
 
+    wants_scores = True
+
     def __init__(self, url: str, config: Config, stopping: Callable[[], bool]) -> None:
-        self._topic, self._stopping = Topic(url, config), stopping
+        self._topic = Topic(url, config)
+        self._stopping = stopping
         self.name = f"the topic {self._topic.name}"
         self._failure: Any = None
         self._producer: Any = None
@@ -40,10 +45,10 @@ class KafkaOutlet(Outlet):
         except TimeoutError as error:
             raise self._topic.unreachable(self._producer, error) from None
 
-    def write(self, scored: Scored, rows: Rows, indices: Ints) -> None:
-        values = lines.lines("jsonl", Layout(), scored).split(b"\n")
-        for index, value in zip(indices.tolist(), values, strict=False):
-            key = ":".join(map(str, rows.place(index).values()))
+    def write(self, batch: Batch, added: pa.RecordBatch) -> None:
+        values = lines.json_lines(Layout(), Scored(batch.cells, added)).split(b"\n")
+        for index, value in zip(batch.indices.tolist(), values, strict=False):
+            key = ":".join(map(str, batch.rows.place(index).values()))
             while True:
                 try:
                     self._producer.produce(self._topic.name, value, key)
@@ -64,7 +69,8 @@ class KafkaOutlet(Outlet):
         self._producer = None
 
     def _drain(self) -> None:
-        started, warned = time.monotonic(), False
+        started = time.monotonic()
+        warned = False
         while self._producer.flush(0.2) and self._failure is None:
             if time.monotonic() - started > PATIENCE:
                 if self._stopping():

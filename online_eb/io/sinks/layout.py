@@ -54,7 +54,8 @@ class Layout:
         cells, added = scored
         if isinstance(cells, JsonCells) and (left_out := self.left_out(cells)):
             cells = cells.without(left_out)
-        table, size = cells.table(as_text), len(added)
+        table = cells.table(as_text)
+        size = len(added)
         found = dict(zip(_matches(table.column_names, self.schema.names), table, strict=True))
         columns = []
         for index, field in enumerate(self.schema):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -11,36 +9,38 @@ from online_eb.io.cells import JsonCells, json_bytes
 from online_eb.io.numbers import has_any, is_text
 from online_eb.io.sinks.layout import Layout, Scored, free_name, text_of
 
-_DELIMITERS = {"csv": ",", "tsv": "\t"}
 _FORMULA = r"^( *[=+@-]|[\t\r])"
 _HARMLESS = r"^\s*([+-]+|[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?)?\s*$"
 _JSON_SPECIAL = b'"\\' + bytes(range(32))
 
 
-def header(kind: str, names: list[str]) -> bytes:
-    """What comes before the rows."""
-    if kind not in _DELIMITERS:
-        return b""
-    return _delimited([pa.array([name]) for name in names], _DELIMITERS[kind])
+def delimited_header(mark: str, names: list[str]) -> bytes:
+    """The line of names."""
+    return _delimited([pa.array([name]) for name in names], mark)
 
 
-def lines(kind: str, layout: Layout, scored: Scored) -> bytes:
-    """One line for each row."""
+def delimited_lines(mark: str, layout: Layout, scored: Scored) -> bytes:
+    """One line of values for each row."""
     if not len(scored.added):
         return b""
-    if kind in _DELIMITERS:
-        return _delimited(layout.arrange(scored, as_text=True).columns, _DELIMITERS[kind])
+    return _delimited(layout.arrange(scored, as_text=True).columns, mark)
+
+
+def json_lines(layout: Layout, scored: Scored) -> bytes:
+    """One object for each row."""
+    if not len(scored.added):
+        return b""
     names = layout.names(scored.added.schema.names)[len(layout.schema) :]
     if isinstance(scored.cells, JsonCells):
         return _objects(scored.cells, names, scored.added)
     table = layout.widened(scored.cells.schema).arrange(scored, as_text=True)
-    parts: list[Any] = []
+    parts: list[str | pa.Array] = []
     for name, column in zip(table.column_names, table.columns, strict=True):
         parts += [("," if parts else "{") + json_bytes(name).decode() + ":", _json(column)]
     return _joined(pc.binary_join_element_wise(*parts, "}\n", ""))
 
 
-def _delimited(columns: list[Any], mark: str) -> bytes:
+def _delimited(columns: list[pa.Array], mark: str) -> bytes:
     # Arrow's own writer quotes every string, which would turn each 3 read as text into "3".
     cells = []
     for column in columns:

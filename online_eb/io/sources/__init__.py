@@ -6,16 +6,16 @@ import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from online_eb.atomic import StrPath
 from online_eb.errors import InputError
 from online_eb.io.kafka import Config, is_kafka
-from online_eb.io.rows import Reading
+from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.file import FileSource
 from online_eb.io.sources.folder import FolderSource
 from online_eb.io.sources.kafka import KafkaSource
 from online_eb.io.sources.payloads import Decoder
 from online_eb.io.sources.pipe import PipeSource
+from online_eb.storage.atomic import StrPath
 
 __all__ = ["open_source"]
 
@@ -47,7 +47,7 @@ def open_source(
         The text columns that iteration turns into numbers. By default, every value that is one,
         save those with a leading zero or over 15 digits. The first also names bare numbers.
     encoding, decimal, sheet, keep_total
-        As the flags of the same names, for what a file leaves open.
+        As the flags of the same names, for what a file does not say of itself.
     partitions
         The partitions to read. By default all of them, and any that are added.
     kafka_config
@@ -60,17 +60,19 @@ def open_source(
         Whether to go on, with a warning, when retention has deleted unread messages.
 
     """
-    reading = Reading(tuple(numbers), encoding, decimal, sheet, keep_total, keep_blank=False)
+    options = ReadOptions(encoding, decimal, sheet, keep_total, keep_blank=False)
+    context = ReadContext(options, tuple(numbers))
     if is_kafka(address):
-        options = partitions, kafka_config, group, decoder, skip_lost
-        return KafkaSource(str(address), reading, follow, *options)
+        return KafkaSource(
+            str(address), context, follow, partitions, kafka_config, group, decoder, skip_lost
+        )
     if partitions or group or decoder or skip_lost:
         raise InputError("partitions, a group, a decoder and skip-lost are only for a Kafka source")
     if os.fspath(address) == "-":
-        return PipeSource(None, reading)
+        return PipeSource(None, context)
     path = Path(address)
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if path.is_dir():
-        return FolderSource(path, reading, follow)
-    return FileSource(path, reading, follow) if path.is_file() else PipeSource(path, reading)
+        return FolderSource(path, context, follow)
+    return FileSource(path, context, follow) if path.is_file() else PipeSource(path, context)

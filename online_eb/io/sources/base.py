@@ -6,15 +6,16 @@ import abc
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any, Self
 
 import numpy as np
 
-from online_eb.io import log
-from online_eb.io.cells import JsonCells, Record, find_column, flattened
+from online_eb.io.cells import Fields, JsonCells, find_column, flattened
 from online_eb.io.numbers import is_text, read_numbers
-from online_eb.io.rows import Position, Reading, Rows, described
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position, Rows, described
+from online_eb.messages import log
 
 POLL_SECONDS = 0.1
 
@@ -31,8 +32,10 @@ class Source(abc.ABC):
 
     """
 
-    def __init__(self, reading: Reading, follow: bool) -> None:
-        self.reading, self.follow, self.rejected = reading, follow, 0
+    def __init__(self, context: ReadContext, follow: bool) -> None:
+        self.context = context
+        self.follow = follow
+        self.rejected = 0
         self._start: Position | None = None
         self._position: Callable[[], Position | None] = lambda: self._start
         self._peeked: list[Rows] = []
@@ -43,14 +46,14 @@ class Source(abc.ABC):
         """What must be the same for a position to be of use."""
 
     @abc.abstractmethod
-    def _read(self, position: Position | None) -> Iterator[Rows]:
+    def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         """Yield rows from a position on, and idle ones at least every second while waiting."""
 
     @abc.abstractmethod
     def origins(self, position: Position) -> dict[str, str]:
         """A key and a description for each file or partition that was read from."""
 
-    def committed(self, position: Position) -> None:  # noqa: B027
+    def committed(self, position: Position) -> None:  # noqa: B027 (most sources have no use for it)
         """Hear that a position is safe in a checkpoint."""
 
     @property
@@ -66,13 +69,15 @@ class Source(abc.ABC):
 
     def batches(self) -> Iterator[Rows]:
         """The rows that are left."""
-        peeked, self._peeked = self._peeked, []
+        peeked = self._peeked
+        self._peeked = []
         return itertools.chain(peeked, self._rows)
 
     def peek(self) -> Rows | None:
         """The first rows that could be taken apart, which `batches` will still yield."""
         for rows in self._rows:
-            self._peeked += [rows] if len(rows) else []
+            if len(rows):
+                self._peeked.append(rows)
             if len(rows) > len(rows.faults):
                 return rows
         return None
@@ -91,17 +96,17 @@ class Source(abc.ABC):
     def __iter__(self) -> Self:
         return self
 
-    def __next__(self) -> Record:
+    def __next__(self) -> Fields:
         return next(self._records)
 
     @functools.cached_property
-    def _rows(self) -> Any:
+    def _rows(self) -> Generator[Rows, None, None]:
         return self._read(self._start)
 
     @functools.cached_property
-    def _records(self) -> Iterator[Record]:
+    def _records(self) -> Iterator[Fields]:
         for rows in self.batches():
-            for index, record in enumerate(_as_dicts(rows, self.reading)):
+            for index, record in enumerate(_as_dicts(rows, self.context)):
                 self._position = functools.partial(rows.after, index + 1)
                 if index in rows.faults:
                     self.rejected += 1
@@ -111,12 +116,13 @@ class Source(abc.ABC):
             self._position = functools.partial(rows.after, len(rows))
 
 
-def _as_dicts(rows: Rows, reading: Reading) -> list[Record]:
+def _as_dicts(rows: Rows, context: ReadContext) -> list[Fields]:
     """Text becomes numbers: in the wanted columns if any are named, or else wherever it can."""
     if isinstance(rows.cells, JsonCells):
         return list(map(flattened, rows.cells.records()))
-    table, notation = rows.cells.table(), reading.notation(rows)
-    wanted = {find_column(table.column_names, name): name for name in reading.wanted}
+    table = rows.cells.table()
+    notation = context.options.notation(rows.notation)
+    wanted = {find_column(table.column_names, name): name for name in context.wanted}
     columns = {}
     for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         values = column.to_pylist()

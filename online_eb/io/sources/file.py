@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import operator
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from online_eb.atomic import is_same_file
 from online_eb.errors import InputError, StateError
-from online_eb.io import log
 from online_eb.io.formats import OPENING_BYTES, Reader, open_reader
+from online_eb.io.formats.buffer import WINDOW, digest
 from online_eb.io.formats.delimited import DelimitedReader
-from online_eb.io.formats.feed import WINDOW, digest
-from online_eb.io.rows import Position, Reading, Rows
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
+from online_eb.messages import log
+from online_eb.storage.atomic import is_same_file
 
 _SAMPLE = 1024
 _GRACE_SECONDS = 1.0  # how long a rotated file must be quiet, as its writer may still hold it
@@ -28,13 +31,16 @@ class OpenFile:
     def __init__(
         self,
         path: Path,
-        reading: Reading,
+        context: ReadContext,
         position: Position | None = None,
         earlier: Position | None = None,
         span: range | None = None,
     ) -> None:
-        self.path, self.position = path, position
-        self._reading, self._earlier, self._span = reading, earlier, span
+        self.path = path
+        self.position = position
+        self._context = context
+        self._earlier = earlier
+        self._span = span
         self._file: BinaryIO = path.open("rb", buffering=0)
         self.inode = self.stat().st_ino
         self._reader: Reader | None = None
@@ -48,14 +54,14 @@ class OpenFile:
             if len(opening) < 4 and not final and not self.position and b"\n" not in opening:
                 return  # too little to tell the format by
             self._reader = open_reader(
-                self._file, opening, str(self.path), self._reading, self.position, self._span
+                self._file, opening, str(self.path), self._context, self.position, self._span
             )
             if isinstance(self._reader, DelimitedReader) and self._earlier:
                 self._reader.earlier = self._earlier.get("dialect")
         while (final or not self.is_truncated()) and (rows := self._next(final)) is not None:
             # The second part is the key by which two states are seen to have read one file.
             which = {"inode": self.inode, "origin": f"file {digest(self._peek(0, WINDOW))}"}
-            rows = rows.within(which.__or__)
+            rows = rows.within(functools.partial(operator.or_, which))
             self.position = rows.after(len(rows))
             yield rows
 
@@ -89,8 +95,8 @@ class OpenFile:
 class FileSource(Source):
     """When following, it goes on through rotation and truncation, as `tail -F` does."""
 
-    def __init__(self, path: Path, reading: Reading, follow: bool) -> None:
-        super().__init__(reading, follow)
+    def __init__(self, path: Path, context: ReadContext, follow: bool) -> None:
+        super().__init__(context, follow)
         self.path = path
 
     @property
@@ -100,7 +106,7 @@ class FileSource(Source):
     def origins(self, position: Position) -> dict[str, str]:
         return {position["origin"]: self.path.name} if position.get("origin") else {}
 
-    def _read(self, position: Position | None) -> Iterator[Rows]:
+    def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         earlier = position and position.get("earlier")
         file = self._reopen(None if position and "earlier" in position else position, earlier)
         try:
@@ -116,7 +122,7 @@ class FileSource(Source):
                     log.warning("%s was %s; reading it from the start.", self.path, change)
                     file.close()
                     earlier = file.position or earlier
-                    file = OpenFile(self.path, self.reading, earlier=earlier)
+                    file = OpenFile(self.path, self.context, earlier=earlier)
                     yield Rows.idle({"earlier": earlier}, urgent=True)
                 else:
                     yield Rows.idle(file.position)
@@ -133,8 +139,8 @@ class FileSource(Source):
                 kin = (path for path in siblings.values() if path.name.startswith(self.path.name))
                 if missed := [path.name for path in kin if path.stat().st_mtime > changed]:
                     raise StateError(f"{self.path} was rotated more than once: {missed} is unread")
-                return OpenFile(old, self.reading, position)
-        return OpenFile(self.path, self.reading, position, earlier)
+                return OpenFile(old, self.context, position)
+        return OpenFile(self.path, self.context, position, earlier)
 
     def _siblings(self) -> list[Path]:
         entries = self.path.parent.iterdir()
@@ -142,15 +148,16 @@ class FileSource(Source):
 
     def _is_rotated(self, file: OpenFile) -> bool:
         with contextlib.suppress(FileNotFoundError):
-            new, old = self.path.stat(), file.stat()
+            new = self.path.stat()
+            old = file.stat()
             quiet = time.time() - max(old.st_mtime, old.st_ctime) > _GRACE_SECONDS
             return new.st_ino != file.inode and new.st_size > 0 and quiet
         return False
 
 
-def read_file(path: Path, reading: Reading, span: range | None = None) -> Iterator[Rows]:
+def read_file(path: Path, context: ReadContext, span: range | None = None) -> Iterator[Rows]:
     """All of a finished file, or a span of a table's rows."""
-    with contextlib.closing(OpenFile(path, reading, span=span)) as file:
+    with contextlib.closing(OpenFile(path, context, span=span)) as file:
         yield from file.read(final=True)
         if file.position is None:
             raise InputError(f"{path} is empty")

@@ -6,16 +6,17 @@ import contextlib
 import functools
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
 from online_eb.errors import InputError
-from online_eb.io import log
 from online_eb.io.formats import is_data_file
-from online_eb.io.rows import Position, Reading, Rows
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
 from online_eb.io.sources.file import OpenFile
+from online_eb.messages import log
 
 _SETTLED_SECONDS = 10.0  # a file that has been quiet for this long is taken to be finished
 
@@ -26,8 +27,8 @@ class FolderSource(Source):
     The position has one entry for each file, until that file is removed from the folder.
     """
 
-    def __init__(self, path: Path, reading: Reading, follow: bool) -> None:
-        super().__init__(reading, follow)
+    def __init__(self, path: Path, context: ReadContext, follow: bool) -> None:
+        super().__init__(context, follow)
         self.path = path
 
     @property
@@ -37,15 +38,17 @@ class FolderSource(Source):
     def origins(self, position: Position) -> dict[str, str]:
         return {entry["origin"]: name for name, entry in position["files"].items()}
 
-    def _read(self, position: Position | None) -> Iterator[Rows]:
+    def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         files, current = (position["files"], position["current"]) if position else ({}, None)
         while True:
-            started, present = time.monotonic(), self._listing()
+            started = time.monotonic()
+            present = self._listing()
             if current is not None and current not in present:
                 log.warning("%s was removed before it was read to its end.", self.path / current)
             files = {name: entry for name, entry in files.items() if name in present}
             for name in sorted(present, key=lambda name: (name != current, name)):
-                stamp, entry = present[name], files.get(name)
+                stamp = present[name]
+                entry = files.get(name)
                 if entry and entry.get("finished") == stamp:
                     continue
                 final = not self.follow or time.time() - stamp[1] / 1e9 > _SETTLED_SECONDS
@@ -64,7 +67,7 @@ class FolderSource(Source):
 
     def _read_file(self, name: str, entry: Position | None, final: bool) -> Iterator[Rows]:
         try:
-            with contextlib.closing(OpenFile(self.path / name, self.reading, entry)) as file:
+            with contextlib.closing(OpenFile(self.path / name, self.context, entry)) as file:
                 yield from file.read(final)
         except (InputError, FileNotFoundError):
             if final and (self.path / name).exists():  # otherwise it is still being written
@@ -80,7 +83,7 @@ class FolderSource(Source):
                         stamps[entry.name] = [entry.stat().st_size, entry.stat().st_mtime_ns]
                     elif entry.is_file() and not entry.name.startswith((".", "_")):
                         kind = Path(entry.name).suffix or "with no extension"
-                        self.reading.note(f"Files {kind} in {self.path} are not read.")
+                        self.context.notes.add(f"Files {kind} in {self.path} are not read.")
         return stamps
 
 

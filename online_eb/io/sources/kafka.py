@@ -6,25 +6,26 @@ import contextlib
 import threading
 import time
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator
 from typing import Any
 
 import numpy as np
 
 from online_eb.errors import InputError, ServiceError, StateError
-from online_eb.io import log
 from online_eb.io.cells import JsonCells
 from online_eb.io.kafka import PATIENCE, Config, Topic
-from online_eb.io.rows import Position, Reading, Rows
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
 from online_eb.io.sources.payloads import Decoder, decode_json, decode_with
+from online_eb.messages import log, option
 
 Marks = dict[str, dict[str, Any]]
 """By partition: the `next` offset, and the offset, time and checksum of the `last` message."""
 
 _BATCH = 2**13
-_LOOK_SECONDS = 3.0  # between looks for new partitions and a recreated topic
-_GRACE_LOOKS = 10
+_REFRESH_SECONDS = 3.0  # between refreshes, which find new partitions and a recreated topic
+_GRACE_REFRESHES = 10
 _DEFAULTS = {
     "group.id": "online-eb",  # librdkafka wants one, though no group is joined
     "fetch.queue.backoff.ms": 10,
@@ -48,7 +49,7 @@ class KafkaSource(Source):
     def __init__(
         self,
         url: str,
-        reading: Reading,
+        context: ReadContext,
         follow: bool,
         partitions: Collection[int] | None,
         config: Config,
@@ -56,16 +57,19 @@ class KafkaSource(Source):
         decoder: Decoder | None,
         skip_lost: bool,
     ) -> None:
-        super().__init__(reading, follow)
-        self.topic, self._chosen = Topic(url, config), partitions and sorted(set(partitions))
-        self._group, self._decoder, self._skip_lost = group, decoder, skip_lost
+        super().__init__(context, follow)
+        self.topic = Topic(url, config)
+        self._chosen = partitions and sorted(set(partitions))
+        self._group = group
+        self._decoder = decoder
+        self._skip_lost = skip_lost
         self._consumer: Any = None
         self._admin: Any = None
         self._ids: dict[str, str | None] = {"cluster": None, "id": None}
         self._marks: Marks = {}
         self._ends: dict[int, int] = {}  # of the assigned partitions, when they were assigned
         self._unchecked: dict[int, Any] = {}  # last messages, to be met again before any new one
-        self._away = 0  # after an outage, how many more looks may fail
+        self._away = 0  # after an outage, how many more refreshes may fail
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -89,23 +93,24 @@ class KafkaSource(Source):
             # Closing waits for the commits under way: for most of a minute, if the broker is gone.
             closing = threading.Thread(target=self._consumer.close, daemon=True)
             closing.start()
-            closing.join(_LOOK_SECONDS)
+            closing.join(_REFRESH_SECONDS)
         self._consumer = self._admin = None
 
-    def _read(self, position: Position | None) -> Iterator[Rows]:
+    def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         self._connect(position)
-        unfinished, looked = set(self._ends), time.monotonic()
+        unfinished = set(self._ends)
+        refreshed = time.monotonic()
         while self.follow or unfinished:
             before = self._marks
-            messages, ended = self._sorted_out(self._consumer.consume(_BATCH, POLL_SECONDS))
+            messages, ended = self._split_events(self._consumer.consume(_BATCH, POLL_SECONDS))
             yield self._as_rows(messages, before, ended)
             reached = {
                 int(p) for p, m in self._marks.items() if m["next"] >= self._ends.get(int(p), 0)
             }
             unfinished -= ended.keys() | (reached - self._unchecked.keys())
-            if time.monotonic() - looked > _LOOK_SECONDS:
-                self._look_again()
-                looked = time.monotonic()
+            if time.monotonic() - refreshed > _REFRESH_SECONDS:
+                self._refresh_or_wait()
+                refreshed = time.monotonic()
 
     def _connect(self, position: Position | None) -> None:
         from confluent_kafka.admin import AdminClient
@@ -118,17 +123,17 @@ class KafkaSource(Source):
             self._marks = position["marks"]
             self._ids = {key: position[key] for key in self._ids}
         try:
-            self._look(PATIENCE)
+            self._refresh_metadata(PATIENCE)
         except TimeoutError as error:
             raise self.topic.unreachable(self._admin, error) from None
 
-    def _look_again(self) -> None:
+    def _refresh_or_wait(self) -> None:
         try:
-            self._look(1.0)
+            self._refresh_metadata(1.0)
         except TimeoutError:
             if not self._away:
                 log.warning("The broker does not answer; waiting for it. %s", self.topic.trouble)
-            self._away = _GRACE_LOOKS
+            self._away = _GRACE_REFRESHES
         except ServiceError:
             if not self._away:  # a broker that has just come back may not know its topics yet
                 raise
@@ -138,13 +143,14 @@ class KafkaSource(Source):
                 log.warning("The broker is back.")
             self._away = 0
 
-    def _look(self, timeout: float) -> None:
+    def _refresh_metadata(self, timeout: float) -> None:
         """Check that this is still the same topic, and take up any partition that is new."""
         # The admin client has its own connection, so its questions do not queue behind a fetch.
         present, cluster = self.topic.partitions(self._admin, timeout)
         for key, value in {"cluster": cluster, "id": self._topic_id(timeout)}.items():
             if value and self._ids[key] not in (None, value):
-                raise self._recreated(f"its {'cluster' * (key == 'cluster') or 'topic'} id differs")
+                owner = "cluster" if key == "cluster" else "topic"
+                raise self._recreated(f"its {owner} id differs")
             self._ids = self._ids | {key: value or self._ids[key]}
         if gone := sorted(set(map(int, self._marks)) - present):
             raise self._recreated(f"partition {gone[0]} is gone")
@@ -178,7 +184,8 @@ class KafkaSource(Source):
         return low, high
 
     def _first_offset(self, partition: int, low: int, high: int) -> int:
-        start, mark = self.topic.kafka.OFFSET_BEGINNING, self._marks.get(str(partition))
+        start = self.topic.kafka.OFFSET_BEGINNING
+        mark = self._marks.get(str(partition))
         if mark and mark["next"] > high:
             raise self._recreated(f"partition {partition} ends at {high}, before {mark['next']}")
         if mark and mark["next"] < low:
@@ -187,20 +194,23 @@ class KafkaSource(Source):
                 "were deleted by retention before they were read"
             )
             if not self._skip_lost:
-                raise StateError(f"{lost}; --skip-lost goes on without them")
+                raise StateError(f"{lost}; {option('skip_lost', True)} goes on without them")
             log.warning("Going on, though %s.", lost)
         elif mark and mark["last"] and mark["last"][0] >= low:
-            start, self._unchecked[partition] = mark["last"][0], mark
+            start = mark["last"][0]
+            self._unchecked[partition] = mark
         elif mark:
             start = mark["next"]
         return start
 
-    def _sorted_out(self, events: list[Any]) -> tuple[list[Any], dict[int, int]]:
+    def _split_events(self, events: list[Any]) -> tuple[list[Any], dict[int, int]]:
         """The new messages, and the offsets at which some partitions were found to end."""
         errors = list(map(self.topic.kafka.Message.error, events))
         if not any(errors) and not self._unchecked:
             return events, {}
-        messages, ended, codes = [], {}, self.topic.kafka.KafkaError
+        messages = []
+        ended = {}
+        codes = self.topic.kafka.KafkaError
         for event, error in zip(events, errors, strict=True):
             if error is None:
                 if not self._unchecked or self._is_new(event):
@@ -214,7 +224,7 @@ class KafkaSource(Source):
                     "offset: retention deleted it, or the topic was recreated"
                 )
             elif error.code() in (codes.UNKNOWN_TOPIC_OR_PART, codes._UNKNOWN_PARTITION):
-                self._look_again()
+                self._refresh_or_wait()
             elif error.retriable() or error.code() in (codes._TRANSPORT, codes._TIMED_OUT):
                 self.topic.trouble = self.topic.say(error)
             else:
@@ -226,13 +236,16 @@ class KafkaSource(Source):
         if (mark := self._unchecked.get(message.partition())) is None:
             return True
         if message.offset() >= mark["next"]:
-            return bool(self._unchecked.pop(message.partition()))
+            del self._unchecked[message.partition()]
+            return True
         if (found := _fingerprint(message)) != mark["last"]:
             raise self._recreated(f"offset {found[0]} of partition {message.partition()} differs")
         return False
 
     def _as_rows(self, messages: list[Any], before: Marks, ended: dict[int, int]) -> Rows:
-        kind, ids, size = self.topic.kafka.Message, self._ids, len(messages)
+        kind = self.topic.kafka.Message
+        ids = self._ids
+        size = len(messages)
         values = list(map(kind.value, messages))
         partitions = np.fromiter(map(kind.partition, messages), np.int64, size)
         offsets = np.fromiter(map(kind.offset, messages), np.int64, size)
@@ -243,17 +256,18 @@ class KafkaSource(Source):
             for partition, row in zip(seen.tolist(), (done - 1 - from_end).tolist(), strict=True):
                 last = _fingerprint(messages[row])
                 marks[str(partition)] = {"next": last[0] + 1, "last": last}
-            for partition, end in ended.items() if done == size else ():
-                mark = marks.get(str(partition), {"next": 0, "last": None})
-                marks[str(partition)] = mark | {"next": max(mark["next"], end)}
+            if done == size:
+                for partition, end in ended.items():
+                    mark = marks.get(str(partition), {"next": 0, "last": None})
+                    marks[str(partition)] = mark | {"next": max(mark["next"], end)}
             return ids | {"marks": marks}
 
         self._marks = after(size)["marks"]
         if self._decoder:
-            objects, faults = decode_with(self._decoder, values, self.reading.bare_name)
+            objects, faults = decode_with(self._decoder, values, self.context.bare_name)
         else:
             objects, faults = decode_json(
-                values, lambda row: messages[row].headers(), self.reading.bare_name
+                values, lambda row: messages[row].headers(), self.context.bare_name
             )
         stamps = {"partition": partitions, "offset": offsets}
         return Rows(
@@ -270,7 +284,9 @@ class KafkaSource(Source):
 
     def _on_commit(self, error: Any, *_: Any) -> None:
         if error is not None:
-            self.reading.note(f"Offsets were not committed to the group: {self.topic.say(error)}")
+            self.context.notes.add(
+                f"Offsets were not committed to the group: {self.topic.say(error)}"
+            )
 
     def _recreated(self, sign: str) -> StateError:
         return StateError(

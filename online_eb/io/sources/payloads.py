@@ -7,8 +7,8 @@ from typing import Any
 
 import orjson
 
-from online_eb.io.cells import Record, json_bytes
-from online_eb.io.formats.objects import as_record, parse_objects
+from online_eb.io.cells import Fields, json_bytes
+from online_eb.io.formats.json import as_record, parse_objects
 
 Decoder = Callable[[bytes], Any]
 
@@ -27,15 +27,14 @@ _NOT_TEXT = (
 
 def decode_json(
     values: list[Any], headers: Callable[[int], Any], bare_name: str
-) -> tuple[list[Record], dict[int, str]]:
+) -> tuple[list[Fields], dict[int, str]]:
     """A record for each value, and why some are empty ones."""
-    if (
-        values and all(values) and min(values)[:1] == b"{" == max(values)[:1]
-    ):  # as is usual: plain objects
+    all_present = bool(values) and all(values)
+    if all_present and min(values)[:1] == b"{" == max(values)[:1]:  # as is usual: plain objects
         objects, faults = parse_objects(values, bare_name)
         if not faults:
             return objects, faults
-    texts = [v[_FRAMES[v[0]] :] if v and v[0] < 2 else v or b"" for v in values]
+    texts = list(map(_unframed, values))
     objects, faults = parse_objects(texts, bare_name)
     # A short Avro record can pass for a digit, so where there is a schema only an object will do.
     doubtful = faults.keys() | {row for row, text in enumerate(texts) if text[:1] != b"{"}
@@ -43,10 +42,11 @@ def decode_json(
         if (value := values[row]) is None:
             faults[row] = _TOMBSTONE
         elif value and (
-            value[0] < 2 or any(key == _SCHEMA_HEADER for key, _ in headers(row) or ())
+            value[0] in _FRAMES or any(key == _SCHEMA_HEADER for key, _ in headers(row) or ())
         ):
             if not texts[row].lstrip().startswith(b"{"):
-                objects[row], faults[row] = {}, _BINARY
+                objects[row] = {}
+                faults[row] = _BINARY
         elif row in faults and not _is_text(value):
             faults[row] = _NOT_TEXT
     return objects, faults
@@ -54,9 +54,9 @@ def decode_json(
 
 def decode_with(
     decoder: Decoder, values: list[Any], bare_name: str
-) -> tuple[list[Record], dict[int, str]]:
+) -> tuple[list[Fields], dict[int, str]]:
     """The same through a user's decoder. Whatever it raises rejects that one message."""
-    objects: list[Record] = []
+    objects: list[Fields] = []
     faults = {}
     for row, value in enumerate(values):
         objects.append({})
@@ -68,6 +68,10 @@ def decode_with(
         except Exception as error:
             faults[row] = f"the decoder raised {error!r:.200}"
     return objects, faults
+
+
+def _unframed(value: bytes | None) -> bytes:
+    return value[_FRAMES.get(value[0], 0) :] if value else b""
 
 
 def _is_text(value: bytes) -> bool:

@@ -8,12 +8,13 @@ import os
 import select
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 from online_eb.io.formats import OPENING_BYTES, open_reader
-from online_eb.io.rows import Position, Reading, Rows
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
 
 
@@ -21,7 +22,9 @@ class _Pipe(io.RawIOBase):
     """Reads as a growing file does: nothing if nothing comes soon, or once `deadline` is past."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self.ended, self.deadline = descriptor, False, 0.0
+        self._descriptor = descriptor
+        self.ended = False
+        self.deadline = 0.0
 
     def read(self, size: int = -1) -> bytes:
         wait = self.deadline - time.monotonic()
@@ -35,8 +38,8 @@ class _Pipe(io.RawIOBase):
 class PipeSource(Source):
     """Whatever arrives is new, so it has no position."""
 
-    def __init__(self, path: Path | None, reading: Reading) -> None:
-        super().__init__(reading, follow=False)
+    def __init__(self, path: Path | None, context: ReadContext) -> None:
+        super().__init__(context, follow=False)
         self.path = path
 
     @property
@@ -46,16 +49,19 @@ class PipeSource(Source):
     def origins(self, position: Position) -> dict[str, str]:
         return {}
 
-    def _read(self, position: Position | None) -> Iterator[Rows]:
+    def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         with self.path.open("rb") if self.path else contextlib.nullcontext(sys.stdin) as file:
-            pipe, opening, reader = _Pipe(file.fileno()), b"", None
+            pipe = _Pipe(file.fileno())
+            opening = b""
+            reader = None
             while True:
-                pipe.deadline, final = time.monotonic() + POLL_SECONDS, pipe.ended
+                pipe.deadline = time.monotonic() + POLL_SECONDS
+                final = pipe.ended
                 if reader is None:
                     opening += pipe.read(OPENING_BYTES - len(opening))
                     if len(opening) >= 4 or b"\n" in opening or final:
                         name = str(self.path or "standard input")
-                        reader = open_reader(cast(BinaryIO, pipe), opening, name, self.reading)
+                        reader = open_reader(cast(BinaryIO, pipe), opening, name, self.context)
                 rows = reader.read(final) if reader else None
                 if rows is None and final:
                     return

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import math
 import time
-from typing import Any
 
 import numpy as np
 
-from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.batch.table import as_table
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.metrics import hellingers, regret
-from online_eb.mixing.records import Floats
-from online_eb.mixing.snapshot import Snapshot
+from online_eb.monitoring.references import Reference, fitted
 from online_eb.newton.learner import Learner
+from online_eb.numerics.arrays import Floats
+from online_eb.records.snapshot import Snapshot
 
 __all__ = ["Comparison"]
 
@@ -24,7 +22,8 @@ __all__ = ["Comparison"]
 # shuffles show what chance and the learning rate explain. benchmarks/alarms.py calibrates the rest.
 _SHUFFLES = 5
 _MOST_REPLAYED = 2**16
-_MARGIN, _NOISE = 4.0, 8.0
+_MARGIN = 4.0
+_NOISE = 8.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,9 +54,9 @@ class Comparison:
         if self.error:
             return f"At n = {self.n:,} the check failed: {self.error}"
         verb = "DIVERGES from" if self.diverged else "agrees with"
-        doubt = (
-            f" Its chains mixed poorly (R-hat {self.rhat:.2f})." if self.converged is False else ""
-        )
+        doubt = ""
+        if self.converged is False:
+            doubt = f" Its chains mixed poorly (R-hat {self.rhat:.2f})."
         return (
             f"At n = {self.n:,} the learner {verb} the batch reference: Hellinger distance "
             f"{self.hellinger:.4f} (alarm at {self.threshold:.4f}), "
@@ -65,36 +64,27 @@ class Comparison:
         )
 
 
-def fitted(reference: Any, snapshot: Snapshot, truncated: bool) -> Any:
-    """A fitted copy of the reference. A sampler's diagnostics are recorded, not warned of."""
-    if reference is None:
-        reference = DirichletProcessEB._affordable(snapshot, truncated)
-    reference = copy.copy(reference)
-    if type(reference) is DirichletProcessEB:
-        return reference._sample(snapshot)
-    reference.fit(snapshot)
-    return reference
-
-
 def compare(
     prior: MixingDistribution,
     template: Learner,
     snapshot: Snapshot,
-    reference: Any,
+    reference: Reference | None,
     oracle: MixingDistribution | None,
     n: int,
-) -> tuple[Comparison, Any]:
+) -> tuple[Comparison, Reference]:
     """Compare `prior`, which a learner like `template` drew from `n` records, with a fit to them.
 
     The snapshot holds those records, or the latest of them. The fit is returned too.
     """
     started = time.perf_counter()
     reference = fitted(reference, snapshot, template.truncated)
-    middle, replayed = time.perf_counter(), min(snapshot.n, _MOST_REPLAYED)
+    middle = time.perf_counter()
+    replayed = min(snapshot.n, _MOST_REPLAYED)
     shuffles = [_replay(template, snapshot, seed) for seed in range(_SHUFFLES)]
     per_record = (time.perf_counter() - middle) / (_SHUFFLES * replayed)
 
-    exposures, table = typical_exposures(snapshot), as_table(snapshot, 512)
+    exposures = typical_exposures(snapshot)
+    table = as_table(snapshot, 512)
     distances = hellingers([prior, *shuffles], reference.prior, exposures, template.truncated)
     distance, *by_chance = distances.tolist()
     threshold = math.sqrt(_MARGIN * max(by_chance) ** 2 + _NOISE / replayed)
@@ -115,7 +105,7 @@ def compare(
         rhat=getattr(reference, "rhat", None),
         ess=getattr(reference, "ess", None),
         converged=getattr(reference, "converged", None),
-        learner_units=n * prior._weights.size,
+        learner_units=n * prior.masses.size,
         reference_units=getattr(reference, "units", None),
         learner_seconds=n * per_record,
         reference_seconds=middle - started,
@@ -126,13 +116,14 @@ def compare(
 
 
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
-    learner, records = template.clone(), next(snapshot._shuffled(np.random.default_rng(1 + seed)))
-    learner._recursion.learn(records[:_MOST_REPLAYED])
+    learner = template.clone()
+    records = next(snapshot.shuffled(np.random.default_rng(1 + seed)))
+    learner.learn_records(records[:_MOST_REPLAYED])
     return learner.prior
 
 
 def typical_exposures(snapshot: Snapshot) -> Floats:
     """The middles of the thirds of the positive exposures."""
     exposures = snapshot.exposures
-    weights = snapshot.frequencies * (exposures > 0)
+    weights = np.where(exposures > 0, snapshot.frequencies, 0)
     return np.quantile(exposures, [1 / 6, 1 / 2, 5 / 6], weights=weights, method="inverted_cdf")

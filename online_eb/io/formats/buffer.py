@@ -10,27 +10,35 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from online_eb.errors import InputError, StateError
-from online_eb.io.rows import Position, Reading
+from online_eb.io.options import ReadContext
+from online_eb.io.rows import Position
+from online_eb.messages import option
 
 WINDOW = 2**16  # a file is known by this many bytes at its start, and as many before a position
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _BOMS = {
-    **dict.fromkeys([codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE], "utf-32"),
-    **dict.fromkeys([codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE], "utf-16"),
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
 _BY_ZEROS = {b"\1\0\1\0": "utf-16-le", b"\0\1\0\1": "utf-16-be"}  # with no byte-order mark
 _WINDOWS_1252 = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
 
 
-class Feed:
-    """`buffer` holds the text from `offset` on. It `ended` if the file had no more just then."""
+class TextBuffer:
+    """`data` holds the text from `offset` on. It `ended` if the file had no more just then."""
 
-    def __init__(self, file: BinaryIO, opening: bytes, name: str, reading: Reading) -> None:
+    def __init__(self, file: BinaryIO, opening: bytes, name: str, context: ReadContext) -> None:
         """`opening` is what has already been read from `file`."""
-        self.name, self._file, self._reading = name, file, reading
-        self.buffer, self.offset, self.ended = b"", 0, False
+        self.name = name
+        self._file = file
+        self._context = context
+        self.data = b""
+        self.offset = 0
+        self.ended = False
         self._head = self._tail = b""
         compression = next((v for k, v in _COMPRESSIONS.items() if opening.startswith(k)), None)
         if compression:
@@ -39,7 +47,9 @@ class Feed:
             file.seek(0)
             self._file = pa.CompressedInputStream(file, compression)
             opening = self._read(4)
-        encoding = next((v for k, v in _BOMS.items() if opening.startswith(k)), reading.encoding)
+        encoding = next(
+            (v for k, v in _BOMS.items() if opening.startswith(k)), context.options.encoding
+        )
         encoding = encoding or _BY_ZEROS.get(bytes(map(bool, opening[:4])), "utf-8")
         self._decoder = None
         if not encoding.startswith("utf-8"):
@@ -47,11 +57,12 @@ class Feed:
                 encoding = "utf-16-le" if opening[0] else "utf-16-be"
             self._decoder = codecs.getincrementaldecoder(encoding)("replace")
         self._seekable = not compression and not self._decoder and file.seekable()
-        self.buffer = self._as_utf8(opening)
+        self.data = self._as_utf8(opening)
 
     def fill(self, size: int) -> None:
         """Read until the buffer has `size` bytes, or the file has no more for now."""
-        parts, held = [self.buffer], len(self.buffer)
+        parts = [self.data]
+        held = len(self.data)
         while held < size:
             raw = self._read(size - held)
             self.ended = not raw
@@ -59,16 +70,18 @@ class Feed:
                 break
             parts.append(self._as_utf8(raw))
             held += len(parts[-1])
-        self.buffer = b"".join(parts)
+        self.data = b"".join(parts)
 
     def advance(self, size: int) -> None:
         """Let go of the first bytes of the buffer."""
-        self._head, self._tail = _windows(self._head, self._tail, self.buffer, size)
-        self.buffer, self.offset = self.buffer[size:], self.offset + size
+        self._head, self._tail = _windows(self._head, self._tail, self.data, size)
+        self.data = self.data[size:]
+        self.offset = self.offset + size
 
     def marker(self) -> Callable[[int], Position]:
         """A function from a place in the present buffer to its mark."""
-        offset, known = self.offset, (self._head, self._tail, self.buffer)
+        offset = self.offset
+        known = (self._head, self._tail, self.data)
         return lambda size: {"offset": offset + size, "digest": digest(*_windows(*known, size))}
 
     def seek(self, mark: Position) -> None:
@@ -76,11 +89,12 @@ class Feed:
         target = mark["offset"]
         while self.offset < target:
             if self._seekable and self.offset >= WINDOW and target - self.offset > WINDOW:
-                self.buffer, self.offset = b"", self._file.seek(target - WINDOW)
+                self.data = b""
+                self.offset = self._file.seek(target - WINDOW)
             self.fill(WINDOW)
-            if not self.buffer:
+            if not self.data:
                 break
-            self.advance(min(len(self.buffer), target - self.offset))
+            self.advance(min(len(self.data), target - self.offset))
         if self.marker()(0) != {"offset": target, "digest": mark["digest"]}:
             raise replaced(self.name)
 
@@ -96,19 +110,20 @@ class Feed:
         try:
             text = self._decoder.decode(raw)
         except UnicodeError as error:
-            raise InputError(f"{self.name}: {error}; --encoding names another") from error
+            raise InputError(f"{self.name}: {error}; {option('encoding')} names another") from error
         if "\ufffd" in text:
-            self._reading.note(f"{self.name} has bytes that are no text in its encoding.")
+            self._context.notes.add(f"{self.name} has bytes that are no text in its encoding.")
         return text.encode()
 
 
-def decoded(raw: bytes, name: str, reading: Reading) -> str:
+def decoded(raw: bytes, name: str, context: ReadContext) -> str:
     """UTF-8 if it is that. Otherwise the commonest code page, with a word to the user."""
     try:
         return raw.decode()
     except UnicodeDecodeError:
-        reading.note(
-            f"{name} is not UTF-8, so it is read as Windows-1252; --encoding names another."
+        context.notes.add(
+            f"{name} is not UTF-8, so it is read as Windows-1252; "
+            f"{option('encoding')} names another."
         )
         return codecs.charmap_decode(raw, "strict", _WINDOWS_1252)[0]
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from online_eb.atomic import StrPath, replacing
 from online_eb.errors import LimitError, StateError
 from online_eb.limits import MAX_MODEL_BYTES
+from online_eb.storage.atomic import StrPath, replacing
 
 Document = dict[str, Any]
 
@@ -44,7 +44,8 @@ def write(path: StrPath, document: Document, backup: StrPath | None = None) -> N
             raise TypeError(f"cannot save a value of type {type(value).__name__}")
         dtype = _DTYPES[value.dtype.kind]
         payload.append(value.astype(dtype, copy=False).tobytes())
-        start, offset = offset, offset + len(payload[-1])
+        start = offset
+        offset += len(payload[-1])
         return {"$array": [dtype, value.shape, start]}
 
     header = json.dumps(document, default=encode, separators=(",", ":")).encode()
@@ -66,18 +67,19 @@ def read(path: StrPath) -> Document:
             raise StateError(f"{path} is not an online-eb model file, or its start is damaged")
         _check_size(path, os.fstat(file.fileno()).st_size)
         rest = memoryview(file.read())
-    body, digest = rest[:-_DIGEST_BYTES], hashlib.sha256(preamble)
+    body = rest[:-_DIGEST_BYTES]
+    digest = hashlib.sha256(preamble)
     digest.update(body)
     intact = digest.digest() == rest[-_DIGEST_BYTES:]
     _, version, header_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))
+    if version > VERSION and intact:
+        raise NewerFormatError(_too_new(path, version))
     if version > VERSION:
-        raise (NewerFormatError if intact else StateError)(
-            f"{path} has format version {version}, newer than the {VERSION} that this release "
-            f"reads: upgrade online-eb{'' if intact else ' (or the file is damaged)'}"
-        )
+        raise StateError(f"{_too_new(path, version)} (or the file is damaged)")
     if not intact:
         raise StateError(f"{path} is damaged: its checksum does not match its contents")
-    payload, consumed = body[header_bytes:], 0
+    payload = body[header_bytes:]
+    consumed = 0
 
     def decode(node: Document) -> Any:
         nonlocal consumed
@@ -95,6 +97,33 @@ def read(path: StrPath) -> Document:
         return dict(json.loads(bytes(body[:header_bytes]), object_hook=decode))
     except (ValueError, TypeError, OverflowError, RecursionError) as error:
         raise StateError(f"{path} is damaged: {error}") from error
+
+
+def for_pickle(document: Document, objects: dict[str, Any]) -> dict[str, Any]:
+    """What a model is pickled as: its document and that one's version, not its attributes.
+
+    `objects` are those that no document can hold, such as a user's own reference.
+    """
+    return {"format version": VERSION, "document": document, "objects": objects}
+
+
+def is_versioned(state: dict[str, Any]) -> bool:
+    """Whether a pickled state is from `for_pickle`."""
+    return "format version" in state
+
+
+def from_pickle(state: dict[str, Any]) -> tuple[Document, dict[str, Any]]:
+    """What `for_pickle` was given."""
+    if state["format version"] > VERSION:
+        raise NewerFormatError(_too_new("the pickle", state["format version"]))
+    return state["document"], state["objects"]
+
+
+def _too_new(name: StrPath, version: int) -> str:
+    return (
+        f"{name} has format version {version}, newer than the {VERSION} that this release reads: "
+        "upgrade online-eb"
+    )
 
 
 def _check_size(path: StrPath, size: int) -> None:

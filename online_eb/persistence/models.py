@@ -2,53 +2,65 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
+import json
 from pathlib import Path
 from typing import Any
 
-from online_eb import archive
-from online_eb.atomic import StrPath
 from online_eb.errors import LimitError, StateError
-from online_eb.io import log
-from online_eb.monitor import MergingMonitor
+from online_eb.messages import log
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.newton.interface import RateModel
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
+from online_eb.storage import container
+from online_eb.storage.atomic import StrPath
 
 __all__ = ["load"]
 
 CURRENT, PREVIOUS = "checkpoint.oeb", "previous.oeb"
 
-_KINDS: dict[str, type[Learner]] = {"newton": NewtonPoissonEB, "joint": JointNewtonPoissonEB}
+_LEARNERS: dict[str, type[Learner]] = {"newton": NewtonPoissonEB, "joint": JointNewtonPoissonEB}
+_WRAPPERS = {"monitor": MergingMonitor}  # by the section that each adds, the innermost first
 
 
 @dataclasses.dataclass(frozen=True)
 class Saved:
     """A model, and what the job that made it had to add. docs/format.md lists the sections."""
 
-    model: Any
+    model: RateModel
     sections: dict[str, Any]
     path: Path
 
     @property
     def learner(self) -> Learner:
-        return learner_of(self.model)
+        return self.model.learner
 
     @property
     def monitor(self) -> MergingMonitor | None:
         return self.model if isinstance(self.model, MergingMonitor) else None
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether the job that saved it had taken in any row."""
+        rows = self.sections.get("stream", {}).get("rows")
+        return bool(self.model.n or self.model.n_skipped or rows)
+
 
 def load(path: StrPath) -> Any:
-    """Open a model file or a state folder, even one in use, or raise `StateError`."""
+    """Open a model file or a state folder, even one in use, or raise `StateError`.
+
+    It gives what was saved: a learner, or a monitor.
+    """
     return open_saved(path).model
 
 
-def learner_of(model: Any) -> Learner:
-    """The learner itself, or the one that a monitor wraps."""
-    return model.model if isinstance(model, MergingMonitor) else model
+def comparable_settings(model: RateModel) -> dict[str, Any]:
+    """A learner's parameters as they come back from a file, under the names of the flags."""
+    settings = model.learner.settings
+    settings = {"count": settings.pop("on"), **settings, "initial": settings["initial"] is not None}
+    return json.loads(json.dumps(settings, default=float))
 
 
 def open_saved(path: StrPath) -> Saved:
@@ -68,7 +80,7 @@ def latest_checkpoint(folder: Path) -> Saved | None:
             saved = _open_file(folder / name)
         except FileNotFoundError:
             continue
-        except archive.NewerFormatError:
+        except container.NewerFormatError:
             raise
         except (StateError, LimitError) as error:
             damage = damage or error
@@ -81,20 +93,14 @@ def latest_checkpoint(folder: Path) -> Saved | None:
     return None
 
 
-@contextlib.contextmanager
-def usable(path: StrPath) -> Iterator[None]:
-    """Turn whatever goes wrong in taking a document apart into a `StateError`."""
+def _open_file(path: Path) -> Saved:
+    document = container.read(path)
     try:
-        yield
+        model: RateModel = _LEARNERS[document["model"]["kind"]].from_state(document)
+        for section, wrapper in _WRAPPERS.items():
+            if section in document:
+                model = wrapper.from_state(model, document)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise StateError(f"{path} does not hold a usable model: {error!r}") from error
-
-
-def _open_file(path: Path) -> Saved:
-    document = archive.read(path)
-    with usable(path):
-        state = document.pop("model")
-        model: Any = _KINDS[state["kind"]]._from_state(state)
-        if "monitor" in document:
-            model = MergingMonitor._from_state(model, document.pop("monitor"))
-    return Saved(model, document, path)
+    sections = {name: document[name] for name in document.keys() - {"model", *_WRAPPERS}}
+    return Saved(model, sections, path)

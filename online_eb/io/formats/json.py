@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import orjson
 
-from online_eb.io.cells import JsonCells, Record
+from online_eb.io.cells import Fields, JsonCells
 from online_eb.io.formats import scanning
-from online_eb.io.formats.feed import decoded
+from online_eb.io.formats.buffer import decoded
 from online_eb.io.formats.text import TOO_LONG, Dialect, Split, TextReader, faulty, unended
 from online_eb.limits import MAX_COLUMNS, MAX_JSON_DEPTH, MAX_LINE_BYTES
-from online_eb.mixing.records import Ints
+from online_eb.numerics.arrays import Ints
 
 LOOKS_LIKE_JSON = re.compile(rb'(\xef\xbb\xbf)?\s*(\{\s*["}]|\[\s*([\]{]|\d+\s*,))')
 
@@ -25,7 +25,9 @@ _INDENTED = re.compile(rb"\s*\{[ \t]*[\r\n]+[ \t]")
 _STRINGS = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 _DIGITS_TO_ZERO = bytes.maketrans(b"123456789-", b"0000000000")
 _LONG_NUMBER = b"0" * 20  # orjson would round an integer this long
-_STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+_STEPS = np.zeros(256, np.int8)  # what each byte does to the depth of nesting
+_STEPS[list(b"[{")] = 1
+_STEPS[list(b"]}")] = -1
 
 
 class JsonReader(TextReader):
@@ -66,15 +68,15 @@ class JsonReader(TextReader):
 
     def _parsed(self, texts: list[bytes], starts: Ints, ends: Ints, size: int) -> Split:
         def decode(text: bytes) -> str:
-            return decoded(text, self.feed.name, self.reading)
+            return decoded(text, self.text.name, self.context)
 
-        objects, faults = parse_objects(texts, self.reading.bare_name, decode)
+        objects, faults = parse_objects(texts, self.context.bare_name, decode)
         return Split(JsonCells(objects), starts, ends, size, faults)
 
 
 def parse_objects(
     texts: list[bytes], bare_name: str, decode: Callable[[bytes], str] = bytes.decode
-) -> tuple[list[Record], dict[int, str]]:
+) -> tuple[list[Fields], dict[int, str]]:
     """A record for each text, and why some are empty ones. No text can disturb its neighbours."""
     careful = _LONG_NUMBER in b" ".join(texts).translate(_DIGITS_TO_ZERO)
     if not careful and max(map(len, texts), default=0) > 2 * MAX_JSON_DEPTH:
@@ -89,7 +91,8 @@ def parse_objects(
                 return values, {}
             if kinds <= {int, float}:
                 return [{bare_name: value} for value in values], {}
-    objects, faults = [], {}
+    objects = []
+    faults = {}
     for row, text in enumerate(texts):
         try:
             objects.append(as_record(_parse(text, decode), bare_name))
@@ -99,7 +102,7 @@ def parse_objects(
     return objects, faults
 
 
-def as_record(value: Any, bare_name: str) -> Record:
+def as_record(value: Any, bare_name: str) -> Fields:
     """An object as it is, or a number as an object; anything else is a `ValueError`."""
     if isinstance(value, dict):
         return value

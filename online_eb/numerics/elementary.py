@@ -1,6 +1,7 @@
 """exp, log and dot as plain arithmetic, which vectorises where calls into libraries do not.
 
-exp and log are good to a few units in the last place.
+Likelihood rows and quantiles spend most of their time in these, and NumPy's cannot be called
+from a kernel that works on one record. exp and log are good to a few units in the last place.
 """
 
 from __future__ import annotations
@@ -8,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from online_eb.mixing.jit import inline, summation
+from online_eb.numerics.jit import inline, summation
 
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from online_eb.mixing.jit import kernel
-from online_eb.mixing.records import Ints
+from online_eb.numerics.arrays import Ints
+from online_eb.numerics.jit import kernel
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
 def _number_rows(keys: Ints, slots: Ints, firsts: Ints, inverse: Ints) -> int:
-    mask, found = len(slots) - 1, 0
+    mask = len(slots) - 1
+    found = 0
     for i in range(len(keys)):
         mixed = np.uint64(0)
         for k in range(keys.shape[1]):
@@ -20,7 +21,8 @@ def _number_rows(keys: Ints, slots: Ints, firsts: Ints, inverse: Ints) -> int:
             mixed = (mixed ^ (mixed >> np.uint64(32))) * _MULTIPLIER
         slot = np.int64(mixed >> np.uint64(36)) & mask
         while slots[slot]:
-            other, same = firsts[slots[slot] - 1], True
+            other = firsts[slots[slot] - 1]
+            same = True
             for k in range(keys.shape[1]):
                 same &= keys[i, k] == keys[other, k]
             if same:

@@ -1,0 +1,105 @@
+"""What the commands print."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from online_eb.batch.totals import Total
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.provenance import Provenance
+from online_eb.persistence.models import Saved
+from online_eb.report.findings import number
+
+_MOST_ORIGINS = 100
+_DEMO_COUNTS = [0, 1, 2, 5, 10, 20]
+
+
+def rows_summary(provenance: Provenance, scored: bool) -> str:
+    """What became of a job's rows, as sentences."""
+    stats = provenance.row_stats
+    verb = "Scored" if scored else "Used"
+    text = (
+        f"{verb} {stats.rows - stats.empty - stats.invalid:,} of {stats.rows:,} rows; "
+        f"{stats.empty:,} had an empty count and {stats.invalid:,} were invalid."
+    )
+    if flagged := provenance.scoring.get("flagged"):
+        text += f" Flagged {' and '.join(f'{units:,}' for units in flagged)}."
+    return text
+
+
+def print_model(saved: Saved, as_json: bool) -> None:
+    """A model's settings, its G in brief, and its finished checks."""
+    learner = saved.learner
+    monitor = saved.monitor
+    prior = learner.prior
+    provenance = Provenance.from_state(saved.sections)
+    summary = {
+        "model": type(learner).__name__,
+        "count": learner.on,
+        "exposure": learner.exposure,
+        "n": learner.n,
+        "rejected": learner.n_skipped,
+        "mean_rate": np.asarray(prior.mean).tolist(),
+        "median_rate": np.asarray(prior.quantile(0.5)).tolist(),
+        "interval_90": np.asarray(prior.interval(0.9)).T.tolist(),
+    }
+    optional = {
+        "by": learner.by,
+        "groups": len(learner.group_labels) or None,
+        "memory": learner.memory,
+        "truncated": learner.truncated or None,
+        **provenance.scoring,
+        "read": sorted(provenance.origins.values())[:_MOST_ORIGINS] or None,
+    }
+    summary |= {name: value for name, value in optional.items() if value is not None}
+    checks = monitor.checks.finished() if monitor else []
+    unseen = monitor.unseen() if monitor and learner.truncated and monitor.snapshot.n else None
+    if as_json:
+        if unseen:
+            summary["unseen"] = dataclasses.asdict(unseen)
+        summary["checks"] = list(map(dataclasses.asdict, checks))
+        print(json.dumps(summary))
+        return
+    for name, value in summary.items():
+        print(f"{name:<12} {value}")
+    for check in checks:
+        print(check.verdict)
+    if unseen:
+        print(unseen.verdict)
+
+
+def print_totals(totals: dict[str, Total], counts: Sequence[str], as_json: bool) -> None:
+    """A line for each rule and count."""
+    if as_json:
+        print(
+            json.dumps(
+                [{"rule": rule, **dataclasses.asdict(sums)} for rule, sums in totals.items()]
+            )
+        )
+        return
+    for rule, sums in totals.items():
+        rates = sums.rate, sums.rate_low, sums.rate_high
+        fields = sums.observed, *rates, sums.count, sums.count_low, sums.count_high
+        for name, *values in zip(counts, *map(np.atleast_1d, fields), strict=True):
+            seen, *ends = map(number, values)
+            ranges = "total rate {} ({} to {}); next count {} ({} to {})".format(*ends)
+            print(f"{rule}: {sums.units:,} units with {seen} {name} in all; {ranges}")
+
+
+def print_demo(monitor: MergingMonitor, errors: dict[str, float]) -> None:
+    """A few estimates, and how well each method foretold the second year."""
+    print(f"Doctor visits of {monitor.n:,} people in the RAND Health Insurance Experiment")
+    print("(public domain, through statsmodels).\n")
+    print("visits in year 1   estimated rate   90% interval")
+    scores = monitor.learner.score_many(_DEMO_COUNTS)
+    for count, (rate, low, high) in zip(_DEMO_COUNTS, scores, strict=True):
+        print(f"{count:>16} {rate:>16.2f}   {low:.2f} to {high:.2f}")
+    print("\nError in predicting year 2 (RMSE, lower is better)")
+    for name, error in errors.items():
+        print(f"  {name:<12} {error:.3f}")
+    for check in monitor.history:
+        print(f"\n{check.verdict}", flush=True)

@@ -1,0 +1,56 @@
+"""Finding the count column when the user has not named it."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from online_eb.errors import InputError
+from online_eb.io.cells import JsonCells, flattened, folded
+from online_eb.io.numbers import is_text, read_numbers
+from online_eb.io.rows import Rows
+from online_eb.messages import Notes, listed
+from online_eb.records.validation import valid_counts
+
+_IDENTIFIER = re.compile(
+    r"(?i:^$|^unnamed|(^|[\W_])(id|index|key|code|year|month|day|date|time|timestamp|ts|zip)$)"
+    r"|[a-z]I[dD]$"
+)
+
+
+def field_names(rows: Rows) -> list[str]:
+    """The names that the first rows offer, with dotted paths for nested fields."""
+    if not isinstance(rows.cells, JsonCells):
+        return rows.cells.names
+    opening = rows.cells.records()[:1000]
+    return list({name: None for record in opening for name in flattened(record)})
+
+
+def choose_count(rows: Rows, taken: list[str], notes: Notes) -> str:
+    """The column named count, or else the only one that could be a count."""
+    spare = [name for name in field_names(rows) if folded(name) not in map(folded, taken)]
+    named = [name for name in spare if folded(name) == "count"]
+    candidates = ["count"] if "count" in named else named
+    candidates = candidates or [name for name in spare if _could_be_count(rows, name)]
+    # A name that is itself a number may be the first row of a file that has no header.
+    if len(candidates) != 1 or candidates[0].strip().isdigit():
+        options = f"It could be {listed(candidates)}" if candidates else "No column looks like one"
+        raise InputError(
+            f"say which column holds the count, with --count. {options}; "
+            f"the columns are {listed(field_names(rows))}"
+        )
+    notes.add(f"Taking the count from column {candidates[0]!r}; --count names another.")
+    return candidates[0]
+
+
+def _could_be_count(rows: Rows, name: str) -> bool:
+    if _IDENTIFIER.search(name.strip()) or (column := rows.cells.column(name)) is None:
+        return False
+    numbers = read_numbers(column, rows.notation, whole=True)
+    values = numbers.values[~numbers.blank]
+    if not len(values) or np.mean(valid_counts(values)) < 0.9:
+        return False
+    is_serial = len(values) >= 10 and (np.diff(values) > 0).all()
+    texts = column[:1000].to_pylist() if is_text(column.type) else []
+    return not is_serial and not any(re.match(r"\s*0\d", text or "") for text in texts)

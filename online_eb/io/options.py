@@ -1,0 +1,51 @@
+"""How to read a source."""
+
+from __future__ import annotations
+
+import codecs
+import dataclasses
+
+from online_eb.errors import InputError
+from online_eb.io.numbers import Notation
+from online_eb.messages import Notes
+
+
+@dataclasses.dataclass(frozen=True)
+class ReadOptions:
+    """The user's answers to what a file does not say of itself."""
+
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    keep_total: bool = False
+    keep_blank: bool = True
+    """Whether an empty line in a file of one column is a row."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)  # a codec such as hex exists, but is not for text
+            except LookupError:
+                raise InputError(f"{self.encoding!r} is not an encoding; try cp1252") from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def notation(self, found: Notation) -> Notation:
+        """A file's own way of writing numbers, unless the user has settled it."""
+        return found._replace(decimal=self.decimal or found.decimal)
+
+
+@dataclasses.dataclass
+class ReadContext:
+    """What the readers of one source share."""
+
+    options: ReadOptions = dataclasses.field(default_factory=ReadOptions)
+    wanted: tuple[str, ...] = ()
+    """The numeric columns, a count first, once they are known. They help to find the header."""
+    notes: Notes = dataclasses.field(default_factory=Notes)
+
+    @property
+    def bare_name(self) -> str:
+        """What to call numbers that come with no name."""
+        return self.wanted[0] if self.wanted else "count"

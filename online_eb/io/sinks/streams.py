@@ -1,0 +1,219 @@
+"""A stream's output. Each kind can say how far it is durable, and resume from there."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import sys
+from pathlib import Path
+
+import pyarrow as pa
+
+from online_eb.errors import StateError
+from online_eb.io.batches import Batch
+from online_eb.io.rows import Position
+from online_eb.io.sinks.files import TableWriter
+from online_eb.io.sinks.formats import CSV, TableFormat, TextFormat, format_of
+from online_eb.io.sinks.journal import Journal, continues, mark_of
+from online_eb.io.sinks.layout import Layout, Scored
+from online_eb.messages import log
+from online_eb.storage.atomic import Replacement, remove_scratch
+
+_PART_ROWS = 2**22
+_MOST_NOTES = 100
+
+
+class Sink:
+    """The contract. This one itself has nothing to resume, and is for a stream with no output."""
+
+    name = "nowhere"
+    wants_scores = False
+
+    def can_resume(self, position: Position) -> bool:
+        """Whether this is the output that a position is in, and still has what it had."""
+        return position["output"] == self.name
+
+    def open(self, position: Position | None) -> None:
+        """Go on from a position, or begin."""
+
+    def write(self, batch: Batch, added: pa.RecordBatch) -> None:
+        """Add a batch's rows, with more columns."""
+
+    def commit(self) -> Position:
+        """Make all that was written durable."""
+        return {"output": self.name}
+
+    def close(self) -> None:
+        """Let go of files and connections. What was not committed may be lost."""
+
+
+class LinesSink(Sink):
+    """Text, whose columns are those of the first rows. This one is standard output."""
+
+    name = "standard output"
+    wants_scores = True
+
+    def __init__(self, text_format: TextFormat = CSV) -> None:
+        self._format = text_format
+        self._layout = Layout()
+        self._left_out: set[str] = set()
+
+    def write(self, batch: Batch, added: pa.RecordBatch) -> None:
+        header = self._format.header
+        if not self._layout.schema:
+            self._layout = self._layout.widened(batch.rows.cells.schema)
+            if header:
+                self._put(header(self._layout.names(added.schema.names)))
+        scored = Scored(batch.cells, added)
+        if header:
+            self._note_left_out(self._layout.left_out(scored.cells))
+        self._put(self._format.lines(self._layout, scored))
+
+    def _note_left_out(self, names: list[str]) -> None:
+        for name in names:
+            if name not in self._left_out and len(self._left_out) < _MOST_NOTES:
+                log.warning(
+                    "The output has no column for the new field %r; JSON Lines would.", name
+                )
+                self._left_out.add(name)
+
+    def _put(self, data: bytes) -> None:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+
+
+class FileSink(LinesSink):
+    """A CSV, TSV or JSON Lines file."""
+
+    def __init__(self, path: Path, text_format: TextFormat) -> None:
+        super().__init__(text_format)
+        self._path = path
+        self.name = str(path.resolve())
+        self._journal: Journal
+
+    def can_resume(self, position: Position) -> bool:
+        # A file that holds the same bytes is the same output, wherever it has been moved.
+        if position["output"] != self.name and not position.get("size"):
+            return False
+        return position.get("kind") == self._format.name and continues(self._path, position)
+
+    def open(self, position: Position | None) -> None:
+        if position:
+            self._layout = Layout.restore(position["layout"])
+        else:
+            _set_aside(self._path)
+        self._journal = Journal(self._path, position)
+
+    def commit(self) -> Position:
+        here = {"kind": self._format.name, "layout": self._layout.dump()}
+        return super().commit() | here | self._journal.commit()
+
+    def close(self) -> None:
+        self._journal.close()
+
+    def _put(self, data: bytes) -> None:
+        self._journal.write(data)
+
+
+class PartsSink(Sink):
+    """A folder of Parquet or Arrow files. A part appears whole, when it is full or committed."""
+
+    wants_scores = True
+
+    def __init__(self, path: Path, table_format: TableFormat) -> None:
+        self.name = str(path.resolve())
+        self._path = path
+        self._format = table_format
+        self._layout = Layout()
+        self._parts = 0
+        self._rows = 0
+        self._writer: TableWriter | None = None
+        self._file: Replacement | None = None
+
+    def can_resume(self, position: Position) -> bool:
+        if position.get("kind") != self._format.name or not self._path.is_dir():
+            return False
+        # Users may take finished parts away, but a folder that has moved must show its last one.
+        last = self._part(position["parts"])
+        same = position["last"] and continues(last, position["last"])
+        return position["output"] == self.name or bool(same)
+
+    def open(self, position: Position | None) -> None:
+        if position:
+            self._layout = Layout.restore(position["layout"])
+            self._parts = position["parts"]
+        else:
+            _set_aside(self._path)
+        self._last = position and position["last"]
+        self._path.mkdir(exist_ok=True)
+        remove_scratch(self._path)
+        for part in self._path.glob(f"part-{'[0-9]' * 8}.{self._format.name}"):
+            if part.name > self._part(self._parts).name:
+                part.unlink()
+
+    def write(self, batch: Batch, added: pa.RecordBatch) -> None:
+        scored = Scored(batch.cells, added)
+        layout = self._layout.widened(scored.cells.schema)
+        if layout != self._layout or self._rows >= _PART_ROWS:
+            self._finish()
+        if self._file is None:
+            self._layout = layout
+            self._parts += 1
+            self._rows = 0
+            self._file = Replacement(self._part(self._parts))
+        with self._file.named_in_errors():
+            self._writer = self._writer or TableWriter(
+                self._file.file, self._format, layout, added.schema
+            )
+            self._writer.write(scored)
+        self._rows += len(batch)
+
+    def commit(self) -> Position:
+        self._finish()
+        here = {"kind": self._format.name, "layout": self._layout.dump(), "parts": self._parts}
+        return super().commit() | here | {"last": self._last}
+
+    def close(self) -> None:
+        if self._writer is not None:
+            with contextlib.suppress(OSError):  # it is thrown away, so its ending may fail
+                self._writer.close()
+        if self._file is not None:
+            self._file.discard()
+
+    def _finish(self) -> None:
+        if self._writer is not None and self._file is not None:
+            with self._file.named_in_errors():
+                self._writer.close()
+            self._file.commit()
+            self._writer = None
+            self._file = None
+            self._last = mark_of(self._part(self._parts))
+
+    def _part(self, number: int) -> Path:
+        return self._path / f"part-{number:08d}.{self._format.name}"
+
+
+def file_sink(path: Path) -> Sink:
+    """The sink that a path's extension names."""
+    output_format = format_of(path)
+    if isinstance(output_format, TableFormat):
+        return PartsSink(path, output_format)
+    return FileSink(path, output_format)
+
+
+def _has_content(path: Path) -> bool:
+    if path.is_dir():
+        return any(path.iterdir())
+    return path.exists() and path.stat().st_size > 0
+
+
+def _set_aside(path: Path) -> None:
+    """A new stream destroys no earlier output."""
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise StateError(f"{path} cannot be resumed, as it is not a file; use standard output")
+    if _has_content(path):
+        names = (path.with_name(f"{path.name}.old{k or ''}") for k in itertools.count())
+        aside = next(name for name in names if not name.exists())
+        os.rename(path, aside)
+        log.warning("%s is not from this state, so it has been moved to %s.", path, aside)

@@ -1,0 +1,31 @@
+"""Which columns hold the counts, for a user who has not said."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from online_eb.errors import InputError
+from online_eb.io.guessing import choose_count
+from online_eb.io.options import ReadContext
+from online_eb.io.sources.base import Source
+from online_eb.io.sources.file import read_file
+from online_eb.persistence.models import latest_checkpoint
+
+
+def counts_in_files(paths: Sequence[Path], taken: list[str], context: ReadContext) -> tuple[str]:
+    """The one that the first rows suggest, among the columns that are not `taken`."""
+    for path in paths:
+        for rows in read_file(path, context):
+            if len(rows) > len(rows.faults):
+                return (choose_count(rows, taken, context.notes),)
+    raise InputError(f"there is no row to find a count in, in {paths[0]}")
+
+
+def counts_in_stream(source: Source, state: Path, taken: list[str]) -> tuple[str, ...]:
+    """Those that a state has learnt, or else the one that the first rows suggest."""
+    saved = latest_checkpoint(state) if state.is_dir() else None
+    if saved and saved.has_begun:
+        return saved.model.schema.counts
+    rows = source.peek()
+    return ("count" if rows is None else choose_count(rows, taken, source.context.notes),)

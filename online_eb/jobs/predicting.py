@@ -1,0 +1,33 @@
+"""Scoring finite files with a model that has already learnt."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from online_eb.io.options import ReadContext, ReadOptions
+from online_eb.jobs.files import open_job
+from online_eb.jobs.passes import Scorer
+from online_eb.jobs.scores import Scoring
+from online_eb.monitoring.provenance import Provenance
+from online_eb.newton.interface import RateModel
+from online_eb.records.schema import Schema
+from online_eb.storage.atomic import StrPath
+
+
+def predict_files(
+    files: Sequence[StrPath],
+    model: RateModel,
+    schema: Schema,
+    scoring: Scoring,
+    options: ReadOptions,
+    *,
+    output: StrPath | None,
+    skip_invalid: bool,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Provenance:
+    """Score the columns that `schema` names. With no output, only find the top units."""
+    skip_invalid = skip_invalid or model.learner.invalid == "skip"
+    with open_job(files, schema, ReadContext(options), skip_invalid, workers, scheduler) as job:
+        job.score(Scorer(model, job.with_cutoffs(model, scoring), rank=output is None), output)
+    return job.provenance

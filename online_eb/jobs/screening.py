@@ -1,0 +1,163 @@
+"""The stages that stand between bad input and a model."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+
+from online_eb.errors import InputError
+from online_eb.io.batches import Batch
+from online_eb.io.cells import JsonCells, json_bytes
+from online_eb.io.guessing import field_names
+from online_eb.io.rejects import open_rejects, reject
+from online_eb.io.rows import Position, described
+from online_eb.jobs.stages import Stage
+from online_eb.messages import Notes, listed, log, option
+from online_eb.newton.interface import RateModel
+from online_eb.numerics.arrays import first_true
+
+_ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
+_ENOUGH_IF_QUIET = 3  # the same, if then nothing comes
+
+
+class FileCheck(Stage):
+    """For a finite file: a missing column is an error, and so is a bad row unless it is skipped."""
+
+    def __init__(self, path: Path, skip_invalid: bool) -> None:
+        self._path = path
+        self._skip_invalid = skip_invalid
+        self._never_seen: set[str] | None = None  # a JSON field may first appear on any line
+        self._names: list[str] = []
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        rows = batch.rows
+        if batch.missing and not isinstance(rows.cells, JsonCells):
+            raise self._no_column(batch.missing[0], field_names(rows))
+        if len(rows) > len(rows.faults):
+            missing = set(batch.missing)
+            self._never_seen = missing if self._never_seen is None else self._never_seen & missing
+            self._names = self._names or field_names(rows)
+        bad = None if self._skip_invalid else first_true(~(batch.valid | batch.excused))
+        if bad is not None:
+            raise self._bad_row(batch, int(batch.indices[bad]))
+        yield batch
+
+    def finish(self) -> Iterator[Batch]:
+        if self._never_seen:
+            raise self._no_column(min(self._never_seen), self._names)
+        yield from ()
+
+    def _bad_row(self, batch: Batch, row: int) -> InputError:
+        lacks_a_field = batch.missing and batch.missing[0] in (self._never_seen or ())
+        if lacks_a_field and row not in batch.rows.faults:
+            return self._no_column(batch.missing[0], self._names)
+        return InputError(
+            f"{described(batch.rows.place(row))}: {batch.reason(row)}; "
+            f"{option('skip_invalid', True)} leaves such rows unscored"
+        )
+
+    def _no_column(self, name: str, names: list[str]) -> InputError:
+        message = f"{self._path} has no column {name!r}; its columns are {listed(names)}"
+        if not "".join(names).isascii():
+            message += f". If a name looks garbled, give {option('encoding')}."
+        return InputError(message)
+
+
+class ColumnCheck(Stage):
+    """For a stream: until a record has shown the wanted fields, their names may be wrong.
+
+    Nothing is saved in the meantime, so that the same state can be run again with other names.
+    """
+
+    def __init__(self, is_settled: bool) -> None:
+        self._is_settled = is_settled
+        self._lacking: list[Batch] = []
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        if self._is_settled or not batch.missing or batch.valid.any():
+            self._is_settled = True
+            self._lacking = []
+        else:
+            self._lacking.append(batch)
+            self._refuse_after(_ENOUGH if isinstance(batch.rows.cells, JsonCells) else 0)
+        yield batch
+
+    def idle(self) -> None:
+        self._refuse_after(_ENOUGH_IF_QUIET)
+
+    def finish(self) -> Iterator[Batch]:
+        self._refuse_after(1)
+        yield from ()
+
+    @property
+    def can_commit(self) -> bool:
+        return not self._lacking
+
+    def _refuse_after(self, records: int) -> None:
+        """Raise if there have been this many records, and all lack a field."""
+        if not self._lacking or sum(map(len, self._lacking)) < records:
+            return
+        seen = [batch.rows for batch in self._lacking]
+        names = list({name: None for rows in seen for name in field_names(rows)})
+        message = f"the opening records all lack {self._lacking[-1].missing[0]!r}; "
+        message += f"the fields they have are {listed(names)}" if names else "they have no fields"
+        faults = collections.Counter(reason for rows in seen for reason in rows.faults.values())
+        if faults:
+            message += f". Why they could not be read: {faults.most_common(1)[0][0]}"
+        raise InputError(message)
+
+
+class RejectLog(Stage):
+    """Takes bad rows out of a stream, counts them, and keeps them in the state folder."""
+
+    name = "rejects"
+
+    def __init__(self, folder: Path, model: RateModel) -> None:
+        self._folder = folder
+        self._model = model
+
+    def open(self, state: Position | None) -> None:
+        self._journal = open_rejects(self._folder, state)
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        entries = [reject(batch, row) for row in batch.indices[~batch.valid].tolist()]
+        if not entries:
+            yield batch
+            return
+        self._journal.write(b"".join(json_bytes(entry) + b"\n" for entry in entries))
+        before = self._model.n_skipped
+        self._model.count_skipped(len(entries))
+        if self._model.n_skipped.bit_length() > before.bit_length():  # each time it doubles
+            log.warning(
+                "Rejected %s: %s (%s so far; see %s)",
+                described(entries[0]["position"]),
+                entries[0]["reason"],
+                f"{self._model.n_skipped:,}",
+                self._journal.path,
+            )
+        yield batch.only_valid()
+
+    def commit(self) -> Position:
+        return self._journal.commit()
+
+    def close(self) -> None:
+        self._journal.close()
+
+
+class GroupCheck(Stage):
+    """Gives the pooled G to records with no group, or with a new one that there is no room for."""
+
+    def __init__(self, model: RateModel, notes: Notes) -> None:
+        self._model = model
+        self._notes = notes
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        by = self._model.schema.by
+        if batch.missing == [by]:
+            self._notes.add(f"Records without {by!r} have no group.")
+        records = self._model.learner.within_group_limit(batch.records)
+        if records is not batch.records:
+            self._notes.add("There is no room for more groups; new ones get the pooled G.")
+        yield dataclasses.replace(batch, records=records)

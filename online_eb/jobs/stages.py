@@ -1,0 +1,59 @@
+"""The steps between a job's source and its model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from online_eb.io.batches import Batch
+
+
+class Stage:
+    """Turns batches into batches. It may drop rows, make new ones, or hold some back.
+
+    What comes out must not depend on where the batches that go in are cut. A stage that has
+    state gives it in `commit`, and a resumed job hands that to `open`.
+    """
+
+    name: str | None = None
+    """The key of its state in a checkpoint, if it has state."""
+
+    def open(self, state: Any) -> None:
+        """Go on from what `commit` gave, or begin if that is None."""
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        """The batches that are ready, now that this one has come."""
+        yield batch
+
+    def idle(self) -> None:
+        """Hear that the source has been quiet for a while."""
+
+    def finish(self) -> Iterator[Batch]:
+        """The batches that are ready, now that the source has ended."""
+        yield from ()
+
+    @property
+    def can_commit(self) -> bool:
+        """Whether a checkpoint may be taken now."""
+        return True
+
+    def commit(self) -> Any:
+        """Make its work durable, and give its state as plain data."""
+
+    def close(self) -> None:
+        """Let go of files."""
+
+
+def processed(stages: Sequence[Stage], batches: Iterable[Batch]) -> Iterator[Batch]:
+    """What comes out of the last stage when these batches go into the first."""
+    if not stages:
+        yield from batches
+        return
+    for batch in batches:
+        yield from processed(stages[1:], stages[0].process(batch))
+
+
+def finished(stages: Sequence[Stage]) -> Iterator[Batch]:
+    """What comes out of the last stage when each in turn hears that the source has ended."""
+    for index, stage in enumerate(stages):
+        yield from processed(stages[index + 1 :], stage.finish())

@@ -1,0 +1,64 @@
+"""Speaking to the user, who may be at the command line or in Python."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import logging
+from collections.abc import Iterator, Sequence
+
+log = logging.getLogger("online_eb")
+
+_MOST_LISTED = 40
+_at_command_line = contextvars.ContextVar("at_command_line", default=False)
+
+
+def at_command_line() -> bool:
+    """Whether the code that is running was started by the `online-eb` command."""
+    return _at_command_line.get()
+
+
+@contextlib.contextmanager
+def naming_flags(enabled: bool = True) -> Iterator[None]:
+    """Within this block, `option` gives flags and not keyword arguments."""
+    token = _at_command_line.set(enabled)
+    try:
+        yield
+    finally:
+        _at_command_line.reset(token)
+
+
+def option(name: str, value: object = None) -> str:
+    """An option as this user would type it: `--skip-invalid`, or `skip_invalid=True`."""
+    if not at_command_line():
+        return f"{name}=" if value is None else f"{name}={value!r}"
+    flag = "--" + name.replace("_", "-")
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """Names for a message, cut short if need be."""
+    shown = str([name[:60] for name in names[:_MOST_LISTED]])
+    return f"{shown} and more" if len(names) > _MOST_LISTED else shown
+
+
+class Notes:
+    """Choices that were made for the user. Each is logged once.
+
+    A `quiet` one only keeps them, for another process to log.
+    """
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet = quiet
+        self._messages: dict[str, None] = {}
+
+    def add(self, message: str) -> None:
+        """Log a message, unless it has been logged before."""
+        if message in self._messages:
+            return
+        self._messages[message] = None
+        if not self._quiet:
+            log.warning("%s", message)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._messages)

@@ -1,0 +1,1 @@
+"""Checking a learner against a batch reference as it learns."""

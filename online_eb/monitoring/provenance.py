@@ -1,0 +1,57 @@
+"""What a job knows of a model that the model could not know of itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+EXAMPLES = 15  # of the top units and of the rejected rows
+
+
+class TopUnit(NamedTuple):
+    """A row with a high rate."""
+
+    rate_low: float
+    row: dict[str, Any]
+    scores: dict[str, Any]
+
+
+@dataclasses.dataclass
+class RowStats:
+    """How many rows there were, and a few to look at."""
+
+    rows: int = 0
+    empty: int = 0
+    invalid: int = 0
+    rejects: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    top: list[TopUnit] = dataclasses.field(default_factory=list)
+    """The rows whose intervals start highest."""
+
+    def add(self, other: RowStats) -> None:
+        """Take in the rows that come next."""
+        self.rows += other.rows
+        self.empty += other.empty
+        self.invalid += other.invalid
+        self.rejects = (self.rejects + other.rejects)[:EXAMPLES]
+        self.top = sorted(self.top + other.top, key=lambda unit: -unit.rate_low)[:EXAMPLES]
+
+
+@dataclasses.dataclass
+class Provenance:
+    """Where a model's records came from, and how they were scored."""
+
+    origins: dict[str, str] = dataclasses.field(default_factory=dict)
+    """A key and a name for each file or partition that was read. `merge` sees overlap by them."""
+    scoring: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """The level and the threshold, and what a false discovery rate flagged."""
+    row_stats: RowStats = dataclasses.field(default_factory=RowStats)
+    """These quote the user's rows, so they are never saved."""
+
+    def get_state(self) -> dict[str, Any]:
+        """The sections of a model file."""
+        return {"origins": self.origins, "scoring": self.scoring}
+
+    @classmethod
+    def from_state(cls, document: dict[str, Any]) -> Provenance:
+        """From a model file, which may have neither section."""
+        return cls(dict(document.get("origins", {})), dict(document.get("scoring", {})))

@@ -1,0 +1,47 @@
+"""What is read from a unit's posterior, and what those numbers are called."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.errors import InputError
+from online_eb.mixing.distribution import interval_levels
+from online_eb.numerics.arrays import Floats
+from online_eb.records.columns import as_number
+
+_NAMES = ("rate", "rate_low", "rate_high", "prob_above")
+_NOTHING = np.empty(0)
+
+
+class Readouts(NamedTuple):
+    """What to read from a posterior, after its mean: quantiles, then chances above thresholds."""
+
+    levels: Floats = _NOTHING
+    thresholds: Floats = _NOTHING
+
+    @property
+    def size(self) -> int:
+        """How many numbers that is, with the mean."""
+        return 1 + len(self.levels) + len(self.thresholds)
+
+
+MEAN_ONLY = Readouts()
+
+
+def readouts_for(level: float, above: float | None) -> Readouts:
+    """An interval, and perhaps the probability of a rate above a threshold."""
+    if above is not None and (as_number(above) is None or not 0 <= above < math.inf):
+        raise InputError(f"above must be a finite rate that is not negative, not {above!r}")
+    return Readouts(interval_levels(level), np.array([] if above is None else [float(above)]))
+
+
+def named_scores(scores: Floats, prefixes: list[str]) -> dict[str, Floats]:
+    """Scores shaped (records, rates, read-outs) as columns. Each rate has a prefix."""
+    return {
+        prefix + name: scores[:, k, j]
+        for k, prefix in enumerate(prefixes)
+        for j, name in enumerate(_NAMES[: scores.shape[2]])
+    }

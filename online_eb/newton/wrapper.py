@@ -1,0 +1,89 @@
+"""The base of models that wrap another."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from river import base
+
+from online_eb.errors import InputError
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.newton.interface import Progress, RateModel, no_progress
+from online_eb.newton.learner import Learner
+from online_eb.newton.readouts import Readouts
+from online_eb.newton.settings import SETTINGS
+from online_eb.numerics.arrays import Floats
+from online_eb.records.records import Record, Records
+from online_eb.records.snapshot import Snapshot
+from online_eb.storage import container
+
+
+class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
+    """Does all that `model` does. A subclass overrides the steps that it has a part in.
+
+    The model's other attributes are the wrapper's too, and so setting one sets the model's.
+    """
+
+    def __init__(self, model: RateModel) -> None:
+        if not isinstance(model, RateModel):
+            raise InputError(f"model must be a learner, such as NewtonPoissonEB(), not {model!r}")
+        self.model = model
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in SETTINGS:
+            setattr(self.model, name, value)
+            return
+        super().__setattr__(name, value)
+        if name == "model":
+            self.lock = value.lock
+
+    @property
+    def learner(self) -> Learner:
+        return self.model.learner
+
+    def admit_one(self, x: dict[Any, Any]) -> Record | None:
+        return self.model.admit_one(x)
+
+    def admit_many(self, X: Any) -> Records:
+        return self.model.admit_many(X)
+
+    def learn_record(self, record: Record) -> None:
+        self.model.learn_record(record)
+
+    def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
+        return self.model.learn_records(records, readouts)
+
+    def learn_snapshot(self, snapshot: Snapshot, progress: Progress = no_progress) -> None:
+        self.model.learn_snapshot(snapshot, progress)
+
+    def score_records(self, records: Records, readouts: Readouts) -> Floats:
+        return self.model.score_records(records, readouts)
+
+    def count_skipped(self, records: int) -> None:
+        self.model.count_skipped(records)
+
+    def replace_prior(self, prior: MixingDistribution, records: int) -> None:
+        self.model.replace_prior(prior, records)
+
+    def relearn(self, snapshot: Snapshot) -> None:
+        self.model.relearn(snapshot)
+
+    def get_state(self) -> container.Document:
+        return self.model.get_state()
+
+    def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> Any:
+        """The model's prediction."""
+        return self.model.predict_one(x)  # type: ignore[attr-defined]
+
+    def predict_many(self, X: Any, **kwargs: Any) -> Any:
+        """The model's predictions."""
+        return self.model.predict_many(X)  # type: ignore[attr-defined]
+
+    @property
+    def _wrapped_model(self) -> RateModel:
+        return self.model

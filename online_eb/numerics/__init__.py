@@ -1,0 +1,1 @@
+"""Compiler settings, array types and the small numerical tools that kernels share."""

@@ -1,0 +1,1 @@
+"""Saved models, and the state folders that hold a stream's checkpoints."""

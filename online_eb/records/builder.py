@@ -1,0 +1,108 @@
+"""What a stream has shown so far: a snapshot of all of it, and its latest records."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, Self
+
+from online_eb.records.records import Record, Records, from_rows, joined
+from online_eb.records.snapshot import Snapshot
+
+_LEAST_FOLDED = 2**16
+_MOST_BATCHES = 2**10
+_MOST_SINGLES = 2**13
+
+
+class SnapshotBuilder:
+    """Takes records singly or in batches of any size, at a constant cost per record.
+
+    Attributes
+    ----------
+    n
+        How many records it has taken.
+    window
+        How many of the latest records it keeps in order, beside the snapshot. Zero keeps none.
+
+    """
+
+    def __init__(self, snapshot: Snapshot, window: int = 0) -> None:
+        self.n = snapshot.n
+        self.window = window
+        self._snapshot = snapshot
+        self._folded = self.n
+        self._latest: Records | None = None
+        self._batches: list[Records] = []
+        self._singles: list[Record] = []
+
+    def add_one(self, record: Record) -> None:
+        """Take in the next record."""
+        self._singles.append(record)
+        self.n += 1
+        if len(self._singles) >= _MOST_SINGLES:
+            self._gather_singles()
+            self._fold_if_due()
+
+    def add(self, records: Records) -> None:
+        """Take in the next records."""
+        self._gather_singles()
+        self._append(records)
+        self.n += len(records)
+        self._fold_if_due()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """Every record."""
+        self._fold()
+        return self._snapshot
+
+    @property
+    def recent(self) -> Snapshot:
+        """The records in the window; all of them if it has none."""
+        whole = self.snapshot
+        if self._latest is None or not self.window:
+            return whole
+        return whole.cleared().with_records(self._latest[-self.window :])
+
+    def get_state(self) -> dict[str, Any]:
+        """The contents, as plain data."""
+        snapshot = self.snapshot.get_state()
+        return {"snapshot": snapshot, "recent": self._latest.get_state() if self._latest else None}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], window: int) -> Self:
+        """Continue from what `get_state` gave."""
+        builder = cls(Snapshot.from_state(state["snapshot"]), window)
+        if state.get("recent"):
+            builder._latest = Records.from_state(state["recent"])
+        return builder
+
+    def _append(self, records: Records) -> None:
+        if not self._snapshot.has_exposure:
+            records = dataclasses.replace(records, exposures=None)
+        if len(records):
+            self._batches.append(records)
+
+    def _gather_singles(self) -> None:
+        if self._singles:
+            self._append(from_rows(self._singles, self._snapshot.has_groups))
+            self._singles = []
+
+    def _fold_if_due(self) -> None:
+        # Folding costs as much as the snapshot is long, so it waits for as many records.
+        enough = max(_LEAST_FOLDED, len(self._snapshot))
+        if self.n - self._folded >= enough or len(self._batches) > _MOST_BATCHES:
+            self._fold()
+
+    def _fold(self) -> None:
+        self._gather_singles()
+        if not self._batches:
+            return
+        records = joined(self._batches)
+        self._snapshot = self._snapshot.with_records(records)
+        self._batches = []
+        self._folded = self.n
+        if self.window:
+            both = joined([self._latest, records]) if self._latest else records
+            self._latest = joined([both[-self.window :]])
+        else:
+            self._latest = None

@@ -1,0 +1,197 @@
+"""Reading records out of dicts, data frames and arrays, and handing results back in kind."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from online_eb.errors import InputError
+from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
+from online_eb.numerics.arrays import Floats, Mask, first_true
+from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
+from online_eb.records.labels import encode_column, group_label
+from online_eb.records.records import Record, Records
+from online_eb.records.schema import Schema
+
+TEXT_ADVICE = (
+    "is text, not a number: convert it first, as with `converters` in river.stream.iter_csv"
+)
+
+
+class InvalidRecordError(InputError):
+    """One record is bad, where others may be good. Only these errors can be skipped."""
+
+
+class Checked(NamedTuple):
+    """The valid records of a batch, which rows they are, and what is wrong with the first other."""
+
+    records: Records
+    valid: Mask
+    problem: str | None
+
+
+class NativeReader:
+    """Reads Python's own objects by a schema.
+
+    Columns with no names, or with the names 0, 1, 2 and so on that scikit-learn's adapter gives
+    them, are taken in the order of the schema: the counts, the exposure and the group.
+    """
+
+    def __init__(self, schema: Schema) -> None:
+        self._schema = schema
+        self._count = schema.counts[0] if len(schema.counts) == 1 else None
+        self._exposure = schema.exposure
+        self._by = schema.by
+        self._least_count = 1 if schema.truncated else 0
+
+    def read_one(self, x: Mapping[Any, Any]) -> Record:
+        """The record in a dict, or else `InvalidRecordError`."""
+        # A plainly valid record goes past the general rule, which costs more than learning it.
+        if type(x) is dict and self._count is not None:
+            count = x.get(self._count)
+            exposure = 1.0 if self._exposure is None else x.get(self._exposure)
+            if (
+                (type(count) is int or (type(count) is float and count.is_integer()))
+                and self._least_count <= count <= MAX_COUNT
+                and (type(exposure) is float or type(exposure) is int)
+                and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE
+            ):
+                if self._by is None:
+                    return count, exposure, None
+                if self._by in x:
+                    return count, exposure, group_label(x[self._by])
+        return self._read_any(x)
+
+    def read_many(self, X: Any) -> Checked:
+        """The records in a table, a dict of columns, a single column or an array."""
+        schema = self._schema
+        given, size = self._columns(X)
+        try:
+            columns = self._pick(given)
+        except InvalidRecordError as error:
+            nothing = Records(np.empty((0, len(schema.counts))))
+            return Checked(nothing, np.zeros(size, bool), str(error))
+        raw = [as_array(column) for column in columns[: len(schema.numeric)]]
+        shapes = [column.shape for column in raw]
+        if schema.by is not None:
+            shapes.append(getattr(columns[-1], "shape", (len(columns[-1]),)))
+        if any(shape != (size,) for shape in shapes):
+            raise InputError(f"columns must be flat and equally long: {shapes}")
+        records, valid = schema.validate([numbers_or_nan(column) for column in raw])
+        if schema.by is not None:
+            groups, labels = encode_column(columns[-1])
+            records = dataclasses.replace(records, groups=groups, labels=labels)
+        row = first_true(~valid)
+        if row is None:
+            return Checked(records, valid, None)
+        try:
+            self._numbers([column[row] for column in raw])
+        except InvalidRecordError as error:
+            return Checked(records[valid], valid, f"row {row} (from 0): {error}")
+        raise AssertionError("the two forms of the rule disagree")
+
+    def _read_any(self, x: Mapping[Any, Any]) -> Record:
+        schema = self._schema
+        if not hasattr(x, "keys"):
+            example = dict.fromkeys(schema.numeric, 3)
+            raise InputError(f"a record is a dict, such as {example}, not {shown(x)}")
+        values = self._pick(x)
+        numbers = self._numbers(values[: len(schema.numeric)])
+        exposure = 1.0 if schema.exposure is None else numbers.pop()
+        label = None if schema.by is None else group_label(values[-1])
+        return numbers if len(numbers) > 1 else numbers[0], exposure, label
+
+    def _pick(self, fields: Mapping[Any, Any]) -> list[Any]:
+        """The values under the schema's names."""
+        names = self._schema.names
+        missing = [name for name in names if name not in fields]
+        if not missing:
+            return [fields[name] for name in names]
+        present = list(fields.keys())
+        if present == list(range(len(names))):
+            return [fields[place] for place in present]
+        problem = f"{missing[0]!r} is missing; there are {present}"
+        if present[:1] == [0]:
+            problem += f". Columns with no names must be just these, in this order: {list(names)}"
+        if isinstance(missing[0], tuple):
+            problem += ". `by` and `exposure` each name one field, so join several into one"
+        raise InvalidRecordError(problem)
+
+    def _numbers(self, values: Sequence[object]) -> list[float]:
+        """One row's numeric fields as floats, if they make a valid record."""
+        names = self._schema.numeric
+        numbers = []
+        for name, value in zip(names, values, strict=True):
+            number = as_number(value)
+            if number is None:
+                reason = TEXT_ADVICE if _spells_a_number(value) else not_a_number(value)
+                raise InvalidRecordError(f"{shown(value)} in {name!r} {reason}")
+            numbers.append(number)
+        if fault := self._schema.fault(numbers):
+            field, reason = fault
+            raise InvalidRecordError(f"{shown(values[field])} in {names[field]!r} {reason}")
+        return numbers
+
+    def _columns(self, X: Any) -> tuple[Mapping[Any, Any], int]:
+        """A batch's columns by name, and its number of rows."""
+        if isinstance(X, Mapping):
+            sizes = [len(column) for column in X.values() if _is_column(column)]
+            if any(name in X and not _is_column(X[name]) for name in self._schema.names):
+                raise InputError("a batch needs a column under each name; use learn_one for a dict")
+            return X, max(sizes, default=0)
+        frame = _wrapped(X)
+        if hasattr(frame, "get_column"):
+            return {name: frame.get_column(name).to_native() for name in frame.columns}, len(frame)
+        array = as_array(X)
+        table = array[:, None] if array.ndim == 1 else array
+        numeric = self._schema.numeric
+        for names in (numeric, self._schema.names):
+            if table.shape[1:] == (len(names),):
+                return dict(zip(names, table.T, strict=True)), len(table)
+        raise InputError(f"an array needs the columns {numeric}; got shape {array.shape}")
+
+
+def to_native(X: Any, columns: dict[str, Floats], series: bool) -> Any:
+    """Results as one series or as a table, from the library that `X` is from."""
+    frame = _wrapped(X)
+    if not hasattr(frame, "implementation"):
+        return next(iter(columns.values())) if series else np.column_stack(list(columns.values()))
+    import narwhals as nw
+
+    table = nw.from_dict(dict(columns), backend=frame.implementation)
+    result = (table.get_column(table.columns[0]) if series else table).to_native()
+    if (index := nw.maybe_get_index(frame)) is not None:
+        result.index = index
+    return result
+
+
+def _wrapped(X: Any) -> Any:
+    """A data frame or a series behind narwhals' common interface; anything else as it is."""
+    if isinstance(X, np.ndarray | Sequence | Mapping):
+        return X
+    import narwhals as nw
+
+    if type(X).__module__.startswith("pyarrow"):  # narwhals takes only the chunked kinds
+        import pyarrow as pa
+
+        if isinstance(X, pa.RecordBatch):
+            X = pa.table(X)
+        elif isinstance(X, pa.Array):
+            X = pa.chunked_array([X])
+    return nw.from_native(X, eager_only=True, allow_series=True, pass_through=True)
+
+
+def _is_column(value: object) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str | bytes)
+
+
+def _spells_a_number(value: object) -> bool:
+    if not isinstance(value, str | bytes):
+        return False
+    try:
+        return bool(np.isfinite(float(value)))
+    except ValueError:
+        return False

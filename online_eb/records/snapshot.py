@@ -1,0 +1,328 @@
+"""An order-free summary of records, of bounded size."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from online_eb.errors import InputError, LimitError
+from online_eb.limits import MAX_GROUPS, MAX_RECORDS
+from online_eb.numerics.arrays import Floats, Ints, first_true
+from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.columns import as_numbers
+from online_eb.records.labels import group_label, relabelled, shared_labels
+from online_eb.records.records import Records
+from online_eb.records.schema import Schema
+from online_eb.records.validation import checked_records, count_fault, valid_counts
+
+__all__ = ["Snapshot"]
+
+CAPACITY = 2**17
+GROUPED_CAPACITY = 2**20
+BLOCK = 2**18  # records handled at a time
+
+# Level by level, the low bits that an exposure's float loses. A count keeps three more, which
+# leaves small counts exact. No level lets zero share a bin.
+_SHIFTS = (0, 32, 36, *range(38, 62))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Snapshot:
+    """A frequency table of records: all that a batch method needs to know of them.
+
+    It is exact up to 131,072 distinct records (1,048,576 with groups). Past that, records that
+    agree in their leading bits share a row, which stands at the middle of their range; `error`
+    says how far off that can be. The bins nest, and the finest that fit are used, so the table
+    is the same for any order of the records and any way of splitting and adding them.
+
+    Examples
+    --------
+    >>> both = Snapshot.from_counts([0, 2, 0]) + Snapshot.from_counts([2, 5])
+    >>> both.counts.tolist(), both.frequencies.tolist()
+    ([0, 2, 5], [2, 2, 1])
+
+    """
+
+    # A row is a record's group if any, its counts, and its exposure if any. It stands for the
+    # records from `low` to `high`, which are one array while the table is exact.
+    low: Floats
+    high: Floats
+    frequencies: Ints
+    has_exposure: bool
+    labels: tuple[str, ...] | None
+    level: int
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: ArrayLike,
+        exposures: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+    ) -> Snapshot:
+        """Tabulate counts shaped (n,) or (n, d), each seen `frequencies` times or once."""
+        table = as_numbers(counts, "count")
+        if table.ndim not in (1, 2) or table.shape[1:] == (0,):
+            raise InputError(f"counts must be shaped (n,) or (n, d), not {table.shape}")
+        records = checked_records(table[:, None] if table.ndim == 1 else table, exposures)
+        weights = None if frequencies is None else _checked_frequencies(frequencies, len(table))
+        empty = cls.empty(records.counts.shape[1], exposures is not None)
+        return empty.with_records(records, weights)
+
+    @classmethod
+    def empty(cls, dim: int, has_exposure: bool, has_groups: bool = False) -> Snapshot:
+        """A table with these columns and no rows."""
+        rows = np.empty((0, dim + int(has_exposure) + int(has_groups)))
+        return cls(rows, rows, np.empty(0, np.int64), has_exposure, () if has_groups else None, 0)
+
+    @classmethod
+    def for_schema(cls, schema: Schema) -> Snapshot:
+        """An empty table for the records that a schema reads."""
+        return cls.empty(len(schema.counts), schema.exposure is not None, schema.by is not None)
+
+    @property
+    def n(self) -> int:
+        """The number of records."""
+        return int(self.frequencies.sum())
+
+    @property
+    def dim(self) -> int:
+        """The number of counts per record."""
+        return self._count_columns.stop - self._count_columns.start
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether records of different groups are kept apart."""
+        return self.labels is not None
+
+    @property
+    def counts(self) -> Ints:
+        """Each row's count, shaped (rows,) or (rows, d)."""
+        counts = self.records.counts.astype(np.int64)
+        return counts if self.dim > 1 else counts[:, 0]
+
+    @property
+    def exposures(self) -> Floats:
+        """Each row's exposure, which is 1 where none was given."""
+        exposures = self.records.exposures
+        return np.ones(len(self)) if exposures is None else exposures.copy()
+
+    @property
+    def error(self) -> float:
+        """The most that a count or exposure differs from its row's, as a share of the row's."""
+        if self.level == 0:
+            return 0.0
+        middle = self._middle
+        gap = np.maximum(self.high - middle, middle - self.low)
+        return float((gap[gap > 0] / middle[gap > 0]).max(initial=0))
+
+    @functools.cached_property
+    def records(self) -> Records:
+        """One record for each row."""
+        middle = self._middle
+        return Records(
+            middle[:, self._count_columns].copy(),
+            middle[:, -1].copy() if self.has_exposure else None,
+            middle[:, 0].astype(np.int64) if self.has_groups else None,
+            self.labels or (),
+        )
+
+    def __len__(self) -> int:
+        """The number of rows."""
+        return len(self.frequencies)
+
+    def __repr__(self) -> str:
+        return f"Snapshot(n={self.n}, rows={len(self)}, dim={self.dim}, error={self.error:.2g})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Snapshot):
+            return False
+        pairs = zip(self.get_state().values(), other.get_state().values(), strict=True)
+        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
+
+    def __add__(self, other: Snapshot) -> Snapshot:
+        if not isinstance(other, Snapshot):
+            return NotImplemented
+        if (self.dim, self.has_groups) != (other.dim, other.has_groups):
+            raise InputError(f"cannot add {self} and {other}: their counts or groups differ")
+        if self.has_exposure != other.has_exposure:
+            return _merged(_with_exposure(self), _with_exposure(other))
+        return _merged(self, other)
+
+    def __radd__(self, other: int) -> Snapshot:
+        return self if other == 0 else NotImplemented  # so that `sum` works
+
+    def cleared(self) -> Snapshot:
+        """A table with the same columns and no rows."""
+        return self.empty(self.dim, self.has_exposure, self.has_groups)
+
+    def with_records(self, records: Records, frequencies: Ints | None = None) -> Snapshot:
+        """This snapshot with more records, which are known to be valid."""
+        result = self
+        for start in range(0, len(records), BLOCK):
+            part = records[start : start + BLOCK]
+            columns: list[Any] = [part.counts]
+            if self.has_groups:
+                columns.insert(0, part.groups)
+            if self.has_exposure:
+                columns.append(part.exposures)
+            rows = np.column_stack(columns)
+            rows += 0.0  # -0.0 has other bits than 0.0
+            weights = np.ones(len(rows), np.int64)
+            if frequencies is not None:
+                weights = frequencies[start : start + BLOCK]
+                rows = rows[weights > 0]
+                weights = weights[weights > 0]
+            labels = tuple(part.labels) if self.has_groups else None
+            result = _merged(result, Snapshot(rows, rows, weights, self.has_exposure, labels, 0))
+        return result
+
+    def pooled(self) -> Snapshot:
+        """The same records without their groups."""
+        if not self.has_groups:
+            return self
+        bare = dataclasses.replace(self, low=self.low[:, 1:], high=self.high[:, 1:], labels=None)
+        return _merged(bare.cleared(), bare)
+
+    def shuffled(self, rng: np.random.Generator) -> Iterator[Records]:
+        """Every record once, in random order, a block at a time.
+
+        Each block takes every k-th record of the sorted table, so any few blocks are a fair
+        sample, and memory does not depend on n.
+        """
+        ends = np.cumsum(self.frequencies)
+        blocks = -(-self.n // BLOCK)
+        offset = int(rng.integers(blocks or 1))
+        stride = next(s for s in range(int(0.618 * blocks), blocks + 2) if np.gcd(s, blocks) == 1)
+        for block in range(blocks):
+            taken = (ends + (offset + block * stride) % blocks) // blocks
+            rows = np.repeat(np.arange(len(self)), np.diff(taken, prepend=0))
+            rng.shuffle(rows)
+            yield self.records[rows]
+
+    def get_state(self) -> dict[str, Any]:
+        """The table as plain data."""
+        return {
+            "low": self.low,
+            "high": self.high if self.level else None,
+            "frequencies": self.frequencies,
+            "has_exposure": self.has_exposure,
+            "labels": self.labels,
+            "level": self.level,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Snapshot:
+        """The table that `get_state` gave."""
+        low = state["low"]
+        high = state["high"] if state["level"] else low
+        if low.ndim != 2 or low.shape != high.shape or len(low) != len(state["frequencies"]):
+            raise ValueError("the snapshot's columns differ in length")
+        labels = None if state["labels"] is None else tuple(state["labels"])
+        table = cls(low, high, state["frequencies"], state["has_exposure"], labels, state["level"])
+        if labels and any(group_label(label) != label for label in labels):
+            return _respelt(table, labels)
+        return table
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.get_state()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        fields = {name.lstrip("_"): value for name, value in state.items()}  # version 1 had "_low"
+        vars(self).update(vars(self.from_state(fields)))
+
+    @property
+    def _count_columns(self) -> slice:
+        width = self.low.shape[1]
+        return slice(1 if self.has_groups else 0, width - 1 if self.has_exposure else width)
+
+    @property
+    def _middle(self) -> Floats:
+        middle = (self.low + self.high) / 2
+        whole = slice(self._count_columns.stop)
+        middle[:, whole] = np.rint(middle[:, whole])
+        return middle
+
+
+def _merged(one: Snapshot, other: Snapshot) -> Snapshot:
+    """The sum of two tables with the same columns, sorted, in the finest bins that fit."""
+    frequencies = np.concatenate([one.frequencies, other.frequencies])
+    if frequencies.sum(dtype=float) >= MAX_RECORDS:
+        raise LimitError(f"a snapshot holds fewer than {MAX_RECORDS:,} records")
+    low = np.concatenate([one.low, other.low])
+    exact = one.low is one.high and other.low is other.high
+    high = low if exact else np.concatenate([one.high, other.high])
+    labels = None
+    if one.has_groups:
+        parts = [(table.labels or (), table.low[:, 0].astype(np.int64)) for table in (one, other)]
+        labels, groups = shared_labels(parts)
+        if len(labels) > MAX_GROUPS:
+            raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
+        low[:, 0] = high[:, 0] = groups
+    capacity = GROUPED_CAPACITY if one.has_groups else CAPACITY
+    for level in range(max(one.level, other.level), len(_SHIFTS)):
+        low, high, frequencies = _collapsed(low, high, frequencies, _column_shifts(one, level))
+        if len(low) <= capacity:
+            break
+    order = np.lexsort(low.T[::-1])
+    low = low[order]
+    high = high[order] if level else low
+    frequencies = frequencies[order]
+    frequencies.flags.writeable = False
+    return Snapshot(low, high, frequencies, one.has_exposure, labels, level)
+
+
+def _column_shifts(table: Snapshot, level: int) -> list[int]:
+    """How many low bits each column loses at a level."""
+    shifts = [max(_SHIFTS[level] - 3, 0)] * table.dim
+    if table.has_groups:
+        shifts.insert(0, 0)
+    if table.has_exposure:
+        shifts.append(_SHIFTS[level])
+    return shifts
+
+
+def _collapsed(
+    low: Floats, high: Floats, frequencies: Ints, shifts: list[int]
+) -> tuple[Floats, Floats, Ints]:
+    """The rows, with those that agree in all but their low bits made one."""
+    bits = low.view(np.int64)
+    firsts, inverse = distinct_rows(bits >> shifts if any(shifts) else bits)
+    least, most = low[firsts], high[firsts]
+    if any(shifts):
+        for column in range(low.shape[1]):
+            np.minimum.at(least[:, column], inverse, low[:, column])
+            np.maximum.at(most[:, column], inverse, high[:, column])
+    return least, most, np.bincount(inverse, frequencies, len(firsts)).astype(np.int64)
+
+
+def _with_exposure(table: Snapshot) -> Snapshot:
+    if table.has_exposure:
+        return table
+    ones = np.ones(len(table))
+    low = np.column_stack([table.low, ones])
+    high = np.column_stack([table.high, ones])
+    return dataclasses.replace(table, low=low, high=high, has_exposure=True)
+
+
+def _respelt(table: Snapshot, stored: tuple[str, ...]) -> Snapshot:
+    """A stored table under today's labels, which may join some of its groups."""
+    groups, labels = relabelled(table.low[:, 0].astype(np.int64), stored)
+    low, high = table.low.copy(), table.high.copy()
+    low[:, 0] = high[:, 0] = groups
+    respelt = dataclasses.replace(table, low=low, high=high, labels=tuple(labels))
+    return _merged(table.cleared(), respelt)
+
+
+def _checked_frequencies(frequencies: ArrayLike, rows: int) -> Ints:
+    weights = as_numbers(frequencies, "frequency")
+    if weights.shape != (rows,):
+        raise InputError(f"{rows} records came with {weights.size} frequencies")
+    row = first_true(~valid_counts(weights))
+    if row is not None:
+        raise InputError(f"frequency {weights[row]} at index {row} {count_fault(weights[row])}")
+    return weights.astype(np.int64)
