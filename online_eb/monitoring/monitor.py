@@ -128,8 +128,17 @@ class MergingMonitor(ModelWrapper):
 
     # Learning
 
+    def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
+        """Learn one record, and check if that is due."""
+        with self.lock:
+            record = self.model.admit_one(x)  # not through the wrapper, to save a call
+            if record is not None:
+                self.learn_record(record)
+
     def learn_record(self, record: Record) -> None:
-        builder = self._builder if self._builder.n else self._seen
+        builder = self._builder
+        if not builder.n:
+            builder = self._seen
         self.model.learn_record(record)
         builder.add_one(record)
         if builder.n >= self._due:

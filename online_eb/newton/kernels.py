@@ -24,7 +24,7 @@ from online_eb.mixing import quantiles
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log_slope
-from online_eb.numerics.jit import brief_kernel, inline, kernel, routine, summation
+from online_eb.numerics.jit import inline, kernel, routine, summation
 
 WEIGHTS, OFFSETS, SAFEGUARD = range(3)  # rows of `State.cells`
 STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `State.scalars`
@@ -466,26 +466,3 @@ def run_many(
                     )
         if learn and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, runs)
-
-
-@brief_kernel
-def run_one(
-    tables: Tables,
-    rule: Rule,
-    state: State,
-    work: Work,
-    slot: Floats,
-    groups: Ints,
-    y: float,
-    e: float,
-    group: int,
-    learn: bool,
-) -> float:
-    """Learn one count, or else return its posterior mean, passing it through `slot`."""
-    slot[0, 0, 0] = y
-    slot[1, 0, 0] = e
-    groups[0] = group
-    nothing = slot[0, 0, :0]
-    out = slot[2 : 2 if learn else 3]
-    run_many(tables, rule, state, work, slot[0], slot[1, 0], groups, learn, nothing, nothing, out)
-    return slot[2, 0, 0]

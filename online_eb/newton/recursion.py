@@ -5,11 +5,10 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import numpy as np
 
 from online_eb.mixing import quantiles
@@ -17,6 +16,7 @@ from online_eb.mixing.axis import Axis, default_axis
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
 from online_eb.newton import kernels, start
 from online_eb.newton.groups import Groups, checked_array
+from online_eb.newton.one_record import OneRecord
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.newton.tables import build_tables, default_tables
 from online_eb.numerics.arrays import Floats, Ints
@@ -177,21 +177,23 @@ class Recursion:
         if row is None or self.warm_up is not None or type(count) is list:
             self.learn(from_rows([record], label is not None))
         else:
-            self._call(count, exposure / self.exposure_scale, row, True)
+            kernel = self._one_record
+            kernel.run(kernel.addresses, count, exposure / self.exposure_scale, row, True)
 
     def posterior_mean(self, record: Record) -> float:
         """The estimated rate of one record that has one count."""
         count, exposure, label = record
         row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
-        return self._call(count, exposure / self.exposure_scale, row, False) / self.exposure_scale
+        kernel = self._one_record
+        mean = kernel.run(kernel.addresses, count, exposure / self.exposure_scale, row, False)
+        return mean / self.exposure_scale
 
     @functools.cached_property
-    def _call(self) -> Callable[[float, float, int, bool], float]:
-        """`run_one` bound to the state, past numba's dispatch, which costs more than a step."""
-        fixed = self.tables, self.rule, self._kernel_state, kernels.new_work(self.tables)
-        bound = *fixed, np.zeros((3, 1, 1)), np.zeros(1, np.int64)
-        signature = tuple(map(numba.typeof, (*bound, 0.0, 0.0, 0, True)))
-        return functools.partial(kernels.run_one.compile(signature), *bound)  # type: ignore[attr-defined]
+    def _one_record(self) -> OneRecord:
+        return OneRecord(self.tables, self.rule, self._kernel_state)
+
+    def _unbind(self) -> None:
+        vars(self).pop("_one_record", None)
 
     def _output(self, size: int, readouts: Readouts) -> Floats:
         return np.empty((size, len(self.axes), readouts.size))
@@ -206,7 +208,7 @@ class Recursion:
         work: kernels.Work | None = None,
     ) -> None:
         if learn and len(rows):
-            vars(self).pop("_call", None)  # admitting a group may have moved the arrays
+            self._unbind()  # admitting a group may have moved the arrays
         out = np.empty((0, 0, 0)) if out is None else out
         kernels.run_many(
             self.tables,
@@ -260,7 +262,7 @@ class Recursion:
                 raise ValueError("its opening records do not fit its grid")
             if record[-1] != NO_GROUP:
                 record[-1] = float(rows[int(record[-1])])
-        vars(self).pop("_call", None)
+        self._unbind()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Pickles of format version 1 hold a recursion. Later ones hold only its state."""

@@ -34,7 +34,7 @@ def _compiler(*, entry: bool, **options: Any) -> Callable[[F], F]:
 # A kernel is called from Python and cached on disk; a routine is called from kernels only.
 # Without numba's runtime nothing can allocate, and no array view costs a reference count.
 kernel = _compiler(entry=True, nogil=True, _nrt=False)
-brief_kernel = _compiler(entry=True, _nrt=False)  # too quick to be worth releasing the GIL
+brief_kernel = _compiler(entry=True)  # too quick to be worth releasing the GIL
 routine = _compiler(entry=False, _nrt=False)
 inline = _compiler(entry=False, _nrt=False, forceinline=True)
 summation = _compiler(entry=False, _nrt=False, forceinline=True, fastmath={"contract", "reassoc"})
