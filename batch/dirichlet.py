@@ -13,11 +13,12 @@ from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from river import base
+from river.base import Base
 
 from online_eb.batch import histogram, neal8, totals
 from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.draws import Draws
+from online_eb.batch.row_likelihoods import SEEN
 from online_eb.batch.table import Data, Table, as_snapshot, as_table, sampled
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
@@ -29,14 +30,13 @@ __all__ = ["DirichletProcessEB"]
 
 _WORST_RHAT = 1.1
 _LEAST_ESS = 50
+_MANY_RECORDS = 10**6
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _Chain = Iterator[tuple[Floats, int]]
 
 
-class DirichletProcessEB(base.Base):
+class DirichletProcessEB(Base):
     """The posterior mean of G under a Dirichlet-process prior, by MCMC.
-
-    The base measure is a gamma of shape 3 (2 in several dimensions) with the data's mean.
 
     Parameters
     ----------
@@ -54,6 +54,9 @@ class DirichletProcessEB(base.Base):
         Past this many distinct records, "histogram" bins them. None never bins.
     truncated
         Whether units with no event are missing from the data. It needs the histogram sampler.
+    base
+        "paper" is a gamma of shape 3 (2 in several dimensions) with the data's mean, which pulls
+        outliers in. "wide" falls only as the root of the rate, up to the highest rate seen.
 
     Attributes
     ----------
@@ -73,7 +76,8 @@ class DirichletProcessEB(base.Base):
     units: int
     draws: Draws
     """One G for each step of the chains that was kept."""
-    truncated = False  # for pickles that are older than the parameter
+    truncated = False  # these two are for pickles that are older than the parameters
+    base = "paper"
 
     def __init__(
         self,
@@ -86,7 +90,10 @@ class DirichletProcessEB(base.Base):
         chains: int | None = None,
         max_rows: int | None = 512,
         truncated: bool = False,
+        base: Literal["paper", "wide"] = "paper",
     ) -> None:
+        if base not in ("paper", "wide"):
+            raise InputError(f"base must be 'paper' or 'wide', not {base!r}")
         if sampler not in ("histogram", "neal8"):
             raise InputError(f"sampler must be 'histogram' or 'neal8', not {sampler!r}")
         if not 0 < concentration < math.inf:
@@ -106,16 +113,23 @@ class DirichletProcessEB(base.Base):
         self.chains = chains
         self.max_rows = max_rows
         self.truncated = truncated
+        self.base = base
 
     @classmethod
     def affordable(cls, data: Data, truncated: bool) -> Self:
-        """The default, with shorter chains where many rows meet many clusters."""
+        """The wide base, with shorter chains where many rows meet many clusters."""
         table = as_table(data, cls().max_rows)
         _, clusters = _first_clusters(table, np.random.default_rng(0))
         work = len(table.counts) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
         thin = max(iterations // 300, 5)  # each draw that is kept slows every read-out
-        return cls(iterations=iterations, burn_in=iterations // 5, thin=thin, truncated=truncated)
+        return cls(
+            iterations=iterations,
+            burn_in=iterations // 5,
+            thin=thin,
+            truncated=truncated,
+            base="wide",
+        )
 
     def fit(self, data: Data) -> Self:
         """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
@@ -145,37 +159,44 @@ class DirichletProcessEB(base.Base):
 
         `rule` is text such as "=0" or ">5", or a function from an array of counts to a mask. The
         next count is over `periods` times each unit's exposure. Intervals hold the doubt about G,
-        from chains of their own under a wider base measure.
+        under the wide base: the paper's pulls outliers in and rules out faint rates, which one
+        unit's estimate hardly feels, but a sum's narrow interval does.
         """
-        sums = totals.total(self._wide.draws, self._snapshot, rule, level, periods, self.seed)
-        return dataclasses.replace(sums, converged=self._wide.converged)
+        wide = self._under("wide")
+        sums = totals.total(wide.draws, self._snapshot, rule, level, periods, self.seed)
+        return dataclasses.replace(sums, converged=wide.converged)
 
     def unseen(self, level: float = 0.9) -> Unseen:
         """How many units are missing from truncated data, because they had no event."""
         if not self.truncated:
             raise InputError("only a fit with truncated=True has unseen units")
-        return totals.unseen(self.draws, self._wide.draws, self._snapshot, level, self.seed)
+        paper, wide = self._under("paper"), self._under("wide")
+        return totals.unseen(paper.draws, wide.draws, self._snapshot, level, self.seed)
+
+    def _under(self, base: str) -> Self:
+        """This fit, or one to the same records under the other base."""
+        return self if base == self.base else self._twin
 
     @functools.cached_property
-    def _wide(self) -> Self:
-        """A second fit, for sums. The paper's base pulls outliers in and rules out faint rates.
-
-        One unit's estimate hardly feels that, but a sum's narrow interval does.
-        """
-        return self.clone({"sampler": "histogram"}).sample(self._snapshot, wide=True)
+    def _twin(self) -> Self:
+        other = "paper" if self.base == "wide" else "wide"
+        return self.clone({"sampler": "histogram", "base": other}).sample(self._snapshot)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_draws" in state:  # as format version 1 named it
             state["draws"] = state.pop("_draws")
+        state.pop("_wide", None)  # its twin did not know its own base, and is fitted again
         vars(self).update(state)
 
-    def sample(self, data: Data, wide: bool = False) -> Self:
+    def sample(self, data: Data) -> Self:
         """`fit` without the warning, for a caller that reports `converged` in its own way."""
-        vars(self).pop("_wide", None)
+        vars(self).pop("_twin", None)
         exact = self.sampler == "neal8"
         self._snapshot = as_snapshot(data, self.truncated)
         table = as_table(self._snapshot, None if exact else self.max_rows)
-        shape, rates = _wide_base(table) if wide else _paper_base(table, self.truncated)
+        shape, rates = (
+            _wide_base(table) if self.base == "wide" else _paper_base(table, self.truncated)
+        )
         chains = self.chains or (1 if exact else 2)
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
@@ -242,6 +263,8 @@ def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Float
     typical = np.median(exposures)
     roots = np.sqrt(counts * (typical / np.maximum(exposures, typical))[:, None])
     width = rng.uniform(0.7, 1.4) * counts.shape[1]
+    if frequencies.sum() > _MANY_RECORDS:  # these need more atoms, and a new one is slow to grow
+        width /= 2
     _, labels = distinct_rows((roots / width + rng.random()).astype(np.int64))
     columns = [np.ones(len(counts)), exposures, *counts.T]
     return labels, np.column_stack([np.bincount(labels, frequencies * c) for c in columns])
@@ -257,7 +280,7 @@ def _histogram(
     _, clusters = _first_clusters(table, rng)
     if truncated:
         exposures, rows = np.unique(table.exposures, return_inverse=True)
-        counts = np.full((len(exposures), table.counts.shape[1]), histogram.SEEN)
+        counts = np.full((len(exposures), table.counts.shape[1]), SEEN)
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table(*map(np.concatenate, zip(table, seen, strict=True)))
     yield from histogram.chain(*table, clusters, *model, np.array(steps), rng)

@@ -15,13 +15,23 @@ import math
 
 import numpy as np
 
+from online_eb.batch.langevin import move_all
+from online_eb.batch.row_likelihoods import (
+    add_scaled,
+    log_likelihoods,
+    log_ratios,
+    ratio,
+    sum_of,
+    to_ratios,
+)
 from online_eb.numerics.arrays import Floats, Ints
-from online_eb.numerics.elementary import dot, exp, log
-from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline, routine
+from online_eb.numerics.elementary import dot
+from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
 _MOVES = 8
-SEEN = -1.0  # the count of a seen row; those come last
+_JOINT_ROWS = 600
+_MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short
 
 
 @allocating_routine
@@ -48,52 +58,6 @@ def _draw_g(
             draw = rng.standard_gamma(shape + (clusters[k, 2 + c] if occupied else 0.0))
             atoms[k, c] = draw / (rates[c] + (clusters[k, 1] if occupied else 0.0))
     return weights, atoms, _LEFT_OVER / n
-
-
-@inline
-def _ratio(log_ratio: float) -> float:
-    """exp, clear of denormals. A floor above zero would let a move abandon an outlier cheaply."""
-    return exp(log_ratio if log_ratio < 600.0 else 600.0) if log_ratio > -600.0 else 0.0
-
-
-@inline
-def _total(atom: Floats) -> float:
-    total = 0.0
-    for rate in atom:
-        total += rate
-    return total
-
-
-@routine
-def _log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
-    for c in range(len(atom)):
-        rate = atom[c]
-        log_rate = math.log(atom[c])
-        for i in range(len(out)):
-            out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
-    for i in range(len(out) - 1, -1, -1):
-        if counts[i, 0] != SEEN:
-            break
-        out[i] = math.log(-math.expm1(-_total(atom) * exposures[i]))
-
-
-@routine
-def _to_ratios(logs: Floats, peaks: Floats) -> None:
-    for i in range(len(logs)):
-        logs[i] = _ratio(logs[i] - peaks[i])
-
-
-@routine
-def _add_scaled(total: Floats, weight: float, row: Floats) -> None:
-    for i in range(len(total)):
-        total[i] += weight * row[i]
-
-
-@routine
-def _log_ratios(after: Floats, before: Floats) -> None:
-    """In place of `after`. Apart from their sum, as this arithmetic may not be reordered."""
-    for i in range(len(after)):
-        after[i] = log(after[i] / before[i]) if after[i] > 1e-300 * before[i] else math.nan
 
 
 @allocating_routine
@@ -147,16 +111,16 @@ def _move_pair(
         before[i] = 0.0
     for k in range(len(weights)):
         if k != a and k != b:
-            _add_scaled(before, weights[k], likelihoods[k])
+            add_scaled(before, weights[k], likelihoods[k])
     for i in range(len(counts)):
         after[i] = before[i]
     for side in range(2):
         old_atom = b if side else a
-        _log_likelihoods(counts, exposures, pair[side], rows[side])
-        _to_ratios(rows[side], peaks)
-        _add_scaled(before, weights[old_atom], likelihoods[old_atom])
-        _add_scaled(after, mass * (1.0 - new if side else new), rows[side])
-    _log_ratios(after, before)
+        log_likelihoods(counts, exposures, pair[side], rows[side])
+        to_ratios(rows[side], peaks)
+        add_scaled(before, weights[old_atom], likelihoods[old_atom])
+        add_scaled(after, mass * (1.0 - new if side else new), rows[side])
+    log_ratios(after, before)
     gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
     if math.log(rng.random()) < gain:
         weights[a] = mass * new
@@ -189,8 +153,8 @@ def _allocate(
         seen = 0.0
         if left < 0:
             for k in range(size):
-                likelihoods[k, i] = _ratio(-_total(atoms[k]) * exposures[i])
-                seen -= weights[k] * math.expm1(-_total(atoms[k]) * exposures[i])
+                likelihoods[k, i] = ratio(-sum_of(atoms[k]) * exposures[i])
+                seen -= weights[k] * math.expm1(-sum_of(atoms[k]) * exposures[i])
         for k in range(size - 1, -1, -1):
             tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
         if left < 0:
@@ -216,6 +180,12 @@ def _allocate(
     return clusters[:occupied]
 
 
+@inline
+def _joint_moves(records: float, rows: int) -> int:
+    """How often a sweep moves all atoms at once: more as records mount, less where rows do."""
+    return int(min(math.sqrt(records / _MANY_RECORDS), 1 + _JOINT_ROWS / rows))
+
+
 @allocating_routine
 def _sweep(
     counts: Floats,
@@ -235,11 +205,11 @@ def _sweep(
     size = 0
     scratch = np.empty((4, len(counts)))
     for k in range(len(weights)):
-        _log_likelihoods(counts, exposures, atoms[k], table[k])
+        log_likelihoods(counts, exposures, atoms[k], table[k])
         for i in range(len(counts)):
             peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
     for k in range(len(weights)):
-        _to_ratios(table[k], peaks)
+        to_ratios(table[k], peaks)
         if weights[k] > 1e3 * least:  # no move changes which atoms are this heavy
             eligible[size] = k
             size += 1
@@ -259,8 +229,13 @@ def _sweep(
             rates,
             rng,
         )
+    evaluated = len(weights) + 2 * _MOVES
+    for _ in range(_joint_moves(_LEFT_OVER / least, len(counts))):
+        evaluated += move_all(
+            counts, exposures, frequencies, weights, atoms, table, peaks, shape, rates, rng
+        )
     clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng)
-    return clusters, len(counts) * (len(weights) + 2 * _MOVES)
+    return clusters, len(counts) * evaluated
 
 
 @allocating_kernel

@@ -79,7 +79,7 @@ class NPMLE(base.Base):
             self.gap = max(float(np.log(gradient.max())), 0.0)  # by Jensen's inequality
             if self.gap <= self.tolerance or step == _EM_STEPS + _STEPS:
                 break
-            masses = masses * gradient if step < _EM_STEPS else _newton_step(ratios, shares, masses)
+            masses = masses * gradient if step < _EM_STEPS else newton_step(ratios, shares, masses)
             weights = masses / tilt
         if self.gap > self.tolerance:
             message = f"the NPMLE stopped at an optimality gap of {self.gap:.1e}"
@@ -103,7 +103,8 @@ def _candidates(table: Table, points: int, truncated: bool) -> Floats:
     return np.unique(np.concatenate([mesh, observed[picks]]), axis=0)
 
 
-def _newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
+def newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
+    """Better weights, from each row's share and its likelihoods over its present probability."""
     from scipy.optimize import nnls
 
     # Around r = 1, log r is -(r - 2)²/2 plus a constant. Over weights that sum to one, that is

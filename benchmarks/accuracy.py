@@ -1,57 +1,107 @@
-"""The default learner's regret over that of the paper's recipe and of the NPMLE.
+"""The default learner's regret beside three peers', and the coverage of its intervals.
 
-Regret is the mean squared distance from the oracle's estimate over the sample's records.
+Regret is the mean squared distance from the oracle's estimate over the sample's records. A ratio is
+between means over seeds. The best peer is picked with hindsight, for each prior and size.
 """
 
-from collections.abc import Callable
+import functools
+import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the processes use every core already
 
 import numpy as np
+from priors import HELD_OUT, SHARP, SMOOTH
 from scipy import stats
 
-from online_eb import NewtonPoissonEB, empirical_mse
-from online_eb.batch import NPMLE
-from online_eb.datasets import PAPER_PRIORS, PoissonMixture, Prior, paper_upper
+from online_eb import MixingDistribution, NewtonPoissonEB, discoveries
+from online_eb.batch import NPMLE, GammaPoisson, Snapshot
+from online_eb.datasets import PoissonMixture
 
-Quantiles = Callable[[np.ndarray], np.ndarray]
+PRIORS = SMOOTH + SHARP + HELD_OUT
 SEEDS = 20
+FIT_SIZES = (50, 500, 1000, 8000, 100_000)
+STREAM_SIZES = (15, 63, 511, 8191, 131_071)  # just before a refinement, when G is at its oldest
 
 
-def mix(share: float, low: Quantiles, high: Quantiles) -> Quantiles:
-    return lambda u: np.where(u < share, low(u / share % 1), high((u - share) / (1 - share) % 1))
+@functools.cache
+def oracle(prior: int) -> MixingDistribution:
+    return PRIORS[prior].oracle()
 
 
-OTHERS = (
-    Prior("rare events", stats.expon(scale=0.03).ppf),
-    Prior("two modes", mix(0.6, stats.gamma(10, scale=0.2).ppf, stats.gamma(40, scale=0.35).ppf)),
-    Prior("many zeros", mix(0.7, np.zeros_like, stats.gamma(4).ppf)),
-    Prior("hundreds", stats.gamma(30, scale=10).ppf),
-    Prior("three atoms", lambda u: np.array([1.0, 5.0, 12.0])[(3 * u).astype(int)]),
-)
+def fitted(counts: np.ndarray) -> NewtonPoissonEB:
+    """As `online-eb fit` leaves it."""
+    model = NewtonPoissonEB()
+    model.learn_snapshot(Snapshot.from_counts(counts))
+    return model
 
 
-def ratios(prior: Prior, n: int) -> np.ndarray:
-    """Against each peer, the geometric mean over seeds."""
-    oracle, found = prior.oracle(), []
-    for seed in range(100, 100 + SEEDS):
-        counts = PoissonMixture(prior, seed=seed).sample(n).counts
-        models = NewtonPoissonEB(), NewtonPoissonEB.fixed_grid(paper_upper(counts))
-        for model in models:
-            model.learn_many(counts)
-        distinct, inverse = np.unique(counts, return_inverse=True)
-        fits = oracle, *(model.prior for model in models), NPMLE().fit(counts).prior
-        best, *rules = (fit.posterior_mean(distinct)[inverse] for fit in fits)
-        ours, *theirs = (empirical_mse(rule, best) for rule in rules)
-        found.append(ours / np.array(theirs))
-    return stats.gmean(found)
+def streamed(counts: np.ndarray, refine: bool = True) -> NewtonPoissonEB:
+    model = NewtonPoissonEB(refine=refine)
+    model.learn_many(counts)
+    return model
+
+
+def one_sample(case: tuple[int, int, int]) -> list[float]:
+    """Our coverage, and the regrets of ours, the plain recursion, the NPMLE and a gamma fit."""
+    prior, n, seed = case
+    counts, rates, _ = PoissonMixture(PRIORS[prior], seed=10**7 + n + 1000 * seed).sample(n)
+    model = fitted(counts) if n in FIT_SIZES else streamed(counts)
+    with warnings.catch_warnings(action="ignore"):
+        peers = streamed(counts, refine=False), NPMLE().fit(counts), GammaPoisson().fit(counts)
+    distinct, sizes = np.unique(counts, return_counts=True)
+    best = oracle(prior).posterior_mean(distinct)
+    gaps = [method.prior.posterior_mean(distinct) - best for method in (model, *peers)]
+    _, low, high = model.score_many(counts).T
+    return [np.mean((low <= rates) & (rates <= high)), *(sizes @ gap**2 / n for gap in gaps)]
+
+
+def any_flag(case: tuple[float, int, int]) -> bool:
+    """Whether any unit is flagged as 10% above a rate that all of them have."""
+    rate, n, seed = case
+    counts = np.random.default_rng([n, seed]).poisson(rate, n)
+    return bool(discoveries(fitted(counts).score_many(counts, above=1.1 * rate)[:, 3], 0.1).any())
+
+
+def show(title: str, sizes: tuple[int, ...], table: np.ndarray, summarise: bool = True) -> None:
+    print(f"\n{title}\n{'':18}", *(f"{n:>8,}" for n in sizes))
+    rows = {prior.name: row for prior, row in zip(PRIORS, table, strict=True)}
+    if summarise:
+        rows["the twelve"] = stats.gmean(table[: -len(HELD_OUT)])
+        rows["held out"] = stats.gmean(table[-len(HELD_OUT) :])
+    for name, row in rows.items():
+        print(f"{name:<18}", *(f"{value:8.2f}" for value in row))
 
 
 def main() -> None:
-    table = {p.name: [ratios(p, n) for n in (500, 8000, 100_000)] for p in PAPER_PRIORS + OTHERS}
-    table["the paper's four"] = stats.gmean([table[prior.name] for prior in PAPER_PRIORS])
-    print("over the paper's recipe / over the NPMLE, at n = 500, 8,000 and 100,000")
-    for name, row in table.items():
-        print(f"  {name:<18}", *(f"{a:7.3f} / {b:<7.2f}" for a, b in row))
-    print("targets for the paper's four over its recipe: 0.33 at 8,000 and 0.14 at 100,000")
+    with ProcessPoolExecutor() as pool:
+        for how, sizes in {"fit": FIT_SIZES, "stream": STREAM_SIZES}.items():
+            cases = [(p, n, s) for p in range(len(PRIORS)) for n in sizes for s in range(SEEDS)]
+            results = np.reshape(
+                list(pool.map(one_sample, cases, chunksize=SEEDS)),
+                (len(PRIORS), len(sizes), SEEDS, -1),
+            )
+            covered, ours, plain, npmle, gamma = np.moveaxis(results.mean(axis=2), -1, 0)
+            best = np.min([plain, npmle, gamma], axis=0)
+            show(
+                f"{how}: regret over the best peer's (at most 1.7; 2 in a stream)",
+                sizes,
+                ours / best,
+            )
+            show(f"{how}: regret over the NPMLE's (at most 2 from 8,000 on)", sizes, ours / npmle)
+            show(f"{how}: coverage of 90% intervals (at least 0.85)", sizes, covered, False)
+            print(
+                "the plain recursion over the best peer:",
+                stats.gmean((plain / best)[: -len(HELD_OUT)]).round(1),
+            )
+        for rate, n in [(0.5, 100), (5, 100), (5, 2000), (50, 200)]:
+            flagged = np.mean(
+                list(pool.map(any_flag, [(rate, n, seed) for seed in range(200)], chunksize=20))
+            )
+            print(
+                f"{n:,} units at the rate {rate}: {flagged:.1%} of samples have a flag (at most 10%)"
+            )
 
 
 if __name__ == "__main__":

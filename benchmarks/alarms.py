@@ -20,8 +20,11 @@ PRIORS = [
 ]
 
 
-def alarms(seed: int) -> tuple[list[bool], bool]:
-    """Those of one i.i.d. stream, and whether 8,000 sorted counts raise one."""
+def alarms(seed: int) -> tuple[list[tuple[bool, bool, bool]], bool]:
+    """For each check of an i.i.d. stream, whether the learner refines, diverges and misfits.
+
+    Then whether 8,000 sorted counts raise an alarm.
+    """
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
     rates = PRIORS[seed % len(PRIORS)](rng, 8000)
@@ -32,16 +35,22 @@ def alarms(seed: int) -> tuple[list[bool], bool]:
         (NewtonPoissonEB(exposure="e"), np.column_stack([rng.poisson(rates * e), e])),
         (JointNewtonPoissonEB(("a", "b")), np.column_stack([counts, rng.poisson(rates)])[:1000]),
     ][seed // len(PRIORS) % 4]
-    fair, unfair = MergingMonitor(model), MergingMonitor(NewtonPoissonEB(), every=8000)
+    fair = MergingMonitor(model)
+    unfair = MergingMonitor(NewtonPoissonEB(), every=8000)
     fair.learn_many(data)
     unfair.learn_many(np.sort(counts))
     if errors := [check.error for check in fair.history + unfair.history if check.error]:
         raise RuntimeError(errors)
-    return [check.diverged for check in fair.history], unfair.history[0].diverged
+    checks = [(model.refine, check.diverged, check.misfit) for check in fair.history]
+    return checks, unfair.history[0].is_alarm
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         fair, caught = zip(*pool.map(alarms, range(int(sys.argv[1]))), strict=True)
-    print(f"false alarms: {sum(map(sum, fair))} in {sum(map(len, fair))} checks")
+    refines, diverged, misfit = np.concatenate(fair).T
+    for name, chosen in {"default learners": refines, "the paper's recipe": ~refines}.items():
+        print(
+            f"{name}, {chosen.sum()} checks: {diverged[chosen].sum()} diverged, {misfit[chosen].sum()} misfit"
+        )
     print(f"sorted streams caught: {sum(caught)} of {len(caught)}")

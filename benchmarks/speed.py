@@ -1,5 +1,7 @@
 """Cost per record in Python, as ratios to peers timed in the same run."""
 
+import functools
+
 import numpy as np
 from measure import seconds
 from river import linear_model
@@ -74,11 +76,11 @@ def against_numpy(model: NewtonPoissonEB | JointNewtonPoissonEB, dim: int, targe
 
 def wide_and_late() -> None:
     rng, small = np.random.default_rng(0), PoissonMixture(seed=0).sample(10**6).counts
-    model = NewtonPoissonEB()
+    model = NewtonPoissonEB(refine=False)
     base = seconds(lambda: model.learn_many(small))
     spreads = {"evenly": rng.uniform(0, 1e6, 10**6), "in logs": 10 ** rng.uniform(-1, 6, 10**6)}
     for name, rates in spreads.items():
-        wide, counts = NewtonPoissonEB(), rng.poisson(rates)
+        wide, counts = NewtonPoissonEB(refine=False), rng.poisson(rates)
         cost = seconds(lambda: wide.learn_many(counts), 3)  # noqa: B023
         print(f"counts to 10^6, {name}: {cost * 1e3:.0f} ns, {cost / base:.1f} of small ones (10)")
     for _ in range(100):
@@ -86,8 +88,57 @@ def wide_and_late() -> None:
     print(f"after 10^8 updates: {seconds(lambda: model.learn_many(small)) / base:.2f} of before")
 
 
+def new_learner(**options: object) -> NewtonPoissonEB | JointNewtonPoissonEB:
+    return (JointNewtonPoissonEB if "on" in options else NewtonPoissonEB)(**options)
+
+
+def learn_in_batches(columns: dict[str, np.ndarray], size: int, **options: object) -> None:
+    model = new_learner(**options)
+    for start in range(0, len(columns["count"]), size):
+        model.learn_many({name: column[start : start + size] for name, column in columns.items()})
+
+
+def longest_pause(columns: dict[str, np.ndarray], **options: object) -> float:
+    """The seconds of the `learn_one` that sets off the last refinement within these records."""
+    model = new_learner(**options)
+    due = 786_432
+    model.learn_many({name: column[: due - 1] for name, column in columns.items()})
+    x = {name: column[due].item() for name, column in columns.items()}
+    return seconds(lambda: model.learn_one(x), 1)
+
+
+def refining() -> None:
+    counts, rates, e = PoissonMixture(exposures=WEIBULL, seed=0).sample(10**6)
+    rng = np.random.default_rng(0)
+    plain = {"count": rng.poisson(rates)}
+    exposed = {"count": counts, "e": e}
+    kinds = {
+        "counts": (plain, {}),
+        "exposures": (exposed, {"exposure": "e"}),
+        "two counts": (plain | {"b": rng.poisson(rates)}, {"on": ("count", "b")}),
+        "10,000 groups": (
+            exposed | {"g": rng.integers(10_000, size=10**6)},
+            {"exposure": "e", "by": "g"},
+        ),
+    }
+    for name, (columns, options) in kinds.items():
+        ratios = []
+        for size in (10**6, 10**4):
+            work = functools.partial(learn_in_batches, columns, size, **options)
+            repeats = 3 if name == "counts" else 1
+            ours, alone = (
+                seconds(functools.partial(work, refine=refine), repeats) for refine in (True, False)
+            )
+            ratios.append(f"{ours / alone:.2f} ({ours:.2f} s)")
+        print(
+            f"10^6 records, {name}: over refine=False, {ratios[0]} in one batch (at most 1.5) and "
+            f"{ratios[1]} in 100; the longest pause is {longest_pause(columns, **options):.3f} s"
+        )
+
+
 if __name__ == "__main__":
     one_at_a_time()
-    against_numpy(NewtonPoissonEB(), 1, 60)
-    against_numpy(JointNewtonPoissonEB(("a", "b")), 2, 30)
+    against_numpy(NewtonPoissonEB(refine=False), 1, 60)
+    against_numpy(JointNewtonPoissonEB(("a", "b"), refine=False), 2, 30)
     wide_and_late()
+    refining()

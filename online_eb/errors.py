@@ -5,6 +5,7 @@ __all__ = [
     "DivergenceWarning",
     "InputError",
     "LimitError",
+    "MisfitWarning",
     "OnlineEBError",
     "ServiceError",
     "SkippedRecordsWarning",
@@ -34,6 +35,10 @@ class ServiceError(OnlineEBError):
 
 class ConvergenceWarning(UserWarning):
     """A batch reference may not have converged."""
+
+
+class MisfitWarning(UserWarning):
+    """The learner's G explains the counts clearly worse than another G does."""
 
 
 class SkippedRecordsWarning(UserWarning):

@@ -5,7 +5,10 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import logging
+import warnings
 from collections.abc import Iterator, Sequence
+
+from online_eb.errors import DivergenceWarning, MisfitWarning
 
 log = logging.getLogger("online_eb")
 
@@ -26,6 +29,15 @@ def naming_flags(enabled: bool = True) -> Iterator[None]:
         yield
     finally:
         _at_command_line.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring_alarms() -> Iterator[None]:
+    """For a caller that shows each check's verdict itself, and so needs no warning of it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DivergenceWarning)
+        warnings.simplefilter("ignore", MisfitWarning)
+        yield
 
 
 def option(name: str, value: object = None) -> str:

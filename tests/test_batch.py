@@ -1,12 +1,16 @@
 import itertools
 
+import numba
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import signal, special, stats
 
 from online_eb import InputError, MixingDistribution, hellinger
 from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
 from online_eb.batch.diagnostics import rhat_and_ess
+from online_eb.batch.langevin import move_all
+from online_eb.datasets import UNIFORM
 from online_eb.errors import ConvergenceWarning
 
 
@@ -81,6 +85,55 @@ def test_an_outlier_keeps_a_cluster_of_its_own(outlier, rng):
 def test_short_chains_warn(rng):
     with pytest.warns(ConvergenceWarning):
         DirichletProcessEB(iterations=12, burn_in=0, thin=1).fit(rng.poisson(3, 100))
+
+
+@pytest.mark.parametrize("correlation", [0.3, 0.9])
+@pytest.mark.parametrize("offset", [0, 0.3])
+def test_diagnostics_match_arviz(correlation, offset, rng):
+    traces = signal.lfilter([1], [1, -correlation], rng.normal(size=(4, 4000)))
+    traces += offset * np.arange(4)[:, None]
+    rhat, ess = rhat_and_ess(traces)
+    assert rhat == pytest.approx(array_stats.rhat(traces, method="split"), rel=1e-9)
+    assert ess == pytest.approx(array_stats.ess(traces, method="mean"), rel=0.02)
+
+
+def test_chains_mix_on_ten_million_records(rng):
+    y = np.arange(30)
+    frequencies = rng.multinomial(10**7, UNIFORM.oracle().pmf(y))
+    fit = DirichletProcessEB(base="wide").sample(Snapshot.from_counts(y, None, frequencies))
+    assert fit.rhat < 1.1
+    assert hellinger(fit.prior, UNIFORM.oracle()) < 0.001
+
+
+def test_the_move_of_all_atoms_keeps_the_posterior():
+    """Two atoms, moved by it alone, against importance sampling from their prior."""
+    counts, frequencies = np.array([[0.0], [2], [5], [9]]), np.array([6, 5, 4, 3])
+    rng, shape, rate = np.random.default_rng(0), 3.0, 0.8
+
+    @numba.njit
+    def chain(rng):
+        weights, atoms, draws = np.array([0.5, 0.5]), np.array([[1.0], [6.0]]), np.empty((10**6, 2))
+        table = atoms**counts.T * np.exp(-atoms)
+        for draw in draws:
+            rows = counts.copy(), np.ones(4), frequencies.copy()
+            move_all(*rows, weights, atoms, table, np.zeros(4), shape, np.array([rate]), rng)
+            draw[0] = weights[0] * atoms[0, 0] + weights[1] * atoms[1, 0]
+            draw[1] = weights[0] * weights[1]
+        return draws
+
+    shares = special.expit(rng.uniform(-4, 4, 10**6))
+    weights, atoms = np.c_[shares, 1 - shares], rng.gamma(shape, 1 / rate, (10**6, 2))
+    pmfs = [(weights * stats.poisson.pmf(y, atoms)).sum(axis=1) for y in counts[:, 0]]
+    importance = np.exp(frequencies @ np.log(pmfs))
+    exact = np.average(np.c_[(weights * atoms).sum(axis=1), weights.prod(axis=1)], 0, importance)
+    assert chain(rng).mean(axis=0) == pytest.approx(exact, rel=0.02)
+
+
+def test_the_wide_base_leaves_an_outlier_its_rate(rng):
+    counts = np.r_[rng.poisson(1, 1000), 300]
+    paper, wide = (DirichletProcessEB(base=base).sample(counts).prior for base in ("paper", "wide"))
+    assert paper.posterior_mean(300) < 150
+    assert wide.posterior_mean(300) == pytest.approx(300, rel=0.02)
 
 
 def test_diagnostics_of_an_autoregression(rng):

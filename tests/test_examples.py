@@ -37,5 +37,5 @@ def test_the_study_runs_in_quick_mode():
     totals = {row["method"]: 0.0 for row in results}
     for row in results:
         totals[row["method"]] += float(row["to_oracle"])
-    assert len(totals) == 7
+    assert len(totals) == 8
     assert totals["default learner"] < totals["Robbins"] / 5

@@ -193,8 +193,9 @@ def test_a_restart_from_the_reference_keeps_the_groups(rng):
 
 
 @WRAPS
-def test_threads_take_turns(wrap):
-    model = wrap(NewtonPoissonEB(by="g"))
+@pytest.mark.parametrize("refine", [False, True])
+def test_threads_take_turns(wrap, refine):
+    model = wrap(NewtonPoissonEB(by="g", refine=refine))
     model.every = 10**9
 
     def work(thread):
@@ -213,7 +214,8 @@ def test_threads_take_turns(wrap):
     finally:
         sys.setswitchinterval(interval)
     assert (model.n, len(model.group_labels)) == (6000, 840)
-    assert model.get_state()["model"]["recursion"]["tallies"][:, 0].sum() == 6000
+    steps = model.get_state()["model"]["recursion"]["tallies"][:, 0].sum()
+    assert (model.own_snapshot.n if refine else steps) == 6000
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
@@ -254,11 +256,13 @@ def test_models_from_python_know_what_they_have_read(capsys):
 
 
 def test_records_from_before_the_monitor_are_not_lost_in_a_merge(capsys):
-    learner = NewtonPoissonEB()
-    learner.learn_many(COUNTS)
-    monitor = MergingMonitor(learner)
-    monitor.learn_many(COUNTS[:10])
-    monitor.save("late")
+    for name, refine in {"late": False, "refined": True}.items():
+        learner = NewtonPoissonEB(refine=refine)
+        learner.learn_many(COUNTS)
+        monitor = MergingMonitor(learner)
+        monitor.learn_many(COUNTS[:10])
+        monitor.save(name)
+    assert merge(["refined"], check=False).n == 610
     with pytest.raises(StateError, match="610 records, but its snapshot holds only the 10"):
         merge(["late"])
     assert run("merge late --model x") == 1

@@ -1,5 +1,6 @@
 """The contract that every learner keeps."""
 
+import functools
 import math
 import pickle
 
@@ -12,11 +13,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from river import checks, compose, evaluate, metrics
 
-from online_eb import InputError, JointNewtonPoissonEB, NewtonPoissonEB, load
+from online_eb import InputError, JointNewtonPoissonEB, MixingDistribution, NewtonPoissonEB, load
 from online_eb.errors import LimitError
 
 LEARNERS = {
     "default": NewtonPoissonEB("a"),
+    "plain": NewtonPoissonEB("a", "e", by="g", refine=False),
+    "initial": NewtonPoissonEB("a", initial=MixingDistribution.gamma(2, 1), alpha=30),
     "exposure": NewtonPoissonEB("a", "e"),
     "paper": NewtonPoissonEB.fixed_grid(30, 100, on="a"),
     "groups": NewtonPoissonEB("a", "e", by="g", memory=50),
@@ -37,16 +40,22 @@ def same(one, other):
     return one.n == other.n and one.prior == other.prior and one.prior_for(3) == other.prior_for(3)
 
 
-@every_learner
+@functools.cache
+def looped(name):
+    model = LEARNERS[name].clone()
+    for x in frame().to_dict("records"):
+        model.learn_one(x)
+    return model
+
+
+@pytest.mark.parametrize("name", LEARNERS)
 @given(cuts=st.lists(st.integers(0, 600), max_size=4))
-def test_batches_equal_a_loop_however_they_are_cut(template, cuts):
-    data, looped, batched = frame(), template.clone(), template.clone()
-    for x in data.to_dict("records"):
-        looped.learn_one(x)
+def test_batches_equal_a_loop_however_they_are_cut(name, cuts):
+    data, batched = frame(), LEARNERS[name].clone()
     edges = [0, *sorted(cuts), len(data)]
     for i in range(len(edges) - 1):
         batched.learn_many(data[edges[i] : edges[i + 1]])
-    assert same(looped, batched)
+    assert same(looped(name), batched)
 
 
 @every_learner

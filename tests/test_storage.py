@@ -14,7 +14,7 @@ FROZEN = Path(__file__).with_name("frozen") / "version-1.oeb"
 
 
 def test_format_version_1_opens_and_continues():
-    model, fresh = load(FROZEN), NewtonPoissonEB("count", "years")
+    model, fresh = load(FROZEN), NewtonPoissonEB("count", "years", refine=False)
     records = [{"count": i % 7, "years": 1 + i % 3} for i in range(400)]
     assert model.n == 100
     for i, x in enumerate(records):
@@ -42,8 +42,8 @@ def test_any_damage_is_noticed(tmp_path_factory, place, flip):
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
     data = FROZEN.read_bytes()
-    (tmp_path / "model").write_bytes(data[:8] + struct.pack("<I", 2) + data[12:])
-    with pytest.raises(StateError, match="version 2, newer"):
+    (tmp_path / "model").write_bytes(data[:8] + struct.pack("<I", 99) + data[12:])
+    with pytest.raises(StateError, match="version 99, newer"):
         load(tmp_path / "model")
 
 

@@ -87,7 +87,11 @@ def test_each_record_is_scored_and_then_learnt(options):
         assert list(row.values())[-3:] == pytest.approx(expected, rel=1e-3, abs=1e-6)
         model.learn_one(x)
     assert load("s").prior == model.prior
-    assert [(check.n, check.error) for check in load("s").history] == [(250, None), (500, None)]
+    assert [(check.n, check.error) for check in load("s").history] == [
+        (250, None),
+        (500, None),
+        (len(good), None),
+    ]
 
 
 class StopAfter(threading.Event):
@@ -393,7 +397,7 @@ def test_a_frozen_state_of_version_1_resumes():
     append("in.csv", "x,3,north\n")
     line = "stream in.csv --count n --by g --memory 50"
     assert run(f"{line} --state state --output out.csv") == 0
-    run_whole(line, "out.csv")
+    run_whole(f"{line} --no-refine", "out.csv")
     pd.testing.assert_frame_equal(pd.read_csv("out.csv"), pd.read_csv("whole-out.csv"))
     assert load("state").recent == load("whole").recent
     assert load("state").n_skipped == len(json_lines("state/rejects.jsonl")) == 1
@@ -409,7 +413,7 @@ def test_a_checkpoint_holds_unfinished_checks_and_does_not_wait_for_them(monkeyp
         stream("in.csv", NewtonPoissonEB("n"), "s", **options)
     assert [check.n for check in load("s").checks.waiting] == [250, 500, 1000]
     release.set()
-    assert load("s").history == load("whole").history
+    assert load("s").history == load("whole").history[:3]
     assert run("stream in.csv --state s --output out.csv") == 0
     assert not load("s").checks.waiting
     assert_same_run("out.csv")

@@ -20,6 +20,7 @@ from online_eb.errors import ConvergenceWarning
 
 POINTS = (5000, 1000, 500, 100, 50, 10)
 PAPER, NEAL, DP, DEFAULT = "paper's Newton", "DP, Algorithm 8", "DP", "default learner"
+PLAIN = "plain recursion"
 
 
 class Plan(NamedTuple):
@@ -87,7 +88,7 @@ def compare(case: tuple[Plan, Prior, int, int, int]) -> Run:
         seconds = time.process_time() - started
         fit = fits[name] = getattr(method, "prior", method)
         found[name] = estimates(fit, counts)
-        is_learner = name in (PAPER, DEFAULT)
+        is_learner = name in (PAPER, PLAIN, DEFAULT)
         scores = (
             empirical_regret(found[name], found["oracle"], rates),
             empirical_mse(found[name], found["oracle"]),
@@ -107,9 +108,11 @@ def methods(plan: Plan, counts: np.ndarray, with_neal: bool) -> Iterator[tuple[s
         yield NEAL, DirichletProcessEB("neal8", **chain)
     if counts.ndim == 1:
         yield PAPER, NewtonPoissonEB.fixed_grid(paper_upper(counts), 1000, gamma=0.99)
+        yield PLAIN, NewtonPoissonEB(refine=False)
         yield DEFAULT, NewtonPoissonEB()
     else:
         yield PAPER, JointNewtonPoissonEB.fixed_grid(paper_upper(counts), 201, gamma=1)
+        yield PLAIN, JointNewtonPoissonEB(("a", "b"), refine=False)
         yield DEFAULT, JointNewtonPoissonEB(("a", "b"))
     yield from {"NPMLE": NPMLE(), "gamma-Poisson": GammaPoisson(), "Robbins": Robbins()}.items()
 

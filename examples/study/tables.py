@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-from experiments import DEFAULT, NEAL, PAPER, POINTS, Result
+from experiments import DEFAULT, NEAL, PAPER, PLAIN, POINTS, Result
 
 from online_eb import NewtonPoissonEB
 
@@ -76,7 +76,8 @@ def slopes(results: Sequence[Result]) -> str:
     for dim in (1, 2):
         sizes = np.array(distinct(results, "n", dim=dim))
         logs = np.log(sizes)
-        for method, gamma in {PAPER: (0.99, 1)[dim - 1], DEFAULT: NewtonPoissonEB().gamma}.items():
+        ours = NewtonPoissonEB().gamma
+        for method, gamma in {PAPER: (0.99, 1)[dim - 1], PLAIN: ours, DEFAULT: ours}.items():
             bound = 1 / logs if gamma == 1 else sizes ** (gamma - 1.0)
             curves = {"theorem": (np.sqrt(bound), bound * logs / np.log(logs))}
             for prior in distinct(results, "prior"):

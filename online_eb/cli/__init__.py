@@ -9,13 +9,12 @@ import importlib
 import logging
 import os
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 from online_eb.cli.arguments import parser
-from online_eb.errors import DivergenceWarning, OnlineEBError
-from online_eb.messages import log, naming_flags
+from online_eb.errors import OnlineEBError
+from online_eb.messages import ignoring_alarms, log, naming_flags
 
 __all__ = ["main"]
 
@@ -63,7 +62,7 @@ def _messages(stamped: bool) -> Iterator[None]:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+        with ignoring_alarms():
             yield
     finally:
         log.removeHandler(handler)

@@ -253,6 +253,11 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
 def _add_learning(command: Parser) -> Group:
     group = command.add_argument_group("learning")
     group.add_argument(
+        "--no-refine",
+        action="store_true",
+        help="run Newton's recursion alone, and never correct it from the snapshot",
+    )
+    group.add_argument(
         "--truncated",
         action="store_true",
         help="units with a count of zero are missing from the data",

@@ -25,9 +25,9 @@ from online_eb.jobs.inputs import rereadable
 from online_eb.jobs.predicting import predict_files
 from online_eb.jobs.scores import Scoring
 from online_eb.jobs.targets import check_targets
-from online_eb.limits import MAX_RECORDS
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
@@ -81,7 +81,7 @@ def stream(args: Namespace) -> None:
     with source:
         counts = args.count or counts_in_stream(source, args.state, _given(args.exposure, args.by))
         learner = _learner(counts, args, memory=args.memory)
-        every = MAX_RECORDS if args.no_check else args.check_every
+        every = NEVER if args.no_check else args.check_every
         monitor = streaming.stream(
             source,
             MergingMonitor(learner, every=every, background=True),
@@ -97,6 +97,7 @@ def stream(args: Namespace) -> None:
     log.info(
         f"Stopped with {monitor.n:,} records learnt and {monitor.n_skipped:,} rejected in all."
     )
+    _log_notes(monitor)
 
 
 def predict(args: Namespace) -> None:
@@ -184,7 +185,7 @@ def demo(args: Namespace) -> None:
 
 
 def _learner(counts: Sequence[str], args: Namespace, **more: Any) -> Learner:
-    options = {"by": args.by, "truncated": args.truncated, **more}
+    options = {"by": args.by, "truncated": args.truncated, "refine": not args.no_refine, **more}
     if len(counts) > 1:
         return JointNewtonPoissonEB(tuple(counts), args.exposure, **options)
     return NewtonPoissonEB(counts[0], args.exposure, **options)
@@ -207,6 +208,12 @@ def _check_rules(rules: Sequence[str]) -> None:
 def _log_checks(monitor: MergingMonitor) -> None:
     for check in monitor.history:
         log.info(check.verdict)
+    _log_notes(monitor)
+
+
+def _log_notes(monitor: MergingMonitor) -> None:
+    for note in monitor.notes():
+        log.warning("Note: %s", note)
 
 
 def _write(page: str, path: Path | None) -> None:

@@ -50,6 +50,7 @@ def print_model(saved: Saved, as_json: bool) -> None:
     optional = {
         "by": learner.by,
         "groups": len(learner.group_labels) or None,
+        "refine": learner.refine,
         "memory": learner.memory,
         "truncated": learner.truncated or None,
         **provenance.scoring,
@@ -58,7 +59,9 @@ def print_model(saved: Saved, as_json: bool) -> None:
     summary |= {name: value for name, value in optional.items() if value is not None}
     checks = monitor.checks.finished() if monitor else []
     unseen = monitor.unseen() if monitor and learner.truncated and monitor.snapshot.n else None
+    notes = monitor.notes() if monitor else []
     if as_json:
+        summary["notes"] = notes
         if unseen:
             summary["unseen"] = dataclasses.asdict(unseen)
         summary["checks"] = list(map(dataclasses.asdict, checks))
@@ -70,6 +73,8 @@ def print_model(saved: Saved, as_json: bool) -> None:
         print(check.verdict)
     if unseen:
         print(unseen.verdict)
+    for note in notes:
+        print(f"Note: {note}")
 
 
 def print_totals(totals: dict[str, Total], counts: Sequence[str], as_json: bool) -> None:

@@ -1,4 +1,4 @@
-"""Finding the count column when the user has not named it."""
+"""What a file's columns seem to be: the count, if the user has not named it, or frequencies."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ from online_eb.io.cells import JsonCells, flattened, folded
 from online_eb.io.numbers import is_text, read_numbers
 from online_eb.io.rows import Rows
 from online_eb.messages import Notes, listed
+from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts
 
+_MOST_TALLIED = 1000
+_RANK = re.compile(r"rank|position|week|hour|period|age", re.IGNORECASE)
 _IDENTIFIER = re.compile(
     r"(?i:^$|^unnamed|(^|[\W_])(id|index|key|code|year|month|day|date|time|timestamp|ts|zip)$)"
     r"|[a-z]I[dD]$"
@@ -42,6 +45,41 @@ def choose_count(rows: Rows, taken: list[str], notes: Notes) -> str:
         )
     notes.add(f"Taking the count from column {candidates[0]!r}; --count names another.")
     return candidates[0]
+
+
+def as_frequency_table(rows: Rows, schema: Schema) -> list[str] | None:
+    """The columns of counts and of units, if these rows of a whole file look like a tally.
+
+    Such a file has two columns. One runs 0, 1, 2 or 1, 2, 3 and on, and the other dwindles.
+    """
+    is_small = rows.closing and 3 <= len(rows) <= _MOST_TALLIED
+    if not is_small or len(schema.names) > 1 or len(rows.cells.names) != 2:
+        return None
+    table = rows.cells.table()
+    columns = [
+        read_numbers(column.combine_chunks(), rows.notation, whole=True).values
+        for column in table.columns
+    ]
+    for first in (0, 1):
+        counts, units = columns[first], columns[1 - first]
+        name, other = table.column_names[first], table.column_names[1 - first]
+        if _IDENTIFIER.search(name.strip()) or _RANK.search(name):
+            continue
+        known = valid_counts(counts) & valid_counts(units)
+        counts, units = counts[known], units[known]
+        if (
+            len(counts) < 3
+            or counts[0] > 1
+            or counts[2] != counts[0] + 2
+            or (np.diff(counts) <= 0).any()
+        ):
+            continue
+        after_peak = units[units.argmax() :]
+        falls = len(after_peak) >= 3 and units.max() >= 10 * max(after_peak[-3:].min(), 1)
+        rises_again = np.maximum(np.diff(after_peak), 0).sum() > units.max() / 2
+        if falls and not rises_again:
+            return [name, other]
+    return None
 
 
 def _could_be_count(rows: Rows, name: str) -> bool:

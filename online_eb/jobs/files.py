@@ -52,6 +52,7 @@ class FileJob:
             raise InputError(f"no valid count to learn from in {names}")
         self._layout = found.layout
         self.provenance.origins = found.origins
+        self.provenance.frequency_table = found.frequency_table
         self.provenance.row_stats = found.stats
         return found
 

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
+from online_eb.io.guessing import as_frequency_table
 from online_eb.io.rejects import reject
 from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
@@ -36,6 +37,7 @@ class ScanResult:
     layout: Layout = dataclasses.field(default_factory=Layout)
     stats: RowStats = dataclasses.field(default_factory=RowStats)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
+    frequency_table: list[str] | None = None
 
     def add(self, other: ScanResult) -> None:
         """Take in the split that comes next."""
@@ -43,6 +45,7 @@ class ScanResult:
         self.layout = self.layout.widened(other.layout.schema)
         self.stats.add(other.stats)
         self.origins |= other.origins
+        self.frequency_table = self.frequency_table or other.frequency_table
 
 
 def scan(source: Input, split: FileSplit, progress: Progress) -> ScanResult:
@@ -51,6 +54,8 @@ def scan(source: Input, split: FileSplit, progress: Progress) -> ScanResult:
     for batch in source.batches(split, progress):
         found.snapshot = found.snapshot.with_records(batch.records, batch.frequencies)
         found.layout = found.layout.widened(batch.rows.cells.schema)
+        if not found.stats.rows:
+            found.frequency_table = as_frequency_table(batch.rows, source.schema)
         _count_rows(found.stats, batch)
         if not found.origins and (position := batch.rows.after(0)):
             found.origins = {position["origin"]: split.path.name}

@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from online_eb.errors import InputError, StateError
 from online_eb.io.batches import Batch, read_batch
+from online_eb.io.guessing import as_frequency_table
 from online_eb.io.kafka import Config
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
@@ -27,6 +28,7 @@ from online_eb.jobs.screening import ColumnCheck, GroupCheck, RejectLog
 from online_eb.jobs.stages import Stage, finished, processed
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.state import StateFolder
 from online_eb.storage.atomic import StrPath
@@ -50,7 +52,8 @@ def stream(
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
-    In the main thread, SIGINT and SIGTERM make it checkpoint and return.
+    A source that ends is checked there. In the main thread, SIGINT and SIGTERM make it
+    checkpoint and return.
 
     Parameters
     ----------
@@ -154,6 +157,8 @@ class StreamJob:
                 break
         else:
             self._learn(finished(self.stages))
+            if self.monitor.every != NEVER:
+                self.monitor.check_in_background()
         while self.monitor.checks.waiting and not stop.wait(0.02):
             self._checkpoint_if_due(seconds)
         self._checkpoint_if_due(0)
@@ -182,6 +187,10 @@ class StreamJob:
         if not len(rows):  # a header alone shows whether the columns are right
             self._learn(processed(self.stages, [batch]))
             self._position = rows.after(0) or self._position
+        else:  # rows that come later show that the first ones were not the whole of a table
+            is_first = not self.rows_done
+            table = as_frequency_table(rows, self.monitor.schema) if is_first else None
+            self.monitor.provenance.frequency_table = table
         start = 0
         while start < len(rows) and not stop.is_set():
             end = (
@@ -218,7 +227,7 @@ class StreamJob:
         with self.monitor.lock:
             checks = self.monitor.checks.finished()
         for check in checks[self._checks_logged :]:
-            if check.diverged or check.error:
+            if check.is_alarm:
                 log.warning(check.verdict)
             else:
                 log.info(check.verdict)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,7 +85,36 @@ def default_axis(dim: int) -> Axis:
     turn even in log rate. There a likelihood can be narrower than a step, which is why the
     components are gammas and not points: the posterior can then settle between two of them.
     """
-    lowest, root_step, longest, shortest, knee = _SPACINGS[min(dim, max(_SPACINGS))]
+    return _spaced(*_SPACINGS[min(dim, max(_SPACINGS))])
+
+
+@functools.cache
+def fine_axis() -> Axis:
+    """The default for one count, with a point at zero and twice the cells among rare events."""
+    lowest, root_step, longest, shortest, knee = _SPACINGS[1]
+    return concatenated([ZERO, _spaced(lowest, root_step, longest / 2, shortest, knee)])
+
+
+def gammas(means: ArrayLike, scales: ArrayLike) -> Axis:
+    """Components with these means and scales, and no blur."""
+    means, scales = np.broadcast_arrays(np.asarray(means, float), np.asarray(scales, float))
+    return Axis(means.copy(), scales.copy(), np.zeros(len(means)))
+
+
+def concatenated(axes: Sequence[Axis]) -> Axis:
+    """The components of several axes, end to end."""
+    return Axis(
+        np.concatenate([axis.means for axis in axes]),
+        np.concatenate([axis.scales for axis in axes]),
+        np.concatenate([axis.blurs for axis in axes]),
+    )
+
+
+ZERO = gammas([0.0], [0.0])
+"""The rate of a unit that can have no event."""
+
+
+def _spaced(lowest: float, root_step: float, longest: float, shortest: float, knee: float) -> Axis:
     means = [lowest]
     steps = []
     while means[-1] < _HIGHEST_RATE:

@@ -147,7 +147,14 @@ def read_out(
     """Write the quantile at each level, then the probability above each threshold, to `out`."""
     normal, exact, mean, square = _prepare(source, size, mixture)
     spread = min(max(square / (mean * mean) - 1.0, 0.0) / 9.0, 0.1) if mean > 0.0 else 0.0
+    at_zero = 0.0
+    for j in range(exact, mixture.shape[1]):
+        if mixture[MEAN, j] == 0.0:
+            at_zero += mixture[WEIGHT, j]
     for k in range(len(levels)):
+        if levels[k] <= at_zero:  # bisection would take a hundred steps to find that
+            out[k] = 0.0
+            continue
         # Start from the one gamma with these moments; z is Tukey's rough normal quantile.
         z = 4.91 * (exp(0.14 * log(levels[k])) - exp(0.14 * log(1.0 - levels[k])))
         start = exp(log(mean + 1e-150) / 3) * max(1.0 - spread + z * math.sqrt(spread), 0.1)

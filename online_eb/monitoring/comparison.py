@@ -9,8 +9,10 @@ import time
 import numpy as np
 
 from online_eb.batch.table import as_table
+from online_eb.messages import at_command_line, option
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.metrics import hellingers, regret
+from online_eb.monitoring.misfit import allowed_shortfall, shortfall
 from online_eb.monitoring.references import Reference, fitted
 from online_eb.newton.learner import Learner
 from online_eb.numerics.arrays import Floats
@@ -22,8 +24,10 @@ __all__ = ["Comparison"]
 # shuffles show what chance and the learning rate explain. benchmarks/alarms.py calibrates the rest.
 _SHUFFLES = 5
 _MOST_REPLAYED = 2**16
-_MARGIN = 4.0
-_NOISE = 8.0
+_BLIND_ABOVE = 0.5  # the distance between Poisson laws with means of 1.6 and 3.2
+_PLAIN_ALLOWANCE = 4.0, 8.0  # times the shuffles' squared distance, and times 1 / n
+_REFINED_ALLOWANCE = 2.5, 1.5  # refined shuffles end near one another, so less is chance
+_LEAST_RECORDS = 30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,21 +51,53 @@ class Comparison:
     learner_regret: float | None = None
     reference_regret: float | None = None
     error: str | None = None
+    misfit: bool = False
+    shortfall: float | None = None
+
+    @property
+    def too_few(self) -> bool:
+        """Whether chance alone explains so large a distance that the check could see nothing."""
+        return self.n < _LEAST_RECORDS or (self.threshold or 0) > _BLIND_ABOVE
+
+    @property
+    def is_alarm(self) -> bool:
+        """Whether the check found something wrong, or failed."""
+        return self.diverged or self.misfit or self.error is not None
 
     @property
     def verdict(self) -> str:
-        """The result as a sentence."""
+        """The result as sentences, with what to do if something is wrong."""
+        at = f"At n = {self.n:,}"
         if self.error:
-            return f"At n = {self.n:,} the check failed: {self.error}"
-        verb = "DIVERGES from" if self.diverged else "agrees with"
-        doubt = ""
+            return f"{at} the check failed: {self.error}"
+        distances = f"Hellinger distance {self.hellinger:.4f} (alarm at {self.threshold:.4f})"
+        if self.diverged:
+            text = (
+                f"{at} the learner DIVERGES from the batch reference: {distances}. {_if_misled()}"
+            )
+        elif self.misfit:
+            text = (
+                f"{at} the learner MISFITS: another distribution of rates explains the counts "
+                f"better, by {self.shortfall:,.0f} in log likelihood. If the learner has "
+                f"{_not_refining()} or a grid of its own, use the default one. {_if_misled()}"
+            )
+        elif self.too_few:
+            return f"{at} the records are too few to check the learner against the batch reference."
+        else:
+            text = f"{at} the learner agrees with the batch reference: {distances}"
+            text += f", regret {self.regret:.3g}."
         if self.converged is False:
-            doubt = f" Its chains mixed poorly (R-hat {self.rhat:.2f})."
-        return (
-            f"At n = {self.n:,} the learner {verb} the batch reference: Hellinger distance "
-            f"{self.hellinger:.4f} (alarm at {self.threshold:.4f}), "
-            f"regret {self.regret:.3g}.{doubt}"
-        )
+            text += f" The reference's chains mixed poorly (R-hat {self.rhat:.2f})."
+        return text
+
+
+def _if_misled() -> str:
+    cure = "use `online-eb fit`" if at_command_line() else "call restart() on the monitor"
+    return f"If the records came sorted, {cure}; if the rates drift, set {option('memory')}."
+
+
+def _not_refining() -> str:
+    return "--no-refine" if at_command_line() else "refine=False"
 
 
 def compare(
@@ -87,11 +123,13 @@ def compare(
     table = as_table(snapshot, 512)
     distances = hellingers([prior, *shuffles], reference.prior, exposures, template.truncated)
     distance, *by_chance = distances.tolist()
-    threshold = math.sqrt(_MARGIN * max(by_chance) ** 2 + _NOISE / replayed)
+    margin, noise = _REFINED_ALLOWANCE if template.is_refining else _PLAIN_ALLOWANCE
+    threshold = math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)
     ours, theirs = (
         g.posterior_mean(table.observed, table.exposures) for g in (prior, reference.prior)
     )
     gaps = ((ours - theirs) ** 2).reshape(len(ours), -1).sum(axis=1)
+    gap = shortfall(prior, snapshot, template.truncated)
     log_n = math.log(max(n, 16))
     rate = 1 / log_n if template.gamma == 1 else n ** (template.gamma - 1)
     result = Comparison(
@@ -111,12 +149,15 @@ def compare(
         reference_seconds=middle - started,
         learner_regret=None if oracle is None else regret(prior, oracle, exposures),
         reference_regret=None if oracle is None else regret(reference.prior, oracle, exposures),
+        misfit=gap > allowed_shortfall(snapshot.n, template.memory),
+        shortfall=gap,
     )
     return result, reference
 
 
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
     learner = template.clone()
+    learner.by = None  # the snapshot is pooled
     records = next(snapshot.shuffled(np.random.default_rng(1 + seed)))
     learner.learn_records(records[:_MOST_REPLAYED])
     return learner.prior

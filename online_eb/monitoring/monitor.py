@@ -12,20 +12,21 @@ import numpy as np
 
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.batch.totals import Rule, Total, Unseen
-from online_eb.errors import DivergenceWarning, InputError
+from online_eb.errors import DivergenceWarning, InputError, MisfitWarning
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring import saving
 from online_eb.monitoring.background import CheckQueue, PendingCheck
 from online_eb.monitoring.comparison import Comparison, compare
+from online_eb.monitoring.notes import notes_on
 from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.references import LatestFit, Reference, fitted
-from online_eb.monitoring.schedule import checked_every, next_check, window_for
+from online_eb.monitoring.schedule import checked_every, next_check
 from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.readouts import Readouts
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.newton.wrapper import ModelWrapper
 from online_eb.numerics.arrays import Floats
-from online_eb.records.builder import SnapshotBuilder
+from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container
@@ -61,8 +62,8 @@ class MergingMonitor(ModelWrapper):
     model
         Either learner.
     reference
-        Anything with `fit(snapshot)` and then a `prior`. By default `DirichletProcessEB()`,
-        with shorter chains if the counts span many decades.
+        Anything with `fit(snapshot)` and then a `prior`. By default a sampler with
+        `base="wide"`, whose chains are shorter if the counts span many decades.
     oracle
         The true G, if it is known. Each comparison then has both sides' regret.
     every
@@ -219,6 +220,18 @@ class MergingMonitor(ModelWrapper):
         with self.lock:
             return self.checks.run(self.pending_check())
 
+    def notes(self) -> list[str]:
+        """What is unusual about the records themselves, each with the way on. Usually nothing."""
+        return notes_on(self.recent, self.schema, self.provenance.frequency_table)
+
+    def check_in_background(self) -> None:
+        """Start a comparison of the model as it is now, unless the latest one is just that."""
+        with self.lock:
+            checked = [check.n for check in self.checks.finished()]
+            checked += [check.n for check in self.checks.waiting]
+            if self._builder.n and self._builder.n not in checked:
+                self.checks.submit(self.pending_check())
+
     def pending_check(self) -> PendingCheck:
         """All that a comparison of the model as it is now would need."""
         return PendingCheck(self.learner.prior, self.recent.pooled(), self._builder.n)
@@ -240,6 +253,8 @@ class MergingMonitor(ModelWrapper):
                 DivergenceWarning,
                 stacklevel=2,
             )
+        elif result.misfit:
+            warnings.warn(result.verdict, MisfitWarning, stacklevel=2)
         return result
 
     def _check_on_schedule(self) -> None:
@@ -286,6 +301,8 @@ class MergingMonitor(ModelWrapper):
     def set_state(self, model: RateModel, document: container.Document) -> None:
         """Become the monitor that `get_state` gave, around its model."""
         section = document["monitor"]
+        if section["snapshot"] is None:
+            section = section | {"snapshot": model.get_state()["model"]["refiner"]["snapshot"]}
         reference = saving.reference_from_state(section["reference"])
         oracle = section["oracle"] and MixingDistribution.from_state(section["oracle"])
         MergingMonitor.__init__(self, model, reference, oracle, background=section["background"])
@@ -335,4 +352,6 @@ class MergingMonitor(ModelWrapper):
             **self._seen.get_state(),
             **self.checks.get_state(),
         }
+        if self.snapshot == self.learner.own_snapshot:
+            section["snapshot"] = None  # one copy in the file is enough
         return {"monitor": section, **self.provenance.get_state()}

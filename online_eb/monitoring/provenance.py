@@ -44,14 +44,24 @@ class Provenance:
     """A key and a name for each file or partition that was read. `merge` sees overlap by them."""
     scoring: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The level and the threshold, and what a false discovery rate flagged."""
+    frequency_table: list[str] | None = None
+    """The columns of counts and of units, if the input looked like a table of frequencies."""
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
     """These quote the user's rows, so they are never saved."""
 
     def get_state(self) -> dict[str, Any]:
         """The sections of a model file."""
-        return {"origins": self.origins, "scoring": self.scoring}
+        return {
+            "origins": self.origins,
+            "scoring": self.scoring,
+            "frequency_table": self.frequency_table,
+        }
 
     @classmethod
     def from_state(cls, document: dict[str, Any]) -> Provenance:
-        """From a model file, which may have neither section."""
-        return cls(dict(document.get("origins", {})), dict(document.get("scoring", {})))
+        """From a model file, which may have none of the sections."""
+        return cls(
+            dict(document.get("origins", {})),
+            dict(document.get("scoring", {})),
+            document.get("frequency_table"),
+        )

@@ -1,15 +1,14 @@
-"""When a monitor checks, and on which records."""
+"""When a monitor checks."""
 
 from __future__ import annotations
 
 from online_eb.errors import InputError
+from online_eb.limits import MAX_RECORDS
 from online_eb.records.columns import as_number
 
 FIRST_CHECK = 250
-
-_MEMORIES = 2  # the length of the recent snapshot, within the next two bounds
-_SHORTEST_WINDOW = 250
-_LONGEST_WINDOW = 2**18
+NEVER = MAX_RECORDS
+"""An `every` that turns checks off."""
 
 
 def checked_every(every: int | None) -> int | None:
@@ -27,10 +26,3 @@ def next_check(n: int, every: int | None) -> int:
         return (n // int(every) + 1) * int(every)
     doublings = (n // FIRST_CHECK).bit_length()
     return FIRST_CHECK * 2**doublings
-
-
-def window_for(memory: float | None) -> int:
-    """How many of the latest records a learner with this memory is checked on. Zero is all."""
-    if not memory:
-        return 0
-    return int(min(max(_MEMORIES * memory, _SHORTEST_WINDOW), _LONGEST_WINDOW))

@@ -80,6 +80,10 @@ class Groups:
         groups = np.where(np.isin(records.groups, new[room:]), NO_GROUP, records.groups)
         return dataclasses.replace(records, groups=groups)
 
+    def resize(self, cells: int) -> None:
+        """Move to a grid with this many cells. What the groups had learnt is lost."""
+        self.cells = np.zeros((len(self.cells), cells))
+
     def forget(self) -> None:
         """Return every group to the pooled G."""
         self.cells[: len(self.rows)] = 0

@@ -31,7 +31,7 @@ STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `Sta
 POOL_SHARE = 2  # a row of `State.tallies` has STEPS, TOTAL and this
 
 _TINY = 1e-150  # the least weight: times any likelihood in a window, it is still no denormal
-_GROUP_GAMMA = 0.75  # a group's iterates are not averaged, so its steps must fall faster
+GROUP_GAMMA = 0.75  # a group's iterates are not averaged, so its steps must fall faster
 
 
 class Rule(NamedTuple):
@@ -253,7 +253,7 @@ def _step_group(
     share = tally[POOL_SHARE]
     total = tally[TOTAL]
     evidence = share * pooled + _evidence(own, starts, factors, runs, row)
-    rate = max(math.pow(rule.alpha + tally[STEPS] + 1.0, -_GROUP_GAMMA), rule.least_rate)
+    rate = max(math.pow(rule.alpha + tally[STEPS] + 1.0, -GROUP_GAMMA), rule.least_rate)
     mass = rate / (1.0 - rate) * (peak if peak else seen * total / evidence)
     for run in range(runs):
         start = starts[run]

@@ -16,6 +16,7 @@ from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.kernels import Rule
 from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.recursion import Recursion
+from online_eb.newton.refiner import Refiner, can_refine
 from online_eb.newton.settings import (
     SETTINGS,
     GridPoints,
@@ -47,7 +48,18 @@ _SUSPICIOUS_SKIPS = 10  # this many bad records and no good one suggest a mistak
 _Points = GridPoints  # pickles of format version 1 look for it here, under this name
 
 # All else in an instance was put there by its user or by a subclass, and is pickled as it is.
-_OWN = {*SETTINGS, "n", "n_skipped", "lock", "schema", "_reader", "_recursion", "_has_warned"}
+_OWN = {
+    *SETTINGS,
+    "n",
+    "n_skipped",
+    "lock",
+    "schema",
+    "_reader",
+    "_recursion",
+    "_refiner",
+    "_engine",
+    "_has_warned",
+}
 
 
 class Learner(RateModel):
@@ -67,6 +79,7 @@ class Learner(RateModel):
     average: bool
     safeguard: bool
     invalid: Literal["raise", "skip"]
+    refine: bool
 
     def __init__(
         self,
@@ -83,6 +96,7 @@ class Learner(RateModel):
         average: bool = True,
         safeguard: bool = True,
         invalid: Literal["raise", "skip"] = "raise",
+        refine: bool = True,
     ) -> None:
         self.n = 0
         self.n_skipped = 0
@@ -101,6 +115,7 @@ class Learner(RateModel):
             "average": average,
             "safeguard": safeguard,
             "invalid": invalid,
+            "refine": refine,
         }
         self._configure(checked_settings(settings, self.is_joint))
 
@@ -131,6 +146,17 @@ class Learner(RateModel):
         """An exposure like those of the opening records, for which the grid is laid out."""
         return self._recursion.exposure_scale
 
+    @property
+    def is_refining(self) -> bool:
+        """Whether it has `refine` on, and is of a kind that can be refined."""
+        return self._refiner is not None
+
+    @property
+    def own_snapshot(self) -> Snapshot | None:
+        """Every record that it has learnt, if it refines. If not, it keeps none."""
+        with self.lock:
+            return None if self._refiner is None else self._refiner.snapshot
+
     # Learning
 
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
@@ -157,18 +183,22 @@ class Learner(RateModel):
             return self._recursion.groups.within_limit(records)
 
     def learn_record(self, record: Record) -> None:
-        self._recursion.learn_one(record)
+        self._engine.learn_one(record)
         self.n += 1
 
     def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
         with self.lock:
-            scores = self._recursion.learn(records, readouts)
+            scores = self._engine.learn(records, readouts)
             self.n += len(records)
             return scores
 
     def learn_snapshot(self, snapshot: Snapshot, progress: Progress = no_progress) -> None:
         with self.lock:
-            self._replay(snapshot, progress)
+            if self._refiner is None:
+                self._replay(snapshot, progress)
+            else:
+                self._refiner.learn_snapshot(snapshot)
+                progress(snapshot.n)
             self.n += snapshot.n
 
     def count_skipped(self, records: int) -> None:
@@ -181,8 +211,11 @@ class Learner(RateModel):
 
     def relearn(self, snapshot: Snapshot) -> None:
         with self.lock:
-            self._recursion.begin(self.initial, self.exposure is not None)
-            self._replay(snapshot, no_progress)
+            if self._refiner is None:
+                self._recursion.begin(self.initial, self.exposure is not None)
+                self._replay(snapshot, no_progress)
+            else:
+                self._refiner.refine(snapshot)
 
     def _replay(self, snapshot: Snapshot, progress: Progress) -> None:
         """Step through a snapshot's records in a seeded shuffle, since sorted ones mislead."""
@@ -283,9 +316,9 @@ class Learner(RateModel):
                 self._configure(settings)
                 return
             check_change(self.settings, settings, self.is_joint)
-            learnt = self._recursion.get_state()
+            learnt = self.get_state()["model"]
             self._configure(settings)
-            self._recursion.set_state(learnt)
+            self._continue_from(learnt)
 
     def _configure(self, settings: dict[str, Any]) -> None:
         """Start from nothing, under settings that have been checked."""
@@ -305,10 +338,19 @@ class Learner(RateModel):
         self.schema = schema
         self._reader = NativeReader(schema)
         self._recursion = recursion
+        self._refiner = None
+        if settings["refine"] and can_refine(schema, settings["grid"] is not None):
+            self._refiner = Refiner(recursion, schema, settings["memory"], settings["initial"])
+        self._engine = self._refiner or recursion
+
+    def _continue_from(self, section: dict[str, Any]) -> None:
+        self._recursion.set_state(section["recursion"])
+        if self._refiner is not None:
+            self._refiner.set_state(section["refiner"])
 
     @classmethod
     def _paper(cls, grid: Any, gamma: float, options: dict[str, Any]) -> Self:
-        options = {"alpha": 1.0, "average": False, "safeguard": False, **options}
+        options = {"alpha": 1.0, "average": False, "safeguard": False, "refine": False, **options}
         return cls(grid=grid, gamma=gamma, **options)
 
     @property
@@ -319,6 +361,8 @@ class Learner(RateModel):
 
     def get_state(self) -> container.Document:
         section = _section(self.settings, self.n, self.n_skipped, self._recursion)
+        if self._refiner is not None:
+            section["refiner"] = self._refiner.get_state()
         return {"model": {"kind": "joint" if self.is_joint else "newton", **section}}
 
     @classmethod
@@ -331,13 +375,13 @@ class Learner(RateModel):
     def set_state(self, document: container.Document) -> None:
         """Become the learner that `get_state` gave."""
         section = document["model"]
-        settings = dict(section["params"])
+        settings = {"refine": False, **section["params"]}  # format version 1 had no such setting
         if settings["initial"] is not None:
             settings["initial"] = MixingDistribution.from_state(settings["initial"])
         Learner.__init__(self, **settings)
         self.n = int(section["n"])
         self.n_skipped = int(section["n_skipped"])
-        self._recursion.set_state(section["recursion"])
+        self._continue_from(section)
 
     def clone(
         self, new_params: dict[str, Any] | None = None, include_attributes: bool = False

@@ -5,21 +5,22 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from online_eb.mixing import quantiles
-from online_eb.mixing.axis import Axis, default_axis
+from online_eb.mixing.axis import Axis, default_axis, gammas
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
+from online_eb.mixing.likelihood import TABULATED_COUNTS
 from online_eb.newton import kernels, start
 from online_eb.newton.groups import Groups, checked_array
 from online_eb.newton.one_record import OneRecord
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
-from online_eb.newton.tables import build_tables, default_tables
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.newton.tables import DEFAULT_DEPTH, build_tables, default_tables
+from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.records import Record, Records, from_rows
@@ -30,7 +31,21 @@ _NOTHING = np.empty(0)
 _WARM_UP = 256
 _PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
 _PER_THREAD = 2**11
+_GROUP_HEAD_START = (
+    20.0  # what a refined group has from the others is worth about this many records
+)
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
+
+
+class Grid(NamedTuple):
+    """The components that a refined G is held on."""
+
+    axes: list[Axis]
+    is_cell: list[Mask]
+    """Along each axis, the components that tile all rates. Any others are G's own peaks."""
+    exposure_scale: float
+    tabulated: int
+    """How many small counts have their likelihoods in a table."""
 
 
 class Recursion:
@@ -55,6 +70,7 @@ class Recursion:
         self.cells = np.zeros((3, math.prod(self.shape)))
         self.exposure_scale = 1.0
         self.warm_up: list[list[float]] | None = None  # rows of counts, exposure and group
+        self._refined: Grid | None = None
         self.begin(None, exposed=False)
 
     def begin(self, initial: MixingDistribution | None, exposed: bool, steps: int = 0) -> None:
@@ -68,37 +84,108 @@ class Recursion:
 
     def replace_prior(self, prior: MixingDistribution, exposed: bool, steps: int) -> None:
         """Take `prior` as the pooled G, as after `steps` steps. Groups keep what is their own."""
-        if not self.groups.rows:
+        if not self.groups.rows and self._refined is None:
             self.begin(prior, exposed, steps)
             return
         self.warm_up = None
+        if self._refined is not None:
+            steps = int(self._steps_after(steps, self.rule.gamma))
         # The groups' cells are on this grid, so its scale has to stay.
         self._set_pooled(np.atleast_1d(prior.mean) * self.exposure_scale, prior, steps)
+
+    def adopt(self, grid: Grid, masses: Floats, records: float, caution: float) -> None:
+        """Go on from a G that was estimated from so many records, on a grid of its own.
+
+        `caution` records' worth of the safeguard is mixed in. Every group returns to the pooled G.
+        """
+        self._move_to(grid)
+        self.warm_up = None
+        means = np.atleast_1d(MixingDistribution.from_axes(grid.axes, masses).mean)
+        safeguard = self._safeguard(np.maximum(means, 0.5 / (self.rule.alpha + records)))
+        share = caution / (self.rule.alpha + records)
+        self._set_cells((1 - share) * masses + share * safeguard, safeguard)
+        self._restart_steps(self._steps_after(records, self.rule.gamma))
+        self._forget_groups()
+
+    def adopt_groups(self, labels: list[str], sizes: Floats, masses: Floats) -> None:
+        """After `adopt`, give groups their own masses on the grid's cells."""
+        assert self._refined is not None
+        self.groups.admit(labels)
+        rows = np.array([self.groups.rows[label] for label in labels])
+        self.groups.cells[np.ix_(rows, np.flatnonzero(self._refined.is_cell[0]))] = masses
+        self.groups.tallies[rows, kernels.STEPS] = self._steps_after(
+            sizes + _GROUP_HEAD_START, kernels.GROUP_GAMMA
+        )
+        self.groups.tallies[rows, kernels.TOTAL] = masses.sum(axis=1)
+        self.groups.tallies[rows, kernels.POOL_SHARE] = 0.0
+        self._unbind()
+
+    def _steps_after(self, records: Any, gamma: float) -> Any:
+        """The number of steps at which a step weighs as much as one more record among these.
+
+        The recursion's own steps are longer, to find its way. An estimate has found it already.
+        """
+        return (self.rule.alpha + records) ** (1 / gamma) - self.rule.alpha
+
+    def _move_to(self, grid: Grid) -> None:
+        self._refined = grid
+        self.axes = grid.axes
+        self.shape = checked_shape(grid.axes)
+        self.exposure_scale = grid.exposure_scale
+        self.tables = build_tables(grid.axes, DEFAULT_DEPTH, grid.tabulated)
+        self.rule = self.rule._replace(average=False)  # the steps are too short to be noisy
+        self.cells = np.zeros((3, math.prod(self.shape)))
+        self.groups.resize(math.prod(self.shape))
+        self._unbind()
 
     def _reset(
         self, scale: float, means: Floats, initial: MixingDistribution | None = None, steps: int = 0
     ) -> None:
         self.exposure_scale = scale
         self._set_pooled(means, initial, steps)
+        self._forget_groups()
+
+    def _forget_groups(self) -> None:
         self.scalars[kernels.LOG_BORROW] = math.log(_FIRST_BORROW)
         self.scalars[kernels.BORROW_EVIDENCE] = 1.0
         self.groups.forget()
 
-    def _set_pooled(self, means: Floats, initial: MixingDistribution | None, steps: int) -> None:
+    def _set_pooled(self, means: Floats, initial: MixingDistribution | None, steps: float) -> None:
         """Set the safeguard for these mean counts, and G to `initial` or else to the safeguard."""
-        if self.is_default:
-            safeguard = start.heavy_tailed(self.axes, means)
-        else:
-            safeguard = start.uniform(self.axes)
+        safeguard = self._safeguard(means)
         first = safeguard
         if initial is not None:
             floor = self.rule.safeguard / (self.rule.alpha + steps + 1)
-            projected = start.project(initial, self.axes, self.exposure_scale)
+            projected = self._on_cells(
+                lambda axes: start.project(initial, axes, self.exposure_scale)
+            )
             first = np.maximum(projected, floor * safeguard)
-        first = np.maximum(first / first.sum(), 1e-150).ravel()
-        self.cells[kernels.WEIGHTS] = first
-        self.cells[kernels.OFFSETS] = first
+        self._set_cells(first, safeguard)
+        self._restart_steps(steps)
+
+    def _safeguard(self, means: Floats) -> Floats:
+        if not self.is_default:
+            return start.uniform(self.axes)
+        return self._on_cells(lambda axes: start.heavy_tailed(axes, means))
+
+    def _on_cells(self, masses_on: Callable[[Sequence[Axis]], Floats]) -> Floats:
+        """Masses for the components that tile all rates, and none for a refined G's own peaks."""
+        if self._refined is None:
+            return masses_on(self.axes)
+        cells = [np.flatnonzero(is_cell) for is_cell in self._refined.is_cell]
+        masses = np.zeros(self.shape)
+        masses[np.ix_(*cells)] = masses_on(
+            [axis[k] for axis, k in zip(self.axes, cells, strict=True)]
+        )
+        return masses
+
+    def _set_cells(self, masses: Floats, safeguard: Floats) -> None:
+        weights = np.maximum(masses / masses.sum(), 1e-150).ravel()
+        self.cells[kernels.WEIGHTS] = weights
+        self.cells[kernels.OFFSETS] = weights
         self.cells[kernels.SAFEGUARD] = safeguard.ravel()
+
+    def _restart_steps(self, steps: float) -> None:
         self.scalars[kernels.STEPS] = steps
         self.scalars[kernels.TOTAL] = 1.0
         self.scalars[kernels.LAG] = 0.0
@@ -243,6 +330,7 @@ class Recursion:
     def get_state(self) -> dict[str, Any]:
         """All that has been learnt, as plain data that shares memory with the recursion."""
         return {
+            "grid": self._refined and _grid_state(self._refined),
             "unit": self.exposure_scale,
             "scalars": self.scalars,
             "cells": self.cells,
@@ -252,6 +340,8 @@ class Recursion:
 
     def set_state(self, state: dict[str, Any]) -> None:
         """Continue from what `get_state` gave."""
+        if state.get("grid"):
+            self._move_to(_grid_from_state(state["grid"], float(state["unit"]), len(self.axes)))
         for name, array in {"scalars": self.scalars, "cells": self.cells}.items():
             array[:] = checked_array(state, name, array.shape)
         rows = self.groups.set_state(state)
@@ -268,6 +358,21 @@ class Recursion:
         """Pickles of format version 1 hold a recursion. Later ones hold only its state."""
         Recursion.__init__(self, *state["made"])
         self.set_state(state)
+
+
+def _grid_state(grid: Grid) -> dict[str, Any]:
+    pairs = zip(grid.axes, grid.is_cell, strict=True)
+    axes = [np.array([axis.means, axis.scales, is_cell]) for axis, is_cell in pairs]
+    return {"axes": axes, "tabulated": grid.tabulated}
+
+
+def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
+    tables = state["axes"]
+    if len(tables) != dim or not all((np.isfinite(table) & (table >= 0)).all() for table in tables):
+        raise ValueError("its components do not fit its counts")
+    axes = [gammas(means, scales) for means, scales, _ in tables]
+    tabulated = max(int(state["tabulated"]), TABULATED_COUNTS)
+    return Grid(axes, [is_cell > 0 for _, _, is_cell in tables], scale, tabulated)
 
 
 def _next_power_of_two(number: int) -> int:

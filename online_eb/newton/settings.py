@@ -24,10 +24,11 @@ SETTINGS = (
     "average",
     "safeguard",
     "invalid",
+    "refine",
 )
 
 # What has been learnt rests on these, so they are fixed once there is a record.
-_FIXED = ("truncated", "grid", "initial", "average", "safeguard")
+_FIXED = ("truncated", "grid", "initial", "average", "safeguard", "refine")
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "gamma": (lambda gamma: 0.5 < gamma <= 1, "above 0.5 and at most 1"),

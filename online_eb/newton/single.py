@@ -20,7 +20,8 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
 
     Each unit has a hidden rate drawn from an unknown distribution G, and shows a count that is
     Poisson with mean rate × exposure. Every record moves G a little towards its own posterior,
-    by a step of (alpha + n)^-gamma. A unit's estimate is its posterior mean under G.
+    by a step of (alpha + n)^-gamma. As the records mount, G is also corrected from a summary
+    of all of them. A unit's estimate is its posterior mean under G.
 
     Parameters
     ----------
@@ -48,6 +49,10 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
         Whether to keep a little mass everywhere, so that an outlier is not shrunk away.
     invalid
         With "skip", a bad record is counted in `n_skipped` and predicted by the prior.
+    refine
+        Whether to keep a snapshot of the records, and now and then estimate G afresh from it.
+        Without that, G stays too wide for rare events and the order of the records matters.
+        It has no effect on a `grid` of your own.
 
     Examples
     --------

@@ -20,7 +20,7 @@ MEAN, SCALE, BLUR, SHAPE_TERM, LOWEST, HIGHEST = range(6)  # rows of `Tables.com
 
 # Likelihoods this far below their peak, in logs, are left out. The default grid can afford to be
 # brisk, since its safeguard keeps mass everywhere; a user's grid loses only what would underflow.
-_DEFAULT_DEPTH = 40.0
+DEFAULT_DEPTH = 40.0
 _EXACT_DEPTH = 330.0
 _CACHED_CELLS = 2**19
 _LANES = 16  # a window of a multiple of this many cells leaves no scalar remainder loop
@@ -91,12 +91,12 @@ def likelihood_row(
     return start, end
 
 
-def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH) -> Tables:
-    """Tabulate a grid."""
+def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH, counts: int = 1024) -> Tables:
+    """Tabulate a grid, with the likelihoods of at most so many small `counts`."""
     sizes = np.array(checked_shape(axes))
     dim = len(axes)
     width = int(sizes.max())
-    cached = int(np.clip(_CACHED_CELLS // (dim * width), likelihood.TABULATED_COUNTS, 1024))
+    cached = int(np.clip(_CACHED_CELLS // (dim * width), likelihood.TABULATED_COUNTS, counts))
     components = np.zeros((dim, 6, width))
     coefficients, rows = np.zeros((2, dim, cached, width))
     windows = np.empty((dim, cached, 2), np.int64)
@@ -116,12 +116,12 @@ def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH) -> Tables:
 @functools.cache
 def default_tables(dim: int) -> Tables:
     """The tables of the default grid."""
-    return build_tables([default_axis(dim)] * dim, _DEFAULT_DEPTH)
+    return build_tables([default_axis(dim)] * dim, DEFAULT_DEPTH)
 
 
 def _reach(axis: Axis, depth: float) -> Floats:
     """Rates below and above which a component has under exp(-depth) of its mass, both sorted."""
-    ratio = depth * axis.scales / axis.means
+    ratio = depth * axis.scales / np.maximum(axis.means, likelihood.SMALLEST_MEAN)
     lowest = axis.means * np.maximum(1 - np.sqrt(2 * ratio), np.exp(-1 - ratio))
     highest = axis.means * (1 + np.sqrt(2 * ratio) + ratio)
     return np.array([np.minimum.accumulate(lowest[::-1])[::-1], np.maximum.accumulate(highest)])

@@ -109,7 +109,13 @@ class StateFolder:
             return model  # nothing was learnt, so nothing binds the settings yet
         was = comparable_settings(saved.model) | self.progress["identity"]
         was |= saved.sections.get("scoring", {})
-        for name, value in (comparable_settings(model) | source.identity | (scoring or {})).items():
+        now = comparable_settings(model) | source.identity | (scoring or {})
+        if now["refine"] and not was["refine"]:  # as when an earlier release made the state
+            now["refine"] = False
+            log.info(
+                "%s was made without refining, and goes on so; a new state would refine.", self.path
+            )
+        for name, value in now.items():
             if name in was and was[name] != value:
                 raise StateError(
                     f"{self.path} was made with {name} = {was[name]!r:.80}, not {value!r:.80}: "

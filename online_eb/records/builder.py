@@ -5,12 +5,24 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, Self
 
+import numpy as np
+
 from online_eb.records.records import Record, Records, from_rows, joined
 from online_eb.records.snapshot import Snapshot
 
 _LEAST_FOLDED = 2**16
 _MOST_BATCHES = 2**10
 _MOST_SINGLES = 2**13
+_MEMORIES = 2  # the length of the recent snapshot, within the next two bounds
+_SHORTEST_WINDOW = 250
+_LONGEST_WINDOW = 2**18
+
+
+def window_for(memory: float | None) -> int:
+    """How many of the latest records speak for a learner with this memory. Zero is all."""
+    if not memory:
+        return 0
+    return int(min(max(_MEMORIES * memory, _SHORTEST_WINDOW), _LONGEST_WINDOW))
 
 
 class SnapshotBuilder:
@@ -48,6 +60,14 @@ class SnapshotBuilder:
         self._append(records)
         self.n += len(records)
         self._fold_if_due()
+
+    def add_snapshot(self, snapshot: Snapshot) -> None:
+        """Take in records whose order is unknown. The window gets a fair sample of them."""
+        self._fold()
+        self._snapshot = self._snapshot + snapshot if self.n else snapshot
+        self.n = self._folded = self._snapshot.n
+        if self.window and snapshot.n:
+            self._keep_latest(next(snapshot.shuffled(np.random.default_rng(0))))
 
     @property
     def snapshot(self) -> Snapshot:
@@ -102,7 +122,10 @@ class SnapshotBuilder:
         self._batches = []
         self._folded = self.n
         if self.window:
-            both = joined([self._latest, records]) if self._latest else records
-            self._latest = joined([both[-self.window :]])
+            self._keep_latest(records)
         else:
             self._latest = None
+
+    def _keep_latest(self, records: Records) -> None:
+        both = joined([self._latest, records]) if self._latest else records
+        self._latest = joined([both[-self.window :]])

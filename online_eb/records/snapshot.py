@@ -188,6 +188,18 @@ class Snapshot:
         bare = dataclasses.replace(self, low=self.low[:, 1:], high=self.high[:, 1:], labels=None)
         return _merged(bare.cleared(), bare)
 
+    def marginal(self, coordinate: int, positive: bool = False) -> Snapshot:
+        """One of the counts, with no groups. With `positive`, only where that is not zero."""
+        if self.dim == 1 and not positive:
+            return self.pooled()
+        records = Records(self.records.counts[:, coordinate, None], self.records.exposures)
+        frequencies = (
+            np.where(records.counts[:, 0] > 0, self.frequencies, 0)
+            if positive
+            else self.frequencies
+        )
+        return self.empty(1, self.has_exposure).with_records(records, frequencies)
+
     def shuffled(self, rng: np.random.Generator) -> Iterator[Records]:
         """Every record once, in random order, a block at a time.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,11 +10,11 @@ import numpy as np
 
 from online_eb.batch import DirichletProcessEB, Total
 from online_eb.batch.table import as_table, sampled
-from online_eb.errors import DivergenceWarning
-from online_eb.limits import MAX_RECORDS
+from online_eb.messages import ignoring_alarms
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.comparison import Comparison, typical_exposures
 from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.records.labels import NO_GROUP
 
@@ -53,7 +52,7 @@ class Findings:
         n = self.monitor.snapshot.n
         if history and history[-1].n == n:
             return history[-1]
-        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+        with ignoring_alarms():
             return self.monitor.compare(self.monitor.pending_check())
 
     @property
@@ -72,8 +71,8 @@ class Findings:
         sampler = DirichletProcessEB.affordable(self.snapshot, self.learner.truncated)
         iterations = max(sampler.iterations // 3, 150)
         brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
-        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=MAX_RECORDS)
-        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=NEVER)
+        with ignoring_alarms():
             for size in np.unique(np.minimum(sizes[sizes < self.snapshot.n], len(records))):
                 replay.learn_records(records[replay.n : size])
                 replay.check()
@@ -93,6 +92,8 @@ class Findings:
         if learner.memory:
             yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
         yield self._agreement()
+        if self.monitor:
+            yield from self.monitor.notes()
         yield from self._decisions()
         if learner.truncated and self.reference:
             yield self.reference.unseen(self.level).verdict
@@ -149,7 +150,7 @@ class Findings:
         check = self.latest
         if check is None:
             return "The learner has not been compared with a batch reference for this report."
-        if check.error:
+        if check.error or (not check.diverged and (check.misfit or check.too_few)):
             return check.verdict
         distances = (
             f"(Hellinger distance {check.hellinger:.2g}; the alarm is at {check.threshold:.2g})"

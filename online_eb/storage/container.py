@@ -20,7 +20,7 @@ from online_eb.storage.atomic import StrPath, replacing
 
 Document = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89OEB\r\n\x1a\n"
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_BYTES = 32

@@ -1,0 +1,61 @@
+"""The likelihoods of a table's rows under one atom, as the histogram sampler's moves use them."""
+
+from __future__ import annotations
+
+import math
+
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.elementary import exp, log
+from online_eb.numerics.jit import inline, routine
+
+SEEN = -1.0  # the count of a seen row, which `histogram` explains; those come last
+
+
+@inline
+def ratio(log_ratio: float) -> float:
+    """exp, clear of denormals. A floor above zero would let a move abandon an outlier cheaply."""
+    return exp(log_ratio if log_ratio < 600.0 else 600.0) if log_ratio > -600.0 else 0.0
+
+
+@inline
+def sum_of(values: Floats) -> float:
+    """The sum, in the order written."""
+    total = 0.0
+    for value in values:
+        total += value
+    return total
+
+
+@routine
+def log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
+    """Fill `out` with each row's log likelihood under an atom, up to a constant of the row."""
+    for c in range(len(atom)):
+        rate = atom[c]
+        log_rate = math.log(atom[c])
+        for i in range(len(out)):
+            out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
+    for i in range(len(out) - 1, -1, -1):
+        if counts[i, 0] != SEEN:
+            break
+        out[i] = math.log(-math.expm1(-sum_of(atom) * exposures[i]))
+
+
+@routine
+def to_ratios(logs: Floats, peaks: Floats) -> None:
+    """Turn log likelihoods into likelihoods over their rows' peaks, in place."""
+    for i in range(len(logs)):
+        logs[i] = ratio(logs[i] - peaks[i])
+
+
+@routine
+def add_scaled(total: Floats, weight: float, row: Floats) -> None:
+    """Add a multiple of `row` to `total`."""
+    for i in range(len(total)):
+        total[i] += weight * row[i]
+
+
+@routine
+def log_ratios(after: Floats, before: Floats) -> None:
+    """In place of `after`. Apart from their sum, as this arithmetic may not be reordered."""
+    for i in range(len(after)):
+        after[i] = log(after[i] / before[i]) if after[i] > 1e-300 * before[i] else math.nan

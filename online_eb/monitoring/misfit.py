@@ -1,0 +1,35 @@
+"""Whether a G explains the counts about as well as any G could."""
+
+from __future__ import annotations
+
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.records.snapshot import Snapshot
+from online_eb.refining.blend import estimate
+from online_eb.refining.problem import Mixture, Problem
+
+_BY_CHANCE = 8.0
+_PER_RECORD = 2e-5  # with millions of records, a smaller gap shows but moves no estimate
+_PER_MEMORY = 3.0  # a learner that forgets is noisy by design
+
+
+def shortfall(prior: MixingDistribution, snapshot: Snapshot, truncated: bool) -> float:
+    """How far the log likelihood under `prior` is below that of the best estimate of G.
+
+    That estimate is first docked what its freedom would gain from noise, so the shortfall of a
+    good G is near zero or below it. With several counts, this is the worst of theirs.
+    """
+    gaps = [0.0]
+    for coordinate in range(snapshot.dim):
+        records = snapshot.marginal(coordinate, positive=truncated)
+        if records.exposures.any():
+            problem = Problem.of(records, truncated)
+            marginal = prior.marginal(coordinate)
+            ours = Mixture(marginal.axes[0], marginal.masses).times(problem.scale)
+            gaps.append(estimate(problem).score - problem.log_likelihood(ours))
+    return max(gaps)
+
+
+def allowed_shortfall(n: int, memory: float | None) -> float:
+    """The most that a sound learner falls short by, on so many records."""
+    allowed = _BY_CHANCE + _PER_RECORD * n
+    return allowed + _PER_MEMORY * n / memory if memory else allowed

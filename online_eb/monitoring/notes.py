@@ -1,0 +1,112 @@
+"""Signs that the records are not what the model takes them for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from online_eb.messages import at_command_line, option
+from online_eb.numerics.arrays import Floats
+from online_eb.records.records import Records
+from online_eb.records.schema import Schema
+from online_eb.records.snapshot import Snapshot
+from online_eb.refining.blend import estimate
+from online_eb.refining.gamma import fit_gamma
+from online_eb.refining.problem import Problem
+
+_LEAST_RECORDS = 20
+_MANY_ZEROS = 8.0  # if so many are expected, seeing none has a chance of 1 in 3,000
+_LEAST_GAIN = 1.35  # of a spread over equal rates, in log likelihood: a one-sided test at 5%
+_CLEAR_TREND = 4.0  # standard errors
+_LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
+
+
+def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | None) -> list[str]:
+    """Each note is a sentence or two, and names the way on.
+
+    `frequency_table` is the pair of columns, if the input looked like one.
+    """
+    if frequency_table:  # the records are then not units at all, so nothing else applies
+        count, units = frequency_table
+        named = f"--count {count}" if at_command_line() else f"on={count!r}"
+        return [
+            f"This looks like a frequency table, in which {units!r} is how many units had each "
+            f"value of {count!r}. If so, fit it with {named} and {option('frequency', units)}."
+        ]
+    if snapshot.frequencies[snapshot.exposures > 0].sum() < _LEAST_RECORDS:
+        return []
+    if not schema.truncated and (note := _missing_zeros(snapshot)):
+        return [note]  # this distorts the other two
+    notes = []
+    for coordinate, name in enumerate(schema.counts):
+        records = snapshot.marginal(coordinate, positive=schema.truncated)
+        if not records.counts.any():
+            continue
+        problem = Problem.of(records, schema.truncated)
+        gamma = fit_gamma(problem)
+        if gamma.gain_over_equal < _LEAST_GAIN:
+            notes.append(
+                f"The spread of {name!r} is within chance: every unit may have the same rate, "
+                "so do not rank them. Counts over a longer exposure could tell them apart."
+            )
+        elif schema.exposure is not None and not schema.truncated:
+            ratio = _trend_with_exposure(snapshot, coordinate, gamma.spread)
+            if ratio is not None:
+                notes.append(
+                    f"Rates of {name!r} go with exposure: where {schema.exposure!r} is large they "
+                    f"are about {ratio:.2g} times those where it is small, so small units are "
+                    "shrunk towards the wrong level. Add a column of exposure bands, and give it "
+                    f"to {option('by')}."
+                )
+    return notes
+
+
+def _missing_zeros(snapshot: Snapshot) -> str | None:
+    events = snapshot.records.counts.sum(axis=1, keepdims=True)
+    if not events[snapshot.exposures > 0].all():
+        return None
+    records = Records(np.minimum(events, 1e15), snapshot.records.exposures)
+    totals = Snapshot.empty(1, snapshot.has_exposure).with_records(records, snapshot.frequencies)
+    problem = Problem.of(totals, truncated=False)
+    axis, masses = estimate(problem).mixture
+    chances = (
+        np.exp(axis.log_likelihoods(np.zeros(len(problem.counts)), problem.exposures)) @ masses
+    )
+    expected = float(problem.frequencies @ chances) * totals.n / problem.n
+    if expected < _MANY_ZEROS:
+        return None
+    return (
+        f"There are no zeros, where about {expected:,.0f} or more would be expected. If units with "
+        f"no event were left out, every rate is too high: use {option('truncated', True)}."
+    )
+
+
+def _trend_with_exposure(snapshot: Snapshot, coordinate: int, spread: float) -> float | None:
+    """The rate at a large exposure over that at a small one, if that is clearly not 1.
+
+    This is a score test for the log of the exposure in a negative binomial regression, within
+    groups, with a standard error that holds for any G.
+    """
+    rows = snapshot.exposures > 0
+    records = snapshot.records[rows]
+    counts = records.counts[:, coordinate]
+    exposures = snapshot.exposures[rows]
+    sizes = snapshot.frequencies[rows].astype(float)
+    groups = np.zeros(len(records), np.int64) if records.groups is None else records.groups + 1
+
+    def within_groups(top: Floats, bottom: Floats) -> Floats:
+        return (np.bincount(groups, top) / np.maximum(np.bincount(groups, bottom), 1e-300))[groups]
+
+    weights = sizes
+    for _ in range(3):
+        expected = exposures * within_groups(weights * counts, weights * exposures)
+        weights = sizes / (1 + spread * expected)
+    logs = np.log(exposures)
+    centred = logs - within_groups(weights * expected * logs, weights * expected)
+    terms = weights * (counts - expected) * centred
+    information = (weights * expected) @ centred**2
+    variance = max((terms**2 / sizes).sum(), information)
+    if terms.sum() ** 2 <= _CLEAR_TREND**2 * variance or not information:
+        return None
+    width = np.sqrt(np.average((logs - within_groups(sizes * logs, sizes)) ** 2, weights=sizes))
+    log_ratio = float(np.clip(terms.sum() / information * 2 * width, -20, 20))
+    return float(np.exp(log_ratio)) if abs(log_ratio) > np.log(_LARGE_TREND) else None

@@ -1,0 +1,124 @@
+"""G as a gamma distribution, averaged over what the records leave open of its mean and spread.
+
+The spread is the squared coefficient of variation, 1 / shape. Zero means that all rates are equal.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.mixing.axis import gammas
+from online_eb.numerics.arrays import Floats
+from online_eb.refining.problem import Candidate, Mixture, Problem, softmax
+
+_POINTS = 24
+_WIDEST = 100.0
+_VARIATION_RATE = 2.5  # unless it is zero, the coefficient of variation is gamma(2) at this rate
+_RECORDS_PER_ODDS = 800
+_MOST_ODDS = 8.0
+_NEGLIGIBLE = 1e-3
+
+
+class _Profile(NamedTuple):
+    """For each of some spreads, the best mean, that mean's squared relative error, and the fit."""
+
+    spreads: Floats
+    means: Floats
+    errors: Floats
+    log_likelihoods: Floats
+
+
+class GammaFit(NamedTuple):
+    """The estimate, and what it says of the idea that all rates are equal."""
+
+    candidate: Candidate
+    chance_of_equal: float
+    spread: float
+    gain_over_equal: float
+    """The log likelihood of the best gamma, less that of one common rate."""
+
+
+def _odds_of_equal_rates(n: float) -> float:
+    """The prior odds that all rates are equal.
+
+    A few records cannot rule out a wide G, and their intervals must allow for one. Many records
+    with no sign of spread are taken at their word, or one rare event would brand its unit.
+    """
+    return min(n / _RECORDS_PER_ODDS, _MOST_ODDS)
+
+
+def fit_gamma(problem: Problem) -> GammaFit:
+    """The posterior mean of G among the gammas."""
+    from scipy import special
+
+    narrowest = 0.05 / (max(problem.mean, 1.0) * np.sqrt(problem.n))  # far below what shows
+    edges = np.geomspace(narrowest, _WIDEST, _POINTS + 1)
+    for _ in range(5):
+        profile = _profile(problem, np.r_[0.0, np.sqrt(edges[1:] * edges[:-1])])
+        below = special.gammainc(2, _VARIATION_RATE * np.sqrt(edges))
+        priors = np.r_[_odds_of_equal_rates(problem.n), np.maximum(np.diff(below), 1e-100)]
+        shares = softmax(profile.log_likelihoods + np.log(priors))
+        likely = np.flatnonzero(shares[1:] > 1e-6)
+        if shares[1:].max() < 0.5 or len(likely) > 5:
+            break
+        edges = np.geomspace(
+            edges[max(likely[0] - 1, 0)], edges[min(likely[-1] + 2, _POINTS)], _POINTS + 1
+        )
+    kept = shares > _NEGLIGIBLE
+    masses = shares[kept] / shares[kept].sum()
+    # Doubt about the mean is more spread, for a unit's rate.
+    spreads = (1 + profile.spreads) * (1 + profile.errors) - 1
+    mixture = Mixture(gammas(profile.means[kept], (profile.means * spreads)[kept]), masses)
+    parameters = 2 - shares[0]
+    fit = float(masses @ profile.log_likelihoods[kept])
+    gain = float(profile.log_likelihoods.max() - profile.log_likelihoods[0])
+    return GammaFit(
+        Candidate(mixture, fit - parameters / 2),
+        float(shares[0]),
+        float(shares @ profile.spreads),
+        gain,
+    )
+
+
+def _profile(problem: Problem, spreads: Floats) -> _Profile:
+    means, information = _best_means(problem, spreads)
+    logs = gammas(means, means * spreads).log_likelihoods(problem.counts, problem.exposures)
+    if problem.truncated:
+        logs -= np.log(_seen(np.outer(problem.exposures, means), spreads))
+    # Doubled, because where rates are equal one unlucky mean makes every interval miss at once.
+    errors = np.minimum(2 / information, 2.0)
+    return _Profile(spreads, means, errors, problem.frequencies @ logs)
+
+
+def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
+    """By Fisher scoring on the log of the mean. The information about that log comes too."""
+    counts = problem.counts[:, None]
+    # Half an event keeps the mean off zero where the counts are as low as they can be.
+    least = 1.0 if problem.truncated else 0.0
+    extra = 0.0 if (problem.counts > least).any() else 0.5
+    means = np.full(len(spreads), problem.mean)
+    for _ in range(40):
+        expected = np.outer(problem.exposures, means)
+        weights = problem.frequencies[:, None] / (1 + expected * spreads)
+        slopes = expected
+        if problem.truncated:
+            seen = _seen(expected, spreads)
+            slopes = (
+                expected / seen * (1 - expected * (1 - seen) / ((1 + expected * spreads) * seen))
+            )
+            expected = expected / seen
+        information = np.maximum((weights * slopes).sum(axis=0), 1e-9)
+        score = (weights * (counts - expected)).sum(axis=0) + extra
+        step = np.log(np.clip(1 + score / information, 0.1, 100))
+        means = means * np.exp(step)
+        if np.abs(step * np.sqrt(information)).max() < 0.01:
+            break
+    return means, information
+
+
+def _seen(expected: Floats, spreads: Floats) -> Floats:
+    """The chance that a negative binomial count is not zero."""
+    spreads = np.maximum(spreads, 1e-30)
+    return np.maximum(-np.expm1(-np.log1p(expected * spreads) / spreads), 1e-100)

@@ -1,0 +1,142 @@
+"""Each group's G.
+
+A unit's rate is its group's level times a factor whose distribution all groups share. Small groups
+can say little more than their level, and that is shrunk towards the others'. The largest groups
+are also fitted on their own, in case their shape differs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.mixing.axis import fine_axis
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.records import Records
+from online_eb.records.snapshot import Snapshot
+from online_eb.refining import cells
+from online_eb.refining.blend import estimate
+from online_eb.refining.problem import Mixture, Problem, softmax
+
+_MOST_ALONE = 16
+_LEAST_ALONE = 100  # records that a group needs to be fitted on its own
+_AT_ONCE = 512
+
+
+class GroupFits(NamedTuple):
+    """The groups that have records, how many each has, and its G on the fine grid."""
+
+    labels: list[str]
+    sizes: Floats
+    masses: Floats
+
+
+class _Levels(NamedTuple):
+    means: Floats
+    errors: Floats
+    """The squared relative error of each group's mean."""
+    without_own: Floats
+    """For each row, its group's mean if that one record were left out."""
+
+
+def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits | None:
+    """Fit a snapshot of one count, with its exposures over `scale`. None if it has no group."""
+    records = snapshot.records
+    assert records.groups is not None
+    rows = np.flatnonzero((records.groups >= 0) & (snapshot.exposures > 0))
+    if not len(rows):
+        return None
+    codes, groups = np.unique(records.groups[rows], return_inverse=True)
+    counts = records.counts[rows]
+    exposures = snapshot.exposures[rows] / scale
+    frequencies = snapshot.frequencies[rows]
+    sizes = _sums(groups, frequencies)
+
+    # A truncated record's first event says only that it is there.
+    events = counts[:, 0] - 1 if truncated else counts[:, 0]
+    levels = _levels(events, exposures, frequencies, groups)
+    factors = _problem(counts, exposures * levels.without_own, frequencies, truncated)
+    shared = estimate(factors).mixture.times(1 / factors.scale)
+    masses = _scaled_copies(shared, levels, sizes)
+
+    for group in np.argsort(-sizes, kind="stable")[:_MOST_ALONE]:
+        if sizes[group] >= _LEAST_ALONE:
+            own = groups == group
+            problem = _problem(counts[own], exposures[own], frequencies[own], truncated)
+            masses[group] = _with_own_fit(problem, shared, levels.means[group], masses[group])
+    return GroupFits([records.labels[code] for code in codes], sizes, masses)
+
+
+def _sums(groups: Ints, values: np.ndarray) -> Floats:
+    return np.bincount(groups, values).astype(float)
+
+
+def _problem(counts: Floats, exposures: Floats, frequencies: Ints, truncated: bool) -> Problem:
+    snapshot = Snapshot.empty(1, has_exposure=True)
+    return Problem.of(snapshot.with_records(Records(counts, exposures), frequencies), truncated)
+
+
+def _levels(events: Floats, exposures: Floats, frequencies: Ints, groups: Ints) -> _Levels:
+    """Credibility estimates. A record's exposure counts for less where rates vary within groups."""
+    weights = np.ones(len(events))
+    for _ in range(3):
+        totals = _sums(groups, frequencies * weights * events)
+        volumes = _sums(groups, frequencies * weights * exposures)
+        shape, rate = _gamma_over_groups(totals, volumes)
+        means = (shape + totals) / (rate + volumes)
+        others = np.maximum(totals[groups] - weights * events, 0) + shape
+        without_own = others / (np.maximum(volumes[groups] - weights * exposures, 0) + rate)
+        expected = exposures * means[groups]
+        excess = (events - expected) ** 2 - events
+        trust = frequencies * weights**2
+        spread = max(float(trust @ excess) / float(trust @ expected**2), 0.0)
+        weights = 1 / (1 + spread * expected)
+    return _Levels(means, 1 / (shape + totals), without_own)
+
+
+def _gamma_over_groups(totals: Floats, volumes: Floats) -> tuple[float, float]:
+    """The shape and the rate of the gamma that the groups' levels are most likely drawn from."""
+    from scipy import special
+
+    shapes = np.geomspace(0.1, 1e5, 31)[:, None]
+    means = np.full_like(shapes, max(totals.sum(), 0.5) / volumes.sum())
+    for _ in range(6):
+        trust = 1 / (shapes + means * volumes)
+        means = (
+            np.maximum(trust @ totals, 0.5 * trust.min(axis=1))[:, None]
+            / (trust @ volumes)[:, None]
+        )
+    ratios = means * volumes / shapes
+    fits = special.gammaln(shapes + totals) - special.gammaln(shapes)
+    fits += totals * np.log(ratios) - (shapes + totals) * np.log1p(ratios)
+    best = int(fits.sum(axis=1).argmax())
+    return float(shapes[best, 0]), float(shapes[best, 0] / means[best, 0])
+
+
+def _scaled_copies(shared: Mixture, levels: _Levels, sizes: Floats) -> Floats:
+    """The shared shape at each group's level, and wider where that level is unusually unsure."""
+    histogram = cells.histogram(shared)
+    # The shared shape was fitted to predictions, so it holds the usual error already.
+    excess = np.maximum(levels.errors - np.average(levels.errors, weights=sizes), 0)
+    steps = np.rint(10 * np.sqrt(np.minimum(excess, 2)))
+    masses = np.empty((len(sizes), len(fine_axis())))
+    for step in np.unique(steps):
+        rates, shares = cells.blurred(*histogram, (step / 10) ** 2)
+        alike = np.flatnonzero(steps == step)
+        for start in range(0, len(alike), _AT_ONCE):
+            part = alike[start : start + _AT_ONCE]
+            masses[part] = cells.spread_on_grid(np.outer(levels.means[part], rates), shares)
+    return masses
+
+
+def _with_own_fit(problem: Problem, shared: Mixture, level: float, masses: Floats) -> Floats:
+    """A group's masses, mixed with a fit to its own records as far as that explains them better."""
+    own = estimate(problem)
+    borrowed = shared.times(level * problem.scale)
+    share = softmax(np.array([own.score, problem.log_likelihood(borrowed)]))[0]
+    rates, shares = cells.histogram(own.mixture)
+    return (
+        share * cells.spread_on_grid(rates[None, :] / problem.scale, shares)[0]
+        + (1 - share) * masses
+    )
