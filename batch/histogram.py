@@ -30,7 +30,7 @@ from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
 _MOVES = 8
-_JOINT_ROWS = 600
+_JOINT_ROWS = 1200
 _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short
 
 

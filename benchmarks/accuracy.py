@@ -95,13 +95,11 @@ def main() -> None:
                 "the plain recursion over the best peer:",
                 stats.gmean((plain / best)[: -len(HELD_OUT)]).round(1),
             )
-        for rate, n in [(0.5, 100), (5, 100), (5, 2000), (50, 200)]:
+        for rate, n in [(1, 50), (0.5, 100), (5, 100), (5, 2000), (50, 200)]:
             flagged = np.mean(
                 list(pool.map(any_flag, [(rate, n, seed) for seed in range(200)], chunksize=20))
             )
-            print(
-                f"{n:,} units at the rate {rate}: {flagged:.1%} of samples have a flag (at most 10%)"
-            )
+            print(f"{n:,} units at the rate {rate}: {flagged:.1%} of samples flag (at most 10%)")
 
 
 if __name__ == "__main__":

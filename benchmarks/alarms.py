@@ -50,7 +50,6 @@ if __name__ == "__main__":
         fair, caught = zip(*pool.map(alarms, range(int(sys.argv[1]))), strict=True)
     refines, diverged, misfit = np.concatenate(fair).T
     for name, chosen in {"default learners": refines, "the paper's recipe": ~refines}.items():
-        print(
-            f"{name}, {chosen.sum()} checks: {diverged[chosen].sum()} diverged, {misfit[chosen].sum()} misfit"
-        )
+        alarms_raised = f"{diverged[chosen].sum()} diverged, {misfit[chosen].sum()} misfit"
+        print(f"{name}, {chosen.sum()} checks: {alarms_raised}")
     print(f"sorted streams caught: {sum(caught)} of {len(caught)}")

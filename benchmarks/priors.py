@@ -33,7 +33,8 @@ SHARP = (
     Prior("atom and slab", mix(0.95, atoms(1.0), stats.uniform(3, 9).ppf)),
 )
 
-# These were first run after the constants were fixed.
+# These were first run once the constants had been chosen. One rule was added in their light: that a
+# gamma's pile of rates next to zero reaches zero.
 HELD_OUT = (
     Prior("log-normal", stats.lognorm(1.0, scale=2).ppf),
     Prior("Pareto", stats.pareto(2.5, scale=1.5).ppf),

@@ -57,9 +57,7 @@ def merging() -> None:
             monitor.learn_many(counts[:n])
             row[k] = monitor.check().regret
     early, late = regrets.mean(axis=0)
-    print(
-        f"learner to reference, heavy tail: regret {early:.3g} at 1,000, {late:.3g} at 10^6 (a fifth)"
-    )
+    print(f"heavy tail: regret between them {early:.3g} at 1,000, {late:.3g} at 10^6 (a fifth)")
 
 
 if __name__ == "__main__":

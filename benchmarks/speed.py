@@ -43,15 +43,19 @@ class NumpyLoop:
 
 
 def one_at_a_time() -> None:
-    dicts = [x for x, _ in PoissonMixture(seed=0).take(20_000)]
+    """Each model starts empty, so its time holds all of its refinements."""
+    dicts = [x for x, _ in PoissonMixture(seed=0).take(10**6)]
     model, peer = NewtonPoissonEB(), linear_model.LinearRegression()
     monitor = MergingMonitor(NewtonPoissonEB(), every=10**9)
+    reader = NewtonPoissonEB()
+    NewtonPoissonEB().learn_many([1, 5] * 20)  # imports and compiled kernels are not timed
+    NewtonPoissonEB().predict_one(dicts[0])
     river, one, both, watched = (
-        seconds(work) / len(dicts) * 1e9
+        seconds(work, 1) / len(dicts) * 1e9
         for work in [
             lambda: [peer.learn_one(x, 1.0) for x in dicts],
             lambda: [model.learn_one(x) for x in dicts],
-            lambda: [(model.predict_one(x), model.learn_one(x)) for x in dicts],
+            lambda: [(reader.predict_one(x), reader.learn_one(x)) for x in dicts],
             lambda: [monitor.learn_one(x) for x in dicts],
         ]
     )

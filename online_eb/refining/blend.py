@@ -14,6 +14,7 @@ from online_eb.refining.smooth import fit_smooth
 
 _SMOOTH_HANDICAP = 1.0  # the smooth family holds the gammas, and need not be counted for them too
 _EQUAL_RATES_HANDICAP = 2.5  # what the freer estimates must gain where all rates look equal
+_SMALL_SAMPLE = 100  # in a sample this small, peaks come by chance and make intervals miss
 _NEGLIGIBLE = 0.02
 _DOUBTED_ZEROS = 6.0  # over n, this is the share of the zeros that is given to a rate of zero
 
@@ -35,7 +36,7 @@ def estimate(problem: Problem) -> Candidate:
         handicaps.append(handicap + _SMOOTH_HANDICAP)
         best = max(candidate.score for candidate in candidates)
         candidates.append(_finite(fit_sharp(problem, smooth.mixture, best)))
-        handicaps.append(handicap)
+        handicaps.append(handicap + _SMALL_SAMPLE / problem.n)
     scores = np.array([candidate.score for candidate in candidates])
     shares = softmax(scores - handicaps)
     kept = np.flatnonzero(shares > _NEGLIGIBLE)

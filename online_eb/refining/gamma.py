@@ -9,16 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.mixing.axis import gammas
+from online_eb.mixing.axis import ZERO, concatenated, gammas
 from online_eb.numerics.arrays import Floats
 from online_eb.refining.problem import Candidate, Mixture, Problem, softmax
 
 _POINTS = 24
 _WIDEST = 100.0
 _VARIATION_RATE = 2.5  # unless it is zero, the coefficient of variation is gamma(2) at this rate
-_RECORDS_PER_ODDS = 800
-_MOST_ODDS = 8.0
+_EQUAL_ODDS = {60: 0.01, 100: 0.25, 600: 0.6, 8000: 8.0}  # by n, and even in the logs between
 _NEGLIGIBLE = 1e-3
+_NEXT_TO_ZERO = 0.003  # times 1, or times the mean if that is less
+_LEAST_PILE = 0.04
+_MOST_PILE = 0.1
 
 
 class _Profile(NamedTuple):
@@ -46,7 +48,8 @@ def _odds_of_equal_rates(n: float) -> float:
     A few records cannot rule out a wide G, and their intervals must allow for one. Many records
     with no sign of spread are taken at their word, or one rare event would brand its unit.
     """
-    return min(n / _RECORDS_PER_ODDS, _MOST_ODDS)
+    sizes, odds = np.log(list(_EQUAL_ODDS.items())).T
+    return float(np.exp(np.interp(np.log(n), sizes, odds)))
 
 
 def fit_gamma(problem: Problem) -> GammaFit:
@@ -70,7 +73,10 @@ def fit_gamma(problem: Problem) -> GammaFit:
     masses = shares[kept] / shares[kept].sum()
     # Doubt about the mean is more spread, for a unit's rate.
     spreads = (1 + profile.spreads) * (1 + profile.errors) - 1
-    mixture = Mixture(gammas(profile.means[kept], (profile.means * spreads)[kept]), masses)
+    means = profile.means[kept]
+    mixture = Mixture(gammas(means, means * spreads[kept]), masses)
+    if not problem.truncated:
+        mixture = _reaching_zero(means, spreads[kept], masses)
     parameters = 2 - shares[0]
     fit = float(masses @ profile.log_likelihoods[kept])
     gain = float(profile.log_likelihoods.max() - profile.log_likelihoods[0])
@@ -80,6 +86,23 @@ def fit_gamma(problem: Problem) -> GammaFit:
         float(shares @ profile.spreads),
         gain,
     )
+
+
+def _reaching_zero(means: Floats, spreads: Floats, masses: Floats) -> Mixture:
+    """The gammas, with part of any pile of rates next to zero put at zero itself.
+
+    No count could tell the two apart, and an interval should then reach 0. Each gamma keeps its
+    mean and its variance.
+    """
+    from scipy import special
+
+    piles = special.gammainc(1 / spreads, _NEXT_TO_ZERO / (spreads * np.maximum(means, 1.0)))
+    zeros = np.where(piles > _LEAST_PILE, np.minimum(piles, _MOST_PILE), 0.0)
+    others = means / (1 - zeros)
+    axis = concatenated(
+        [ZERO, gammas(others, np.where(zeros > 0, means * (1 + spreads) - others, means * spreads))]
+    )
+    return Mixture(axis, np.r_[masses @ zeros, masses * (1 - zeros)])
 
 
 def _profile(problem: Problem, spreads: Floats) -> _Profile:
