@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import numpy as np
-from experiments import DEFAULT, DP, NEAL, PAPER, Result, Run
+from experiments import DEFAULT, DP, NEAL, PAPER, PLAIN, Result, Run
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tables import distinct, values
@@ -13,6 +13,7 @@ COLOURS = {
     PAPER: "tab:blue",
     NEAL: "tab:red",
     DP: "tab:orange",
+    PLAIN: "tab:olive",
     DEFAULT: "tab:green",
     "NPMLE": "tab:purple",
     "gamma-Poisson": "tab:brown",
@@ -35,7 +36,7 @@ def save_all(runs: list[Run], stem: Path) -> None:
     made = {
         "estimates": estimates([run.picture for run in runs if run.picture]),
         "costs": against_n(results, costs, distinct(results, "method")),
-        "merging": against_n(results, merging, [PAPER, DEFAULT]),
+        "merging": against_n(results, merging, [PAPER, PLAIN, DEFAULT]),
     }
     for kind, figure in made.items():
         figure.suptitle(f"{results[0].prior} prior, d = {results[0].dim}")

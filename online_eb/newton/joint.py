@@ -26,8 +26,8 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):
     --------
     >>> model = JointNewtonPoissonEB(on=("a", "b"))
     >>> model.learn_many({"a": [0, 5] * 200, "b": [0, 6] * 200})
-    >>> [round(model.predict_one({"a": 2, "b": b})["a"]) for b in (0, 6)]
-    [1, 5]
+    >>> [round(model.predict_one({"a": 0, "b": b})["a"]) for b in (0, 6)]
+    [0, 5]
 
     """
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import ClassVar
+
 import numba
 import numpy as np
 
@@ -59,6 +62,9 @@ class OneRecord:
     It is bound to the arrays that it was made with, so make another when any of them is replaced.
     """
 
+    # On the class, as River's `_memory_usage` would follow it from an instance into all of numba.
+    run: ClassVar[Callable[[Ints, float, float, int, bool], float]]
+
     def __init__(self, tables: Tables, rule: Rule, state: State) -> None:
         constants = [np.array([tables.depth]), np.array(rule, dtype=float)]
         scratch = [*new_work(tables), np.zeros((3, 1, 1)), np.zeros(1, np.int64)]
@@ -66,4 +72,4 @@ class OneRecord:
         self.addresses = self._table.rows
         # Calling the compiled function itself skips numba's dispatch on the arguments' types.
         signature = tuple(map(numba.typeof, (self.addresses, 0.0, 0.0, 0, True)))
-        self.run = _run_one.compile(signature)  # type: ignore[attr-defined]
+        OneRecord.run = _run_one.compile(signature)  # type: ignore[attr-defined]

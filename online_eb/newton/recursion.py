@@ -264,15 +264,15 @@ class Recursion:
         if row is None or self.warm_up is not None or type(count) is list:
             self.learn(from_rows([record], label is not None))
         else:
-            kernel = self._one_record
-            kernel.run(kernel.addresses, count, exposure / self.exposure_scale, row, True)
+            addresses = self._one_record.addresses
+            OneRecord.run(addresses, count, exposure / self.exposure_scale, row, True)
 
     def posterior_mean(self, record: Record) -> float:
         """The estimated rate of one record that has one count."""
         count, exposure, label = record
         row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
-        kernel = self._one_record
-        mean = kernel.run(kernel.addresses, count, exposure / self.exposure_scale, row, False)
+        addresses = self._one_record.addresses
+        mean = OneRecord.run(addresses, count, exposure / self.exposure_scale, row, False)
         return mean / self.exposure_scale
 
     @functools.cached_property

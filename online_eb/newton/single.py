@@ -57,10 +57,10 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     Examples
     --------
     >>> model = NewtonPoissonEB()
-    >>> for count in [0, 3, 1, 0, 2, 1, 0, 1] * 50:
+    >>> for count in [0, 3, 1, 0, 2, 1, 0, 5] * 50:
     ...     model.learn_one({"count": count})
     >>> [round(model.predict_one({"count": count}), 1) for count in (0, 3)]
-    [0.8, 1.5]
+    [0.6, 2.6]
 
     References
     ----------
