@@ -17,6 +17,7 @@ from online_eb.jobs.targets import check_targets
 from online_eb.messages import Notes
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
+from online_eb.newton.readouts import MEAN_ONLY
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage.atomic import StrPath
 
@@ -97,5 +98,6 @@ def fit_snapshot(monitor: MergingMonitor, snapshot: Snapshot, check: bool) -> No
     """Teach a new monitor a frequency table, in which the order of the rows is gone."""
     with compiling_the_sampler(check), progress_bar("learning", snapshot.n) as bar:
         monitor.learn_snapshot(snapshot, bar.update)
+        monitor.score_records(snapshot.records[:1], MEAN_ONLY)  # compiles while the sampler does
     if check:
         monitor.check()

@@ -94,7 +94,7 @@ class RateModel(base.Estimator):
     def get_state(self) -> container.Document:
         """The sections of a model file. Arrays are not copied, so hold the lock while in use."""
 
-    def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
+    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
         """Learn one record. `y` is ignored."""
         with self.lock:
             record = self.admit_one(x)

@@ -35,7 +35,7 @@ from online_eb.records.native import (
     NativeReader,
     to_native,
 )
-from online_eb.records.records import Record, Records, from_rows
+from online_eb.records.records import Record, Records, from_record
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container
 
@@ -291,7 +291,7 @@ class Learner(RateModel):
         return [0.0] * dim if dim > 1 else 0.0, 0.0, None
 
     def _as_batch(self, record: Record) -> Records:
-        return from_rows([record], self.by is not None)
+        return from_record(record, self.by is not None)
 
     def _posteriors(self, x: dict[Any, Any]) -> list[MixingDistribution]:
         record = self._as_batch(self._read_to_score(x))

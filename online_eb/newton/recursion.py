@@ -23,7 +23,7 @@ from online_eb.newton.tables import DEFAULT_DEPTH, build_tables, default_tables
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.labels import NO_GROUP
-from online_eb.records.records import Record, Records, from_rows
+from online_eb.records.records import Record, Records, from_record
 
 _NOTHING = np.empty(0)
 
@@ -262,7 +262,7 @@ class Recursion:
         count, exposure, label = record
         row = NO_GROUP if label is None else self.groups.rows.get(label)
         if row is None or self.warm_up is not None or type(count) is list:
-            self.learn(from_rows([record], label is not None))
+            self.learn(from_record(record, label is not None))
         else:
             addresses = self._one_record.addresses
             OneRecord.run(addresses, count, exposure / self.exposure_scale, row, True)

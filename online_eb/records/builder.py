@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from online_eb.records.records import Record, Records, from_rows, joined
+from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.snapshot import Snapshot
 
 _LEAST_FOLDED = 2**16
@@ -44,13 +44,14 @@ class SnapshotBuilder:
         self._folded = self.n
         self._latest: Records | None = None
         self._batches: list[Records] = []
-        self._singles: list[Record] = []
+        # Their fields end to end. Thousands of live tuples would keep the garbage collector busy.
+        self._singles: list[Any] = []
 
     def add_one(self, record: Record) -> None:
         """Take in the next record."""
-        self._singles.append(record)
+        self._singles += record
         self.n += 1
-        if len(self._singles) >= _MOST_SINGLES:
+        if not self.n % _MOST_SINGLES:
             self._gather_singles()
             self._fold_if_due()
 
@@ -104,7 +105,10 @@ class SnapshotBuilder:
 
     def _gather_singles(self) -> None:
         if self._singles:
-            self._append(from_rows(self._singles, self._snapshot.has_groups))
+            counts, exposures, labels = (self._singles[field::3] for field in range(3))
+            self._append(
+                from_fields(counts, exposures, labels if self._snapshot.has_groups else None)
+            )
             self._singles = []
 
     def _fold_if_due(self) -> None:

@@ -50,15 +50,20 @@ class Records:
         return cls(state["counts"], state["exposures"], groups, labels)
 
 
-def from_rows(rows: Sequence[Record], grouped: bool) -> Records:
-    """Single records, gathered into arrays."""
-    counts, exposures, labels = zip(*rows, strict=True)
-    records = Records(
-        np.array(counts, dtype=float).reshape(len(rows), -1), np.array(exposures, dtype=float)
-    )
-    if not grouped:
-        return records
-    return Records(records.counts, records.exposures, *encode_labels(labels))
+def from_record(record: Record, grouped: bool) -> Records:
+    """One record, as a batch."""
+    counts, exposure, label = record
+    return from_fields([counts], [exposure], [label] if grouped else None)
+
+
+def from_fields(
+    counts: list[Any], exposures: list[float], labels: list[str | None] | None
+) -> Records:
+    """The fields of single records, gathered into arrays."""
+    table = np.array(counts, dtype=float).reshape(len(counts), -1)
+    if labels is None:
+        return Records(table, np.array(exposures, dtype=float))
+    return Records(table, np.array(exposures, dtype=float), *encode_labels(labels))
 
 
 def joined(parts: Sequence[Records]) -> Records:
