@@ -16,7 +16,7 @@ from online_eb.newton.readouts import MEAN_ONLY
 __all__ = ["JointNewtonPoissonEB"]
 
 
-class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):
+class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[misc]
     """Empirical Bayes for up to six counts per unit, whose rates may depend on each other.
 
     The parameters are those of `NewtonPoissonEB`, except that `on` is a sequence of fields and
