@@ -27,6 +27,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/claims.py
 	$(BIN)/python benchmarks/reference.py
 	$(BIN)/python benchmarks/alarms.py 64
+	$(BIN)/python benchmarks/units.py
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

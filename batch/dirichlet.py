@@ -282,7 +282,7 @@ def _histogram(
         exposures, rows = np.unique(table.exposures, return_inverse=True)
         counts = np.full((len(exposures), table.counts.shape[1]), SEEN)
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
-        table = Table(*map(np.concatenate, zip(table, seen, strict=True)))
+        table = Table._make(map(np.concatenate, zip(table, seen, strict=True)))
     yield from histogram.chain(*table, clusters, *model, np.array(steps), rng)
 
 

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
     from online_eb.newton.single import NewtonPoissonEB
     from online_eb.persistence.models import load
     from online_eb.persistence.state import StateFolder
+    from online_eb.units.tracker import UnitTracker
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CountDistribution",
@@ -36,6 +37,7 @@ __all__ = [
     "ServiceError",
     "StateError",
     "StateFolder",
+    "UnitTracker",
     "discoveries",
     "empirical_mse",
     "empirical_regret",
@@ -58,6 +60,7 @@ _HOMES = {
     "ServiceError": "errors",
     "StateError": "errors",
     "StateFolder": "persistence.state",
+    "UnitTracker": "units.tracker",
     "discoveries": "mixing.decisions",
     "empirical_mse": "mixing.metrics",
     "empirical_regret": "mixing.metrics",

@@ -48,6 +48,13 @@ def option(name: str, value: object = None) -> str:
     return flag if value is None or value is True else f"{flag} {value}"
 
 
+def tracking(column: str | None = None) -> str:
+    """How this user would ask for units to be tracked."""
+    if at_command_line():
+        return option("unit", column)
+    return "a UnitTracker" if column is None else f"UnitTracker(model, {column!r})"
+
+
 def listed(names: Sequence[str]) -> str:
     """Names for a message, cut short if need be."""
     shown = str([name[:60] for name in names[:_MOST_LISTED]])

@@ -27,7 +27,7 @@ from online_eb import (
     stream,
 )
 from online_eb.batch import NPMLE, GammaPoisson
-from online_eb.jobs import streaming
+from online_eb.jobs.plans import StreamPlan
 from online_eb.jobs.stages import Stage
 from online_eb.newton.wrapper import ModelWrapper
 
@@ -101,8 +101,8 @@ class Pairs(Stage):
 
 
 def test_a_stage_keeps_its_state_in_the_checkpoint(monkeypatch):
-    usual = streaming.stages_for
-    monkeypatch.setattr(streaming, "stages_for", lambda *parts: [*usual(*parts), Pairs()])
+    usual = StreamPlan.stages
+    monkeypatch.setattr(StreamPlan, "stages", lambda *parts: [Pairs(), *usual(*parts)])
     for end in (1, 4, 7, 10):
         write_counts("in.csv", range(end))
         assert run("stream in.csv --state s --output out.csv --checkpoint-every 2") == 0

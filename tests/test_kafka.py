@@ -323,3 +323,43 @@ def test_a_users_own_loop_sees_each_record_once(broker):
                 seen.append(x["id"])
             state.save(model, source)
     assert (sorted(seen), load("s").n) == (list(range(90)), 90)
+
+
+WINDOWS = "--events --unit host --time ts --window 1m --no-check"
+
+
+def timed(hosts, minutes):
+    return [
+        json.dumps({"host": host, "ts": f"2024-01-01T00:{minute:02}:{second:02}Z"})
+        for minute in minutes
+        for second in (10, 40)
+        for host in hosts
+    ]
+
+
+def test_windows_wait_for_the_slowest_partition(broker):
+    topic = broker.create(3)  # the last one stays empty
+    line = f"stream {broker.url(topic)} {WINDOWS} --idle-seconds 1000"
+    broker.send(topic, timed("ab", range(30)), [0])
+    broker.send(topic, timed("c", range(4)), [1])
+    assert run(f"{line} --state s --output out.jsonl") == 0
+    assert {row["window"][-6:] for row in json_lines("out.jsonl")} == {"00:00Z", "01:00Z", "02:00Z"}
+    broker.send(topic, timed("c", range(4, 30)), [1])
+    assert run(f"{line} --state s --output out.jsonl --flush") == 0
+    assert run(f"{line} --state whole --output whole.jsonl --flush") == 0
+    assert [row["count"] for row in json_lines("out.jsonl")] == [2] * 90
+    assert json_lines("out.jsonl") == json_lines("whole.jsonl")
+
+
+def test_an_idle_partition_does_not_hold_alerts_back(broker, start):
+    topic, alerts = broker.create(3), broker.create()
+    broker.send(topic, timed("c", range(2)), [1])
+    broker.send(topic, timed("abde", range(20)) + timed("a" * 20, [20]) + timed("ab", [22]), [0])
+    flags = f"{WINDOWS} --idle-seconds 0.3 --alert 4 --follow --output {broker.url(alerts)}"
+    process = start(f"stream {broker.url(topic)} {flags} --state s")
+    wait_until(lambda: broker.read(alerts))
+    process.terminate()
+    assert process.finish() == 0
+    (message,) = broker.read(alerts)
+    assert message.key() == b"a:2024-01-01T00:20:00Z"
+    assert json.loads(message.value())["count"] == 40

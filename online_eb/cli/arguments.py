@@ -59,6 +59,9 @@ def _demo(command: Parser) -> None:
         type=Path,
         help="where to write the report (default: online-eb-demo.html)",
     )
+    command.add_argument(
+        "--stream", action="store_true", help="replay real late flights through windows and alerts"
+    )
     _add_no_check(command)
 
 
@@ -66,6 +69,13 @@ def _fit(command: Parser) -> None:
     _add_files(command)
     columns = _add_columns(command)
     columns.add_argument("--frequency", metavar="COL", help="how many units each row stands for")
+    units = _add_history(command)
+    units.add_argument(
+        "--roster",
+        metavar="FILE",
+        type=Path,
+        help="with --events, the list of all units, with any exposures",
+    )
     _add_no_check(_add_learning(command))
     _add_fdr(_add_scores(command))
     output = command.add_argument_group("what to write")
@@ -84,6 +94,8 @@ def _stream(command: Parser) -> None:
     )
     command.add_argument("--follow", action="store_true", help="wait for more at the end")
     _add_columns(command)
+    _add_history(command)
+    _add_windows(command)
     learning = _add_learning(command)
     learning.add_argument(
         "--memory", metavar="N", type=float, help="follow drift, remembering about N records"
@@ -102,6 +114,18 @@ def _stream(command: Parser) -> None:
         "--output", metavar="F", help="a file or kafka://host:port/topic (default: CSV on stdout)"
     )
     _add_no_output(output)
+    output.add_argument(
+        "--alert",
+        metavar="S",
+        type=float,
+        help="write only rows whose surprise is S or more, such as 4",
+    )
+    output.add_argument(
+        "--alert-on",
+        choices=["high", "low", "both"],
+        default="high",
+        help="alert on counts that are too high, too low, or either (default: high)",
+    )
     output.add_argument(
         "--new-output",
         action="store_true",
@@ -123,8 +147,7 @@ def _stream(command: Parser) -> None:
         "--checkpoint-seconds",
         metavar="S",
         type=float,
-        default=5.0,
-        help="checkpoint this long after any change (default: 5)",
+        help="checkpoint this long after any change (default: 5, or more for a large state)",
     )
     _add_read_options(command)
 
@@ -148,11 +171,21 @@ def _predict(command: Parser) -> None:
     command.add_argument(
         "--model", metavar="F", type=Path, required=True, help="a model file or a state folder"
     )
-    _add_columns(command, default="the model's")
+    _add_unit_columns(_add_columns(command, default="the model's"))
     _add_fdr(_add_scores(command))
     _add_output(command.add_argument_group("what to write"))
     _add_skip_invalid(_add_read_options(command))
     _add_workers(command)
+
+
+def _units(command: Parser) -> None:
+    _add_path(command)
+    _add_fdr(_add_scores(command))
+    output = command.add_argument_group("what to write")
+    output.add_argument(
+        "--top", metavar="N", type=_positive, help="only the N highest rates, the highest first"
+    )
+    _add_output(output)
 
 
 def _show(command: Parser) -> None:
@@ -211,6 +244,7 @@ _COMMANDS = {
     "fit": ("learn from files, then score every row", _fit),
     "stream": ("score each record as it arrives, then learn it; run it again to resume", _stream),
     "predict": ("score files with a saved model", _predict),
+    "units": ("list the units that a saved model tracks, with their rates", _units),
     "show": ("summarise a saved model", _show),
     "total": ("sum rates and next counts over units", _total),
     "report": ("write the HTML report", _report),
@@ -248,6 +282,56 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
         "--by", metavar="COL", help="keep a distribution of rates for each value of this column"
     )
     return group
+
+
+def _add_unit_columns(group: Group) -> None:
+    group.add_argument("--unit", metavar="COL", help="rows with the same value here are one unit")
+    group.add_argument(
+        "--time",
+        metavar="COL",
+        help="when each row was seen: ISO 8601, epoch time or a period number",
+    )
+
+
+def _add_history(command: Parser) -> Group:
+    group = command.add_argument_group("units over time")
+    _add_unit_columns(group)
+    group.add_argument(
+        "--half-life",
+        metavar="X",
+        help="how fast a unit's past fades, such as 6h or 10; auto (the default) or none",
+    )
+    group.add_argument(
+        "--events", action="store_true", help="each row is one event, and there is no count column"
+    )
+    return group
+
+
+def _add_windows(command: Parser) -> None:
+    group = command.add_argument_group(
+        "windows", "A length is such as 5m or 1d, or a number of periods."
+    )
+    group.add_argument(
+        "--window", metavar="LENGTH", help="sum each unit's rows over windows of this length"
+    )
+    group.add_argument(
+        "--lateness",
+        metavar="LENGTH",
+        help="how long a window waits for late rows (default: a fifth of it)",
+    )
+    group.add_argument(
+        "--forget-after",
+        metavar="LENGTH",
+        help="forget a unit that is silent this long (default: 1,000 windows)",
+    )
+    group.add_argument(
+        "--idle-seconds",
+        metavar="S",
+        type=float,
+        default=10.0,
+        help="how long windows wait for a silent Kafka partition (default: 10)",
+    )
+    group.add_argument("--flush", action="store_true", help="close the open windows at the end")
 
 
 def _add_learning(command: Parser) -> Group:

@@ -17,7 +17,7 @@ from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
-from online_eb.jobs import merging, streaming
+from online_eb.jobs import merging, streaming, unit_tables
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files import output_path
 from online_eb.jobs.fitting import fit_files
@@ -28,23 +28,26 @@ from online_eb.jobs.targets import check_targets
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
+from online_eb.newton.interface import RateModel
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.persistence.models import open_saved
 from online_eb.report.page import open_for_report, page_for, save_page
+from online_eb.report.units import fading
+from online_eb.units.tracker import UnitTracker
 
 
 def fit(args: Namespace) -> None:
     output = None if args.no_output else args.output or "-"
-    check_targets(args.files, output, args.model, args.report)
+    check_targets([*args.files, *filter(None, [args.roster])], output, args.model, args.report)
     _check_rules(args.total)
     context = ReadContext(ReadOptions(**_read_options(args)))
     with rereadable(args.files) as files:
-        taken = _given(args.exposure, args.by, args.frequency)
+        taken = _given(args.exposure, args.by, args.frequency, args.unit, args.time)
         monitor = fit_files(
             files,
-            _learner(args.count or counts_in_files(files, taken, context), args),
+            _model(_named_counts(args) or counts_in_files(files, taken, context), args),
             output=output,
             frequency=args.frequency,
             level=args.level,
@@ -56,13 +59,16 @@ def fit(args: Namespace) -> None:
             scheduler=args.scheduler,
             save_to=args.model,
             top_units=args.report is not None,
+            events=args.events,
+            roster=args.roster,
             notes=context.notes,
             **_read_options(args),
         )
-    rows = printing.rows_summary(monitor.provenance, scored=output is not None)
-    log.info(f"Learnt from {monitor.n:,} records. {rows}")
+    rows = printing.rows_summary(monitor.provenance, scored=output is not None and not args.unit)
+    log.info(f"Learnt from {monitor.n:,} records{printing.of_units(monitor)}. {rows}")
+    _log_half_life(monitor)
     _log_checks(monitor)
-    if args.truncated and not args.no_check:
+    if monitor.learner.truncated and not args.no_check:
         log.info(monitor.unseen(args.level).verdict)
     if args.report:
         _write(page_for(monitor, monitor.provenance, args.total, not args.no_check), args.report)
@@ -79,12 +85,13 @@ def stream(args: Namespace) -> None:
         **_read_options(args),
     )
     with source:
-        counts = args.count or counts_in_stream(source, args.state, _given(args.exposure, args.by))
-        learner = _learner(counts, args, memory=args.memory)
+        taken = _given(args.exposure, args.by, args.unit, args.time)
+        counts = _named_counts(args) or counts_in_stream(source, args.state, taken)
+        model = _model(counts, args, memory=args.memory)
         every = NEVER if args.no_check else args.check_every
         monitor = streaming.stream(
             source,
-            MergingMonitor(learner, every=every, background=True),
+            MergingMonitor(model, every=every, background=True),
             args.state,
             output=None if args.no_output else args.output or "-",
             level=args.level,
@@ -93,32 +100,50 @@ def stream(args: Namespace) -> None:
             checkpoint_seconds=args.checkpoint_seconds,
             new_output=args.new_output,
             kafka_config=args.kafka_config,
+            events=args.events,
+            window=args.window,
+            lateness=args.lateness,
+            forget_after=args.forget_after,
+            idle_seconds=args.idle_seconds,
+            flush=args.flush,
+            alert=args.alert,
+            alert_on=args.alert_on,
         )
-    log.info(
-        f"Stopped with {monitor.n:,} records learnt and {monitor.n_skipped:,} rejected in all."
+    learnt = (
+        f"{monitor.n:,} {'window counts' if args.window else 'records'}{printing.of_units(monitor)}"
     )
+    log.info(f"Stopped with {learnt} learnt and {monitor.n_skipped:,} rejected in all.")
+    _log_half_life(monitor)
     _log_notes(monitor)
 
 
 def predict(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([*args.files, args.model], output_path(output))
-    scoring = Scoring(args.level, args.above, args.fdr)
-    learner = open_saved(args.model).learner
-    own = learner.schema
+    saved = open_saved(args.model)
+    tracker = saved.model.tracker
+    model = saved.learner if tracker is None else tracker
+    scoring = Scoring(args.level, args.above, args.fdr, forecasts=tracker is not None)
+    own = model.schema
     if args.count and len(args.count) != len(own.counts):
         raise InputError(f"the model needs one --count for each of {own.counts}")
     if args.by and not own.by:
         raise InputError("the model has no groups, so --by has no use")
+    if (args.unit and not own.unit) or (args.time and not own.time):
+        raise InputError("--unit and --time are only for a model that was made with them")
     schema = dataclasses.replace(
         own,
         counts=tuple(args.count or own.counts),
         exposure=args.exposure or own.exposure,
         by=args.by or own.by,
+        unit=args.unit or own.unit,
+        time=args.time or own.time,
+        truncated=own.truncated and tracker is None,
+        optional_counts=tracker is not None,
     )
     found = predict_files(
         args.files,
-        learner,
+        model,
         schema,
         scoring,
         ReadOptions(**_read_options(args)),
@@ -128,6 +153,17 @@ def predict(args: Namespace) -> None:
         scheduler=args.scheduler,
     )
     log.info(printing.rows_summary(found, scored=True))
+
+
+def units(args: Namespace) -> None:
+    output = args.output or "-"
+    check_targets([args.path], output_path(output))
+    scoring = Scoring(args.level, args.above, args.fdr)
+    tracker = open_saved(args.path).model.tracker
+    if tracker is None:
+        raise InputError(f"{args.path} was made without --unit, so it keeps no table of units")
+    scoring, _ = unit_tables.with_cutoffs(tracker, scoring)
+    unit_tables.write_units(tracker, scoring, output, args.top)
 
 
 def show(args: Namespace) -> None:
@@ -151,7 +187,7 @@ def report(args: Namespace) -> None:
         output = Path("report.html")
     check_targets([args.path, *args.rows], output)
     model, provenance = open_for_report(args.path)
-    if args.rows:
+    if args.rows and model.tracker is None:  # a tracker knows its top units
         saved = provenance.scoring
         found = predict_files(
             args.rows,
@@ -179,9 +215,28 @@ def demo(args: Namespace) -> None:
     target = args.report or folder / "online-eb-demo.html"
     check_targets([], target)
     log.info("Learning; a first run compiles the kernels, which takes a moment.")
-    monitor, errors = demo_job.run(check=not args.no_check)
-    printing.print_demo(monitor, errors)
+    if args.stream:
+        monitor, alerts = demo_job.run_stream(check=not args.no_check)
+        printing.print_stream_demo(monitor, alerts)
+    else:
+        monitor, errors = demo_job.run(check=not args.no_check)
+        printing.print_demo(monitor, errors)
     _write(page_for(monitor, monitor.provenance, [], not args.no_check), target)
+
+
+def _named_counts(args: Namespace) -> Sequence[str] | None:
+    if args.events and args.count:
+        raise InputError("with --events each row is one event, so there is no --count to name")
+    return ["count"] if args.events else args.count
+
+
+def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
+    learner = _learner(counts, args, **more)
+    if args.unit is not None:
+        return UnitTracker(learner, args.unit, args.time, args.half_life or "auto")
+    if args.time or args.half_life:
+        raise InputError("--time and --half-life need --unit, to say whose past is to fade")
+    return learner
 
 
 def _learner(counts: Sequence[str], args: Namespace, **more: Any) -> Learner:
@@ -209,6 +264,11 @@ def _log_checks(monitor: MergingMonitor) -> None:
     for check in monitor.history:
         log.info(check.verdict)
     _log_notes(monitor)
+
+
+def _log_half_life(monitor: MergingMonitor) -> None:
+    if monitor.tracker is not None and monitor.tracker.half_life == "auto" and monitor.n:
+        log.info(fading(monitor.tracker))
 
 
 def _log_notes(monitor: MergingMonitor) -> None:

@@ -7,9 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from online_eb.errors import InputError
 from online_eb.io.cells import Cells, JsonCells
+from online_eb.io.identities import read_identities
 from online_eb.io.non_records import closing_total, repeated_headers
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
@@ -19,7 +21,7 @@ from online_eb.numerics.arrays import Ints, Mask
 from online_eb.records.columns import TIME_ADVICE
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
-from online_eb.records.validation import valid_counts
+from online_eb.records.validation import valid_counts, valid_records
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Batch:
     """The wanted columns that none of `rows` has."""
     reason: Callable[[int], str]
     """Why one of `rows` is not valid."""
+    has_no_time: bool = False
+    """Whether `rows` should have times, and not one could be read."""
+    added: pa.RecordBatch | None = None
+    """The columns to write beside its rows, once they have been scored."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -62,6 +68,39 @@ class Batch:
             frequencies=None if self.frequencies is None else self.frequencies[kept],
         )
 
+    def rejecting(self, records: Mask, reason: Callable[[int], str]) -> Batch:
+        """The same rows, with some of its records made invalid. `reason` takes a record's index."""
+        places = np.flatnonzero(self.valid)[records]
+        valid = self.valid.copy()
+        valid[places] = False
+        rejected = dict(
+            zip(self.indices[places].tolist(), np.flatnonzero(records).tolist(), strict=True)
+        )
+        return dataclasses.replace(
+            self,
+            valid=valid,
+            records=self.records[~records],
+            reason=lambda row: reason(rejected[row]) if row in rejected else self.reason(row),
+        )
+
+    def chosen(self, rows: Ints) -> Batch:
+        """Some of its rows, all of which are valid and scored."""
+        assert self.added is not None
+        return dataclasses.replace(
+            self,
+            indices=self.indices[rows],
+            valid=self.valid[rows],
+            excused=self.excused[rows],
+            records=self.records[rows],
+            added=self.added.take(rows),
+        )
+
+    @classmethod
+    def of(cls, rows: Rows, records: Records) -> Batch:
+        """Rows that a stage has made, which are all valid."""
+        valid = np.ones(len(rows), bool)
+        return cls(rows, np.arange(len(rows)), valid, ~valid, records, None, [], lambda row: "")
+
     def only_valid(self) -> Batch:
         """Those of its rows that are records."""
         valid = self.valid
@@ -78,7 +117,7 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         _numbers(rows, name, columns[name], name != schema.exposure, context)
         for name in schema.numeric
     ]
-    records, valid = schema.validate([column.values for column in numbers])
+    records, valid, excused = _counted(len(rows), schema, numbers)
     if schema.by is not None:
         groups, labels = rows.cells.groups(schema.by)
         records = dataclasses.replace(records, groups=groups, labels=labels)
@@ -86,18 +125,29 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
             missing.append(schema.by)
             if not isinstance(rows.cells, JsonCells):  # there a field is optional
                 valid[:] = False
-    excused = np.any([column.blank for column in numbers[: len(schema.counts)]], axis=0)
+    identities = None
+    if schema.unit is not None:
+        identities = read_identities(rows, schema, context.notes)
+        records = identities.given_to(records)
+        valid &= identities.valid
+        missing += identities.missing
     valid[list(rows.faults)] = False
     excused[list(rows.faults)] = False
 
-    first_counts = records.counts[:, 0]
-    others = repeated_headers(rows, schema, np.isnan(first_counts) & ~excused, context.notes)
-    if rows.closing and not context.options.keep_total:
-        others |= closing_total(rows, schema, first_counts, context.notes)
+    others = _non_records(rows, schema, records, excused, context)
     valid[list(others)] = False
     excused[list(others)] = True
     reasons = rows.faults | others
 
+    def reason(row: int) -> str:
+        if row in reasons:
+            return reasons[row]
+        if identities and not identities.valid[row]:
+            return identities.reason(row)
+        return _fault(rows, row, schema, numbers)
+
+    if schema.optional_counts and schema.counts[0] in missing and len(rows):
+        context.notes.add(f"With no {schema.counts[0]!r}, rates are from each unit's past alone.")
     return Batch(
         rows,
         np.arange(len(rows)),
@@ -105,9 +155,36 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         excused,
         records if valid.all() else records[valid],
         None if schema.frequency is None else numbers[-1].values[valid].astype(np.int64),
-        missing,
-        lambda row: reasons.get(row) or _fault(rows, row, schema, numbers),
+        [name for name in missing if name in schema.required],
+        reason,
+        has_no_time=bool(identities and identities.has_no_time),
     )
+
+
+def _counted(size: int, schema: Schema, numbers: list[Numbers]) -> tuple[Records, Mask, Mask]:
+    """Every row as a record, which of them are valid, and which have an empty count."""
+    values = [column.values for column in numbers]
+    if schema.events:
+        records = Records(np.ones((size, 1)), values[0] if values else None)
+        return records, valid_records(np.zeros((size, 1)), records.exposures), np.zeros(size, bool)
+    blanks = [column.blank for column in numbers]
+    records, valid = schema.validate(values, blanks)
+    return records, valid, np.any(blanks[: len(schema.counts)], axis=0) & ~valid
+
+
+def _non_records(
+    rows: Rows, schema: Schema, records: Records, excused: Mask, context: ReadContext
+) -> dict[int, str]:
+    """The rows that repeat the header or are a total, and which of the two."""
+    if schema.events:  # there is no number to tell them by
+        name = str(schema.unit)
+        is_name = pc.equal(records.units, name).fill_null(False).to_numpy(zero_copy_only=False)
+        return repeated_headers(rows, name, is_name, context.notes)
+    counts = records.counts[:, 0]
+    found = repeated_headers(rows, schema.counts[0], np.isnan(counts) & ~excused, context.notes)
+    if rows.closing and not context.options.keep_total:
+        found |= closing_total(rows, schema, counts, context.notes)
+    return found
 
 
 def _numbers(
@@ -132,10 +209,13 @@ def _numbers(
 
 
 def _fault(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> str:
-    fault = schema.fault([float(column.values[row]) for column in numbers])
+    values = [float(column.values[row]) for column in numbers]
+    implied = [0.0] if schema.events else []
+    fault = schema.fault(implied + values)
     if fault is None:
         return f"there is no column {schema.by!r}"
     field, reason = fault
+    field -= len(implied)
     name = schema.numeric[field]
     column = numbers[field]
     if column.blank[row]:

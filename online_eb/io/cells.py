@@ -18,6 +18,7 @@ from online_eb.limits import MAX_COLUMNS
 from online_eb.messages import listed
 from online_eb.numerics.arrays import Ints
 from online_eb.records.labels import NO_GROUP, encode_column
+from online_eb.records.units import unit_labels
 
 Fields = dict[str, Any]
 """One row, as a dict."""
@@ -71,6 +72,11 @@ class Cells(abc.ABC):
         if column is None:
             return np.full(len(self), NO_GROUP), []
         return encode_column(column)
+
+    def units(self, name: str) -> pa.Array:
+        """Each row's label in a column, or null."""
+        column = self.column(name)
+        return pa.nulls(len(self), pa.large_string()) if column is None else unit_labels(column)
 
 
 class TableCells(Cells):
@@ -151,6 +157,9 @@ class JsonCells(Cells):
     def groups(self, name: str) -> tuple[Ints, list[str]]:
         return encode_column(self._values(name))
 
+    def units(self, name: str) -> pa.Array:
+        return unit_labels(self._values(name))
+
     def _values(self, name: str) -> list[Any]:
         try:
             return [record[name] for record in self._objects]
@@ -196,6 +205,20 @@ def json_bytes(value: Any) -> bytes:
         return orjson.dumps(value, default=str, option=orjson.OPT_PASSTHROUGH_DATETIME)
     except TypeError:  # integers past 64 bits
         return json.dumps(value, default=str, separators=(",", ":")).encode()
+
+
+def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Any column as strings."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
+        encoded = column.dictionary_encode()  # like counts have like rates, and printing is slow
+        return encoded.dictionary.cast(pa.string()).take(encoded.indices)
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:  # lists, structs and raw bytes
+        return pa.array(
+            [v if v is None else json_bytes(v) for v in column.to_pylist()], pa.string()
+        )
 
 
 def _at(record: Any, path: str, default: Any) -> Any:

@@ -1,20 +1,28 @@
-"""What a file's columns seem to be: the count, if the user has not named it, or frequencies."""
+"""What a file's columns seem to be, where the user has not said: counts, frequencies or units."""
 
 from __future__ import annotations
 
 import re
 
 import numpy as np
+import pyarrow as pa
 
 from online_eb.errors import InputError
-from online_eb.io.cells import JsonCells, flattened, folded
+from online_eb.io.cells import JsonCells, flattened, folded, text_of
 from online_eb.io.numbers import is_text, read_numbers
 from online_eb.io.rows import Rows
-from online_eb.messages import Notes, listed
+from online_eb.messages import Notes, listed, tracking
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts
 
 _MOST_TALLIED = 1000
+_LEAST_UNITS = 10
+_MOST_SEARCHED = 30
+_UNIT_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|unit|host(name)?|server|node|pod|device|machine|sensor|user|customer"
+    r"|account|policy|patient|person|member|vehicle|driver|ip)$)|[a-z]I[dD]$"
+)
+_CODE = re.compile(r"(?=.*[A-Za-z])(?=.*\d)(?!\d+[-/ ])[\w.-]+")
 _RANK = re.compile(r"rank|position|week|hour|period|age", re.IGNORECASE)
 _IDENTIFIER = re.compile(
     r"(?i:^$|^unnamed|(^|[\W_])(id|index|key|code|year|month|day|date|time|timestamp|ts|zip)$)"
@@ -80,6 +88,37 @@ def as_frequency_table(rows: Rows, schema: Schema) -> list[str] | None:
         if falls and not rises_again:
             return [name, other]
     return None
+
+
+def note_repeating_units(rows: Rows, schema: Schema, notes: Notes) -> None:
+    """Say so if a column looks like the units' ids, and they come again and again."""
+    if schema.unit is not None or schema.frequency is not None or len(rows) < 2 * _LEAST_UNITS:
+        return
+    taken = set(map(folded, schema.names))
+    names = field_names(rows)
+    for name in names[:_MOST_SEARCHED]:
+        if folded(name) in taken or list(map(folded, names)).count(folded(name)) > 1:
+            continue
+        if _is_id_like(rows, name):
+            labels = rows.cells.units(name).drop_null()
+            units = len(labels.unique())
+            if _LEAST_UNITS <= units <= len(labels) / 2:
+                notes.add(
+                    f"Each value of {name!r} comes about {len(labels) / units:,.0f} times in the "
+                    "opening rows, and each row is taken for a unit of its own. If rows with the "
+                    f"same value are one unit, {tracking(name)} uses each one's history."
+                )
+                return
+
+
+def _is_id_like(rows: Rows, name: str) -> bool:
+    """By its name, or by values such as web-07 or UA856."""
+    if _UNIT_NAME.search(name.strip()):
+        return True
+    column = rows.cells.take(np.arange(min(len(rows), 20))).column(name)
+    if column is None or not (is_text(column.type) or pa.types.is_dictionary(column.type)):
+        return False
+    return all(_CODE.fullmatch(text or "") for text in text_of(column).to_pylist())
 
 
 def _could_be_count(rows: Rows, name: str) -> bool:

@@ -23,9 +23,8 @@ _TOTAL = re.compile(
 )
 
 
-def repeated_headers(rows: Rows, schema: Schema, wordy: Mask, notes: Notes) -> dict[int, str]:
-    """Files that were joined end to end repeat theirs. `wordy` rows have text for a count."""
-    name = schema.counts[0]
+def repeated_headers(rows: Rows, name: str, wordy: Mask, notes: Notes) -> dict[int, str]:
+    """Files that were joined end to end repeat theirs. `wordy` rows have text under `name`."""
     candidates = np.flatnonzero(wordy)
     column = rows.cells.take(candidates).column(name) if len(candidates) else None
     if column is None:

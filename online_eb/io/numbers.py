@@ -55,6 +55,13 @@ def read_numbers(column: pa.Array, notation: Notation, whole: bool) -> Numbers:
     return Numbers(values, np.isnan(values), nowhere)
 
 
+def blanks(column: pa.Array) -> Mask:
+    """Which values of any column are null, or text that says "none"."""
+    if is_text(column.type):
+        return _blank(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
+    return _mask(column.is_null(nan_is_null=True))
+
+
 def evident_decimal(columns: Iterable[pa.Array]) -> str | None:
     """The decimal mark that columns of numbers show, unless they show none or both."""
     marks = set()

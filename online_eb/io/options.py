@@ -8,6 +8,7 @@ import dataclasses
 from online_eb.errors import InputError
 from online_eb.io.numbers import Notation
 from online_eb.messages import Notes
+from online_eb.records.schema import Schema
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,9 +44,16 @@ class ReadContext:
     options: ReadOptions = dataclasses.field(default_factory=ReadOptions)
     wanted: tuple[str, ...] = ()
     """The numeric columns, a count first, once they are known. They help to find the header."""
+    identifying: tuple[str, ...] = ()
+    """The columns of the unit and the time, which help too."""
     notes: Notes = dataclasses.field(default_factory=Notes)
 
     @property
     def bare_name(self) -> str:
         """What to call numbers that come with no name."""
-        return self.wanted[0] if self.wanted else "count"
+        return (*self.wanted, *self.identifying, "count")[0]
+
+    def expect(self, schema: Schema) -> None:
+        """Hear which columns will be read."""
+        self.wanted = schema.numeric
+        self.identifying = schema.identifying

@@ -11,7 +11,7 @@ import orjson
 
 from online_eb.io.batches import Batch
 from online_eb.io.cells import json_bytes
-from online_eb.io.rows import Position
+from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.journal import Journal, continues
 from online_eb.messages import log
 
@@ -31,9 +31,13 @@ def open_rejects(folder: Path, position: Position | None) -> Journal:
 def reject(batch: Batch, row: int) -> dict[str, Any]:
     """A row's position, the reason, and the row itself."""
     rows = batch.rows
+    return {"position": rows.place(row), "reason": batch.reason(row), "record": row_text(rows, row)}
+
+
+def row_text(rows: Rows, row: int) -> str:
+    """A row as it came, or as JSON if it was not text. A long one is cut short."""
     raw = rows.raw(row) if rows.raw else json_bytes(rows.cells.take(np.array([row])).records()[0])
-    record = raw[:_KEPT_BYTES].decode(errors="backslashreplace")
-    return {"position": rows.place(row), "reason": batch.reason(row), "record": record}
+    return raw[:_KEPT_BYTES].decode(errors="backslashreplace")
 
 
 def first_rejects(folder: Path, most: int) -> list[dict[str, Any]]:

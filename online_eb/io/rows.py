@@ -36,6 +36,8 @@ class Rows:
     """Whether these are the last rows that a file has."""
     urgent: bool = False
     """Whether earlier positions have become useless, so that a checkpoint should follow."""
+    partitions: dict[int, bool] | None = None
+    """For a topic, each partition that is read, and whether these rows reach its present end."""
 
     def __len__(self) -> int:
         return len(self.cells)

@@ -1,18 +1,25 @@
-"""Learning from one year of real counts, and being judged on the next."""
+"""The demonstrations on bundled real data."""
 
 from __future__ import annotations
 
+import json
+import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow.csv
 
 from online_eb import data
 from online_eb.jobs.fitting import fit_files
+from online_eb.jobs.streaming import stream
 from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.single import NewtonPoissonEB
+from online_eb.units.tracker import UnitTracker
 
 RAND = Path(data.__file__).with_name("randhie_visits.csv")
+LATE_DEPARTURES = Path(data.__file__).with_name("nyc_late_departures.csv.gz")
 
 
 def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
@@ -27,3 +34,24 @@ def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
     }
     errors = {name: float(np.sqrt(np.mean((g - second) ** 2))) for name, g in guesses.items()}
     return model, errors
+
+
+def run_stream(check: bool) -> tuple[MergingMonitor, list[dict[str, Any]]]:
+    """The model of each destination's late departures a day, and the rows that raised an alert."""
+    tracker = UnitTracker(NewtonPoissonEB(), unit="dest", time="departed")
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "alerts.jsonl")
+        monitor = stream(
+            LATE_DEPARTURES,
+            MergingMonitor(tracker, every=NEVER),
+            Path(folder, "state"),
+            output=output,
+            events=True,
+            window="1d",
+            flush=True,
+            alert=3,
+        )
+        alerts = [json.loads(line) for line in output.read_bytes().splitlines()]
+    if check:
+        monitor.check()
+    return monitor, alerts

@@ -8,7 +8,7 @@ import functools
 import operator
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -19,10 +19,9 @@ from online_eb.io.sinks.formats import format_of
 from online_eb.io.sinks.layout import Layout
 from online_eb.jobs import passes
 from online_eb.jobs.inputs import FileSplit, Input, rereadable, splits_of
-from online_eb.jobs.passes import ScanResult, Scorer
+from online_eb.jobs.passes import S, ScanResult, Scorer
 from online_eb.jobs.runners import Runner, Task, open_runner
 from online_eb.jobs.scores import Scoring
-from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged
 from online_eb.monitoring.provenance import Provenance, RowStats
 from online_eb.newton.interface import RateModel
 from online_eb.records.schema import Schema
@@ -36,20 +35,23 @@ class FileJob:
 
     def __init__(self, splits: Sequence[FileSplit], source: Input, runner: Runner) -> None:
         self.provenance = Provenance()
+        self.schema = source.schema
         self._splits = splits
         self._input = source
         self._runner = runner
         self._layout = Layout()
 
-    def scan(self) -> ScanResult:
-        """Tabulate the splits, and add the tables up."""
-        results = self._map(passes.scan, "reading")
+    def scan(self, new_summary: Callable[[], S]) -> ScanResult[S]:
+        """Summarise each split, and add the summaries up."""
+        results = self._map(functools.partial(passes.scan, new_summary), "reading")
         found = next(results)
         for other in results:
             found.add(other)
-        if not found.snapshot.n:
+        if not found.summary.n:
             names = ", ".join(dict.fromkeys(str(split.path) for split in self._splits))
-            raise InputError(f"no valid count to learn from in {names}")
+            raise InputError(
+                f"no valid {'event' if self.schema.events else 'count'} to learn from in {names}"
+            )
         self._layout = found.layout
         self.provenance.origins = found.origins
         self.provenance.frequency_table = found.frequency_table
@@ -63,13 +65,8 @@ class FileJob:
             return scoring
         task = functools.partial(passes.bin_probabilities, model, scoring)
         histograms = functools.reduce(operator.add, self._map(task, "ranking"))
-        cutoffs = [least_flagged(histogram, scoring.fdr) for histogram in histograms]
-        flagged = [
-            int(histogram[int(cutoff * PROBABILITY_BINS) :].sum())
-            for histogram, cutoff in zip(histograms, cutoffs, strict=True)
-        ]
-        self.provenance.scoring |= {"fdr": scoring.fdr, "cutoffs": cutoffs, "flagged": flagged}
-        return dataclasses.replace(scoring, cutoffs=tuple(cutoffs))
+        scoring, self.provenance.scoring = scoring.with_cutoffs(histograms)
+        return scoring
 
     def score(self, scorer: Scorer, output: StrPath | None) -> None:
         """Write every row with its scores, which are empty where the row is not valid.
@@ -122,7 +119,8 @@ def open_job(
     scheduler: str | None = None,
 ) -> Iterator[FileJob]:
     """A job on files, folders, patterns and pipes."""
-    source = Input(schema, dataclasses.replace(context, wanted=schema.numeric), skip_invalid)
+    source = Input(schema, dataclasses.replace(context), skip_invalid)
+    source.context.expect(schema)
     with rereadable(files) as paths:
         splits = splits_of(paths)
         with open_runner(workers, scheduler) as runner:

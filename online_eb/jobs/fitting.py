@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
+from online_eb.jobs import unit_tables
 from online_eb.jobs.compiling import compiling_the_sampler
-from online_eb.jobs.files import as_list, open_job, output_path
+from online_eb.jobs.files import FileJob, as_list, open_job, output_path
 from online_eb.jobs.passes import Scorer
+from online_eb.jobs.rosters import Roster
 from online_eb.jobs.runners import progress_bar
 from online_eb.jobs.scores import Scoring
 from online_eb.jobs.targets import check_targets
-from online_eb.messages import Notes
+from online_eb.jobs.unit_fitting import fit_events, fit_history
+from online_eb.messages import Notes, option, tracking
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import MEAN_ONLY
+from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage.atomic import StrPath
 
@@ -39,6 +44,8 @@ def fit_files(
     scheduler: str | None = None,
     save_to: StrPath | None = None,
     top_units: bool = False,
+    events: bool = False,
+    roster: StrPath | None = None,
     notes: Notes | None = None,
     **read_options: Any,
 ) -> MergingMonitor:
@@ -50,7 +57,8 @@ def fit_files(
     Parameters
     ----------
     model
-        A learner or a monitor. It names the columns and the settings, and a clone of it is fitted.
+        A learner, a tracker or a monitor. It names the columns and the settings, and a clone of
+        it is fitted. With a tracker, the output has one row for each unit.
     output
         A file, or "-" for standard output.
     skip_invalid
@@ -68,23 +76,80 @@ def fit_files(
         raise InputError("there is no file to fit")
     if output is not None:
         output_path(output)
-    check_targets(files, output, save_to)
+    check_targets(files if roster is None else [*files, roster], output, save_to)
     scoring = Scoring(level, above, fdr)
     monitor = monitored(model.clone())
-    schema = dataclasses.replace(monitor.schema, frequency=frequency)
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
+    _check_options(monitor, frequency, events, roster)
+    listing = None if roster is None else Roster.read(roster, monitor.schema, context)
+    schema = dataclasses.replace(monitor.schema, frequency=frequency)
+    if events:
+        schema = _set_up_for_events(monitor, listing)
     skip_invalid = skip_invalid or monitor.learner.invalid == "skip"
     with open_job(files, schema, context, skip_invalid, workers, scheduler) as job:
-        found = job.scan()
         monitor.provenance = job.provenance
-        monitor.count_skipped(found.stats.empty + found.stats.invalid)
-        fit_snapshot(monitor, found.snapshot, check)
-        scoring = job.with_cutoffs(monitor.model, scoring)
+        if monitor.tracker is None:
+            found = job.scan(functools.partial(Snapshot.for_schema, schema))
+            fit_snapshot(monitor, found.summary, check)
+            scoring = job.with_cutoffs(monitor.model, scoring)
+        else:
+            _fit_units(job, monitor, listing, context.notes, check)
+            scoring, job.provenance.scoring = unit_tables.with_cutoffs(monitor.tracker, scoring)
+        stats = job.provenance.row_stats
+        monitor.count_skipped(stats.empty + stats.invalid)
         if save_to is not None:
             monitor.save(save_to)
-        if output is not None or top_units:
+        if monitor.tracker is not None:
+            if output is not None:
+                unit_tables.write_units(monitor.tracker, scoring, output)
+        elif output is not None or top_units:
             job.score(Scorer(monitor.model, scoring, top_units), output)
     return monitor
+
+
+def _check_options(
+    model: RateModel, frequency: str | None, events: bool, roster: StrPath | None
+) -> None:
+    counting = option("events", True)
+    if model.tracker is None and events:
+        raise InputError(f"{counting} needs {tracking()}, to say whose event each row is")
+    if model.tracker is not None and frequency is not None:
+        raise InputError(f"a row that stands for many units, by {option('frequency')}, names none")
+    if roster is not None and not events:
+        raise InputError(
+            f"{option('roster')} lists the units with no event, so it needs {counting}"
+        )
+    if events and len(model.schema.counts) > 1:
+        raise InputError(f"with {counting} a row is one event, so there is only one count")
+    if events and roster is None and model.schema.exposure is not None:
+        raise InputError(
+            f"with {counting}, exposures come from the file that {option('roster')} names"
+        )
+    if roster is not None and model.schema.truncated:
+        raise InputError(f"a roster shows the zeros, so {option('truncated', True)} does not apply")
+
+
+def _set_up_for_events(model: RateModel, roster: Roster | None) -> Schema:
+    """Fit the learner's settings to the roster or its absence, and give the events' schema."""
+    if roster is None:
+        model.learner.truncated = True
+    else:
+        model.learner.exposure = roster.exposure
+    by = model.schema.by if roster is None else None
+    return Schema(model.schema.counts, by=by, unit=model.schema.unit, events=True)
+
+
+def _fit_units(
+    job: FileJob, monitor: MergingMonitor, roster: Roster | None, notes: Notes, check: bool
+) -> None:
+    with compiling_the_sampler(check):
+        if job.schema.events:
+            fit_events(job, monitor.tracker, roster, notes)
+        else:
+            fit_history(job, monitor.tracker)
+    monitor.reschedule()
+    if check:
+        monitor.check()
 
 
 def monitored(model: RateModel, background: bool = False) -> MergingMonitor:

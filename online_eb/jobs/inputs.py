@@ -34,6 +34,7 @@ class FileSplit(NamedTuple):
 
     path: Path
     span: range | None = None
+    is_first: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,8 @@ def rereadable(addresses: Sequence[StrPath]) -> Iterator[list[Path]]:
 
 def splits_of(paths: Sequence[Path]) -> list[FileSplit]:
     """Files, with large Parquet ones cut between their row groups."""
-    return [split for path in paths for split in _cut(path)]
+    splits = [split for path in paths for split in _cut(path)]
+    return [split._replace(is_first=not index) for index, split in enumerate(splits)]
 
 
 def expanded(addresses: Sequence[StrPath]) -> list[Path]:

@@ -12,6 +12,9 @@ from online_eb.monitoring.provenance import Provenance
 from online_eb.persistence.models import comparable_settings, open_saved
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage.atomic import StrPath
+from online_eb.units.fleet import Fleet
+from online_eb.units.table import UnitTable
+from online_eb.units.tracker import UnitTracker
 
 __all__ = ["merge"]
 
@@ -21,7 +24,8 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
 
     It raises `StateError` if two have read the same file or partition, if they differ in a
     setting, or if one has learnt records that its snapshot does not hold. Of a model with
-    `memory`, only the recent records are taken. The result refines if any of them does.
+    `memory`, only the recent records are taken. The result refines if any of them does. Trackers
+    give a tracker, in which a unit that several have seen is added up.
     """
     paths = as_list(paths)
     if not paths:
@@ -33,6 +37,8 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
     refine = False
     owners: dict[str, StrPath] = {}
     snapshots: list[Snapshot] = []
+    merged = MergingMonitor(first.model.clone())
+    units = None if merged.tracker is None else _UnitMerger(merged.tracker)
     for index, path in enumerate(paths):
         monitor = _open_monitor(path) if index else first
         _check_settings(paths[0], first, path, monitor)
@@ -41,7 +47,11 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
         if shared := [key for key in origins if key in owners]:
             name = origins[shared[0]]
             raise StateError(f"{owners[shared[0]]} and {path} overlap: both have read {name}")
-        if snapshot.n and snapshot in snapshots:
+        if (
+            snapshot.n
+            and snapshot in snapshots
+            and _same_units(paths[snapshots.index(snapshot)], monitor)
+        ):
             twin = paths[snapshots.index(snapshot)]
             if not origins or twin not in owners.values():  # nothing else tells them apart
                 raise StateError(f"{twin} and {path} overlap: they hold the very same records")
@@ -50,26 +60,67 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
         provenance.origins |= origins
         skipped += monitor.n_skipped
         refine = refine or monitor.learner.refine
-    whole = sum(snapshots[1:], snapshots[0])
-    if not whole.n:
+        if units:
+            units.add(path, monitor.tracker.fleet)
+    if not any(snapshot.n for snapshot in snapshots):
         raise StateError("none of the states has learnt a record")
-    merged = MergingMonitor(first.model.clone())
     merged.learner.refine = refine
     merged.provenance = provenance
     merged.count_skipped(skipped)
-    fit_snapshot(merged, whole, check)
+    if units is None:
+        fit_snapshot(merged, sum(snapshots[1:], snapshots[0]), check)
+        return merged
+    units.finish()
+    merged.reschedule()
+    if check:
+        merged.check()
     return merged
 
 
+class _UnitMerger:
+    """Adds up the units of several fleets, in a new tracker."""
+
+    def __init__(self, tracker: UnitTracker) -> None:
+        self._tracker = tracker
+        self._table = UnitTable(len(tracker.schema.counts), tracker.schema.by is not None)
+        self._records = 0
+        self._window: float | None = None
+
+    def add(self, path: StrPath, fleet: Fleet) -> None:
+        if self._window not in (None, fleet.window):
+            raise StateError(f"{path} and the states before it differ in their windows")
+        self._window = fleet.window
+        self._tracker.fleet.add_evidence(fleet)
+        fleet.absorb_level()
+        self._table.add_table(fleet.table, fleet.half_life, fleet.window)
+        self._records += fleet.n
+
+    def finish(self) -> None:
+        self._table.sort()
+        self._tracker.fleet.window = self._window or 0.0
+        self._tracker.fleet.adopt(self._table, self._records)
+
+
+def _same_units(path: StrPath, monitor: MergingMonitor) -> bool:
+    """Two trackers with equal snapshots may yet know other units. Plain models know none."""
+    if monitor.tracker is None:
+        return True
+    other = _open_monitor(path).tracker
+    return bool(other.fleet.table.index.labels == monitor.tracker.fleet.table.index.labels)
+
+
 def _open_monitor(path: StrPath) -> MergingMonitor:
-    monitor = open_saved(path).monitor
+    saved = open_saved(path)
+    if saved.monitor is None and saved.model.tracker is not None:
+        return MergingMonitor(saved.model)  # a tracker holds all that is needed
+    monitor = saved.monitor
     if monitor is None:
         raise StateError(f"{path} was saved without a monitor, so it has no snapshot to merge")
     return monitor
 
 
 def _records_of(path: StrPath, monitor: MergingMonitor) -> Snapshot:
-    if monitor.snapshot.n == monitor.n:
+    if monitor.tracker is not None or monitor.snapshot.n == monitor.n:
         return monitor.recent
     snapshot = monitor.learner.own_snapshot  # it learnt some before it had a monitor
     if snapshot is None or monitor.learner.memory:
@@ -86,8 +137,8 @@ def _check_settings(
 ) -> None:
     theirs = comparable_settings(other)
     for name, value in comparable_settings(first).items():
-        if theirs[name] != value and name != "refine":
+        if theirs.get(name) != value and name != "refine":
             raise StateError(
                 f"{first_path} and {path} are incompatible: {name} is {value!r:.80} in one and "
-                f"{theirs[name]!r:.80} in the other"
+                f"{theirs.get(name)!r:.80} in the other"
             )

@@ -5,16 +5,19 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import secrets
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
-from online_eb.io.guessing import as_frequency_table
+from online_eb.io.guessing import as_frequency_table, note_repeating_units
 from online_eb.io.rejects import reject
 from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
@@ -22,40 +25,58 @@ from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.file import read_file
 from online_eb.jobs.inputs import FileSplit, Input
 from online_eb.jobs.scores import Scoring
-from online_eb.mixing.decisions import PROBABILITY_BINS, probability_bins
+from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
 from online_eb.newton.interface import Progress, RateModel
-from online_eb.numerics.arrays import Floats
-from online_eb.records.snapshot import Snapshot
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.records import Records
+
+
+class Summary(Protocol):
+    """All that is kept of some records, such as a `Snapshot`. It may change itself in place."""
+
+    @property
+    def n(self) -> int: ...
+
+    def with_records(self, records: Records, frequencies: Ints | None = None) -> Self: ...
+
+    def __add__(self, other: Self) -> Self: ...
+
+
+S = TypeVar("S", bound=Summary)
 
 
 @dataclasses.dataclass
-class ScanResult:
+class ScanResult(Generic[S]):
     """All that learning and laying out the output need to know."""
 
-    snapshot: Snapshot
+    summary: S
     layout: Layout = dataclasses.field(default_factory=Layout)
     stats: RowStats = dataclasses.field(default_factory=RowStats)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
     frequency_table: list[str] | None = None
 
-    def add(self, other: ScanResult) -> None:
+    def add(self, other: ScanResult[S]) -> None:
         """Take in the split that comes next."""
-        self.snapshot += other.snapshot
+        self.summary += other.summary
         self.layout = self.layout.widened(other.layout.schema)
         self.stats.add(other.stats)
         self.origins |= other.origins
         self.frequency_table = self.frequency_table or other.frequency_table
 
 
-def scan(source: Input, split: FileSplit, progress: Progress) -> ScanResult:
-    """Tabulate the records."""
-    found = ScanResult(Snapshot.for_schema(source.schema))
+def scan(
+    new_summary: Callable[[], S], source: Input, split: FileSplit, progress: Progress
+) -> ScanResult[S]:
+    """Summarise the records."""
+    found = ScanResult(new_summary())
     for batch in source.batches(split, progress):
-        found.snapshot = found.snapshot.with_records(batch.records, batch.frequencies)
+        found.summary = found.summary.with_records(batch.records, batch.frequencies)
         found.layout = found.layout.widened(batch.rows.cells.schema)
         if not found.stats.rows:
             found.frequency_table = as_frequency_table(batch.rows, source.schema)
+            if split.is_first:
+                note_repeating_units(batch.rows, source.schema, source.context.notes)
         _count_rows(found.stats, batch)
         if not found.origins and (position := batch.rows.after(0)):
             found.origins = {position["origin"]: split.path.name}
@@ -77,12 +98,10 @@ def bin_probabilities(
 ) -> Floats:
     """A histogram of the units' `prob_above`, shaped (counts, bins)."""
     histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
-    readouts = scoring.readouts._replace(levels=np.empty(0))
     for batch in source.batches(split, progress):
-        chances = model.score_records(batch.records, readouts)[:, :, -1]
-        units = 1.0 if batch.frequencies is None else batch.frequencies
-        for row, column in zip(histogram, chances.T, strict=True):
-            np.add.at(row, probability_bins(column), units)
+        histogram += scoring.binned(
+            functools.partial(model.score_records, batch.records), batch.frequencies
+        )
     return histogram
 
 

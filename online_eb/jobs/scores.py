@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import pyarrow as pa
 
 from online_eb.errors import InputError
 from online_eb.messages import option
+from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probability_bins
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import Readouts, named_scores, readouts_for
-from online_eb.numerics.arrays import Floats, Mask
+from online_eb.numerics.arrays import Floats, Ints, Mask
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Scoring:
     fdr: float | None = None
     cutoffs: tuple[float, ...] = ()
     """For each count, the least `prob_above` to flag, once that has been found."""
+    forecasts: bool = False
+    """Whether to add `expected` and the surprises, which only a tracker has."""
 
     def __post_init__(self) -> None:
         readouts_for(self.level, self.above)  # refuses bad values before any work is done
@@ -35,12 +39,34 @@ class Scoring:
 
     @property
     def readouts(self) -> Readouts:
-        return readouts_for(self.level, self.above)
+        return readouts_for(self.level, self.above)._replace(forecasts=self.forecasts)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What is saved with the model."""
         return {"level": self.level, "above": self.above}
+
+    def with_cutoffs(self, histograms: Floats) -> tuple[Scoring, dict[str, Any]]:
+        """From the units' `prob_above` in bins: a scoring that flags, and what is saved of it."""
+        assert self.fdr is not None
+        cutoffs = [least_flagged(histogram, self.fdr) for histogram in histograms]
+        flagged = [
+            int(histogram[int(cutoff * PROBABILITY_BINS) :].sum())
+            for histogram, cutoff in zip(histograms, cutoffs, strict=True)
+        ]
+        saved = self.settings | {"fdr": self.fdr, "cutoffs": cutoffs, "flagged": flagged}
+        return dataclasses.replace(self, cutoffs=tuple(cutoffs)), saved
+
+    def binned(self, scores: Callable[[Readouts], Floats], units: Ints | None = None) -> Floats:
+        """A histogram of `prob_above`, shaped (counts, bins). A row may stand for many units."""
+        chances = scores(Readouts(thresholds=self.readouts.thresholds))[:, :, -1]
+        return np.array(
+            [
+                np.bincount(probability_bins(column), units, PROBABILITY_BINS + 1)
+                for column in chances.T
+            ],
+            dtype=float,
+        )
 
     def schema(self, model: RateModel) -> pa.Schema:
         """The names and types of `columns`."""
@@ -52,10 +78,12 @@ class Scoring:
     ) -> pa.RecordBatch:
         """Named columns. Given `valid`, they have an empty value for every other row."""
         prefixes = model.learner.score_prefixes
-        named: dict[str, np.ndarray] = dict(named_scores(scores, prefixes))
+        named: dict[str, np.ndarray] = dict(named_scores(scores, self.readouts, prefixes))
         for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
             named[f"{prefix}flagged"] = named[f"{prefix}prob_above"] >= cutoff
-        columns = pa.record_batch({name: pa.array(values) for name, values in named.items()})
+        columns = pa.record_batch(
+            {name: pa.array(values, from_pandas=True) for name, values in named.items()}
+        )
         if valid is None or valid.all():
             return columns
         return columns.take(pa.array(valid.cumsum() - 1, mask=~valid))

@@ -53,10 +53,10 @@ class FileCheck(Stage):
         lacks_a_field = batch.missing and batch.missing[0] in (self._never_seen or ())
         if lacks_a_field and row not in batch.rows.faults:
             return self._no_column(batch.missing[0], self._names)
-        return InputError(
-            f"{described(batch.rows.place(row))}: {batch.reason(row)}; "
-            f"{option('skip_invalid', True)} leaves such rows unscored"
-        )
+        message = f"{described(batch.rows.place(row))}: {batch.reason(row)}"
+        if not batch.has_no_time:  # or else skipping would leave no row
+            message += f"; {option('skip_invalid', True)} leaves such rows unscored"
+        return InputError(message)
 
     def _no_column(self, name: str, names: list[str]) -> InputError:
         message = f"{self._path} has no column {name!r}; its columns are {listed(names)}"
@@ -76,12 +76,13 @@ class ColumnCheck(Stage):
         self._lacking: list[Batch] = []
 
     def process(self, batch: Batch) -> Iterator[Batch]:
-        if self._is_settled or not batch.missing or batch.valid.any():
-            self._is_settled = True
+        if self._is_settled or not (batch.missing or batch.has_no_time) or batch.valid.any():
+            self._is_settled = self._is_settled or len(batch) > 0  # a header shows no time
             self._lacking = []
         else:
             self._lacking.append(batch)
-            self._refuse_after(_ENOUGH if isinstance(batch.rows.cells, JsonCells) else 0)
+            may_come_later = isinstance(batch.rows.cells, JsonCells) or not batch.missing
+            self._refuse_after(_ENOUGH if may_come_later else 0)
         yield batch
 
     def idle(self) -> None:
@@ -96,9 +97,12 @@ class ColumnCheck(Stage):
         return not self._lacking
 
     def _refuse_after(self, records: int) -> None:
-        """Raise if there have been this many records, and all lack a field."""
+        """Raise if there have been this many records, and all lack a field or a readable time."""
         if not self._lacking or sum(map(len, self._lacking)) < records:
             return
+        if not (last := self._lacking[-1]).missing:
+            row = int(last.indices[0])
+            raise InputError(f"{described(last.rows.place(row))}: {last.reason(row)}")
         seen = [batch.rows for batch in self._lacking]
         names = list({name: None for rows in seen for name in field_names(rows)})
         message = f"the opening records all lack {self._lacking[-1].missing[0]!r}; "

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from online_eb.io.batches import Batch
+from online_eb.io.rows import Rows
 
 
 class Stage:
@@ -24,6 +25,10 @@ class Stage:
     def process(self, batch: Batch) -> Iterator[Batch]:
         """The batches that are ready, now that this one has come."""
         yield batch
+
+    def after_rows(self, rows: Rows) -> Iterator[Batch]:
+        """The batches that are ready, now that all of what the source last gave has come."""
+        yield from ()
 
     def idle(self) -> None:
         """Hear that the source has been quiet for a while."""
@@ -55,5 +60,10 @@ def processed(stages: Sequence[Stage], batches: Iterable[Batch]) -> Iterator[Bat
 
 def finished(stages: Sequence[Stage]) -> Iterator[Batch]:
     """What comes out of the last stage when each in turn hears that the source has ended."""
+    return released(stages, lambda stage: stage.finish())
+
+
+def released(stages: Sequence[Stage], tell: Callable[[Stage], Iterator[Batch]]) -> Iterator[Batch]:
+    """What comes out of the last stage when each in turn is told something."""
     for index, stage in enumerate(stages):
-        yield from processed(stages[index + 1 :], stage.finish())
+        yield from processed(stages[index + 1 :], tell(stage))

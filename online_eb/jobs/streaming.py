@@ -5,16 +5,16 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import operator
 import threading
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-
-import pyarrow as pa
+from typing import Any
 
 from online_eb.errors import InputError, StateError
 from online_eb.io.batches import Batch, read_batch
-from online_eb.io.guessing import as_frequency_table
+from online_eb.io.guessing import as_frequency_table, note_repeating_units
 from online_eb.io.kafka import Config
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
@@ -22,18 +22,24 @@ from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
 from online_eb.jobs.fitting import monitored
+from online_eb.jobs.plans import StreamPlan, windowing_for
 from online_eb.jobs.process import heap_frozen, signals_set
 from online_eb.jobs.scores import Scoring
-from online_eb.jobs.screening import ColumnCheck, GroupCheck, RejectLog
-from online_eb.jobs.stages import Stage, finished, processed
+from online_eb.jobs.stages import Stage, finished, processed, released
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.state import StateFolder
+from online_eb.records.schema import Schema
+from online_eb.records.times import Duration
 from online_eb.storage.atomic import StrPath
 
 __all__ = ["stream"]
+
+_CHECKPOINT_SECONDS = 5.0
+_WORK_PER_CHECKPOINT = 10  # by default, times as long as the last one took
+_OPENING_ROWS = 20
 
 
 def stream(
@@ -45,10 +51,18 @@ def stream(
     level: float = 0.9,
     above: float | None = None,
     checkpoint_every: int | None = None,
-    checkpoint_seconds: float = 5.0,
+    checkpoint_seconds: float | None = None,
     new_output: bool = False,
     kafka_config: Config = None,
     stop: threading.Event | None = None,
+    events: bool = False,
+    window: Duration | None = None,
+    lateness: Duration | None = None,
+    forget_after: Duration | None = None,
+    idle_seconds: float = 10.0,
+    flush: bool = False,
+    alert: float | None = None,
+    alert_on: str = "high",
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -60,8 +74,8 @@ def stream(
     source
         What `open_source` takes or returns. It is closed at the end.
     model
-        A learner or a monitor, to start from. On resuming it must have the saved one's settings,
-        and the saved one goes on in its place: use what is returned.
+        A learner, a tracker or a monitor, to start from. On resuming it must have the saved one's
+        settings, and the saved one goes on in its place: use what is returned.
     state
         The folder of checkpoints and rejected records.
     output
@@ -69,27 +83,43 @@ def stream(
     level, above
         As in `score_many`.
     checkpoint_every, checkpoint_seconds
-        Checkpoint after this many rows, and in any case this long after a change.
+        Checkpoint after this many rows, and in any case this long after a change. By default that
+        is 5 seconds, or longer if checkpoints would take over a tenth of the time.
     new_output
         Whether to start a new output if this is not the one that the state was writing.
     kafka_config
         librdkafka settings for the output, and for a source that is given by its address.
     stop
         Setting this, from any thread, makes it checkpoint and return.
+    events, window, lateness, forget_after, idle_seconds, flush
+        As the flags of the same names. They need a `UnitTracker` that has a `time`.
+    alert, alert_on
+        With a tracker, write only the rows whose surprise reaches `alert`, on the side "high",
+        "low" or "both".
 
     """
-    if not (checkpoint_every is None or checkpoint_every >= 1) or not checkpoint_seconds > 0:
+    too_few_rows = checkpoint_every is not None and not checkpoint_every >= 1
+    if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
-    scoring = Scoring(level, above)
+    plan = StreamPlan(
+        Scoring(level, above, forecasts=model.tracker is not None),
+        windowing_for(model, events, window, lateness, forget_after, flush),
+        idle_seconds,
+        flush,
+        alert,
+        alert_on,
+    )
     stop = stop or threading.Event()
     given = monitored(model, background=True)
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
-    source.context.wanted = given.schema.numeric
+    schema = dataclasses.replace(given.schema, events=events)
+    source.context.expect(schema)
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
+        plan.check(model, source)
         sink = sink_for(output, source, Path(state), kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
-        monitor = _resumed(folder, source, given, scoring)
+        monitor = _resumed(folder, source, given, plan.settings)
         is_new = monitor is given
         # A start that learnt nothing leaves only its claim on the output.
         progress = dict(folder.progress)
@@ -100,27 +130,16 @@ def stream(
         continues = open_sink(sink, progress.get("output"), new_output or is_new)
         stack.callback(sink.close)
         rows_done = progress.get("rows", monitor.n + monitor.n_skipped)
-        stages = stages_for(monitor, source, folder, rows_done)
+        stages = plan.stages(monitor, source, folder, sink, rows_done)
         for stage in stages:
             stage.open(progress.get(stage.name) if stage.name else None)
             stack.callback(stage.close)
         stack.callback(monitor.checks.pause)
-        job = StreamJob(source, stages, monitor, scoring, sink, folder, rows_done)
+        job = StreamJob(source, schema, stages, monitor, sink, folder, rows_done)
         if is_new or not continues:
             job.checkpoint()  # claims the output, before anything is written to it
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
     return monitor
-
-
-def stages_for(
-    model: RateModel, source: Source, folder: StateFolder, rows_done: int
-) -> list[Stage]:
-    """What a stream's rows go through on their way to the model, in order."""
-    return [
-        ColumnCheck(is_settled=rows_done > 0),
-        RejectLog(folder.path, model),
-        GroupCheck(model, source.context.notes),
-    ]
 
 
 @dataclasses.dataclass
@@ -128,9 +147,9 @@ class StreamJob:
     """A running stream. A checkpoint holds the state of all its parts, as of the same row."""
 
     source: Source
+    schema: Schema
     stages: list[Stage]
     monitor: MergingMonitor
-    scoring: Scoring
     sink: Sink
     folder: StateFolder
     rows_done: int
@@ -141,14 +160,21 @@ class StreamJob:
         self._checks_logged = len(self.monitor.checks.finished())
         self._saved = self._progress
         self._saved_at = time.monotonic()
+        self._saving_took = 0.0
 
     def run(
-        self, batches: Iterator[Rows], stop: threading.Event, every: int | None, seconds: float
+        self,
+        batches: Iterator[Rows],
+        stop: threading.Event,
+        every: int | None,
+        seconds: float | None,
     ) -> None:
         """Go on to the end of the source, or until told to stop."""
         self.monitor.checks.start()
         for rows in batches:
             self._take(rows, stop, every)
+            if not stop.is_set():
+                self._write(released(self.stages, operator.methodcaller("after_rows", rows)))
             is_due = self._checkpoint_if_due(0 if rows.urgent else seconds)
             if is_due and not len(rows):
                 for stage in self.stages:
@@ -156,7 +182,7 @@ class StreamJob:
             if stop.is_set():
                 break
         else:
-            self._learn(finished(self.stages))
+            self._write(finished(self.stages))
             if self.monitor.every != NEVER:
                 self.monitor.check_in_background()
         while self.monitor.checks.waiting and not stop.wait(0.02):
@@ -168,11 +194,13 @@ class StreamJob:
 
     def checkpoint(self) -> None:
         """Outputs are made durable first, so that a checkpoint never points past their ends."""
+        started = time.monotonic()
         progress = {"rows": self.rows_done, "output": self.sink.commit()}
         progress |= {stage.name: stage.commit() for stage in self.stages if stage.name}
         self.folder.checkpoint(self.monitor, self.source, self._position, progress)
         self._saved = self._progress
         self._saved_at = time.monotonic()
+        self._saving_took = self._saved_at - started
 
     @property
     def _progress(self) -> tuple[Position | None, int, int, int]:
@@ -183,40 +211,42 @@ class StreamJob:
         if not len(rows) and not rows.cells.names:  # the source is idle
             self._position = rows.after(0) or self._position
             return
-        batch = read_batch(rows, self.monitor.schema, self.source.context)
+        batch = read_batch(rows, self.schema, self.source.context)
         if not len(rows):  # a header alone shows whether the columns are right
-            self._learn(processed(self.stages, [batch]))
+            self._write(processed(self.stages, [batch]))
             self._position = rows.after(0) or self._position
         else:  # rows that come later show that the first ones were not the whole of a table
             is_first = not self.rows_done
-            table = as_frequency_table(rows, self.monitor.schema) if is_first else None
+            table = as_frequency_table(rows, self.schema) if is_first else None
             self.monitor.provenance.frequency_table = table
+            self._look_for_units(rows)
         start = 0
         while start < len(rows) and not stop.is_set():
             end = (
                 min(start + int(every - self.rows_done % every), len(rows)) if every else len(rows)
             )
-            self._learn(processed(self.stages, [batch.part(start, end)]))
+            self._write(processed(self.stages, [batch.part(start, end)]))
             self.rows_done += end - start
             self._position = rows.after(end)
             if every and self.rows_done % every == 0:
                 self._checkpoint_if_due(0)
             start = end
 
-    def _learn(self, batches: Iterable[Batch]) -> None:
-        for batch in batches:
-            if not self.sink.wants_scores:
-                self.monitor.learn_records(batch.records)
-            elif len(batch):
-                scores = self.monitor.learn_records(batch.records, self.scoring.readouts)
-                columns = self.scoring.columns(self.monitor, scores)
-                added = {name: stamps[batch.indices] for name, stamps in batch.rows.stamps.items()}
-                added |= dict(zip(columns.schema.names, columns, strict=True))
-                self.sink.write(batch, pa.record_batch(added))
+    def _look_for_units(self, rows: Rows) -> None:
+        """Once in a state's life, with the rows that bring it to a fair number."""
+        if self.rows_done < _OPENING_ROWS <= self.rows_done + len(rows):
+            note_repeating_units(rows, self.schema, self.source.context.notes)
 
-    def _checkpoint_if_due(self, seconds: float) -> bool:
+    def _write(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            assert batch.added is not None
+            self.sink.write(batch, batch.added)
+
+    def _checkpoint_if_due(self, seconds: float | None) -> bool:
         """Checkpoint any change if the last checkpoint is this old, and say whether it was."""
         self._log_checks()
+        if seconds is None:
+            seconds = max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * self._saving_took)
         is_due = time.monotonic() - self._saved_at >= seconds
         has_changed = self._saved != self._progress
         if is_due and has_changed and all(stage.can_commit for stage in self.stages):
@@ -235,12 +265,12 @@ class StreamJob:
 
 
 def _resumed(
-    folder: StateFolder, source: Source, given: MergingMonitor, scoring: Scoring
+    folder: StateFolder, source: Source, given: MergingMonitor, settings: dict[str, Any]
 ) -> MergingMonitor:
-    monitor = folder.resume(source, given, scoring.settings)
+    monitor = folder.resume(source, given, settings)
     if not isinstance(monitor, MergingMonitor):
         raise StateError(f"{folder.path} was saved by a loop with no monitor; resume it there")
     if monitor is not given:
         log.info("Resuming after %s records.", f"{monitor.n:,}")
-    monitor.provenance.scoring = scoring.settings
+    monitor.provenance.scoring = settings
     return monitor

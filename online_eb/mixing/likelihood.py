@@ -29,7 +29,7 @@ def coefficients(means: Floats, scales: Floats, counts: int) -> Floats:
 
 @inline
 def _stirling_error(inverse: float) -> float:
-    """log Γ(x) less Stirling's formula, from 1 / x, for x >= 16."""
+    """log Γ(x) less Stirling's formula, from 1 / x: good to 1e-6 at x = 2, and 1e-14 at 16."""
     s = inverse * inverse
     return inverse * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680))))
 
@@ -56,26 +56,38 @@ def relative_log_likelihood(
     first: int | np.int64,
     out: Floats,
 ) -> None:
-    """Fill `out` with log p(y) from component `first` on, up to a constant of y and e."""
+    """Fill `out` with log p(y) from component `first` on, up to a constant of y and e.
+
+    The count may have a fraction, as a sum of faded counts does.
+    """
     means = means[first:]
     scales = scales[first:]
     terms = terms[first:]
-    if y < len(table):
+    if y < len(table) and y == np.floor(y):
         row = table[int(y), first:]
         for j in range(len(out)):
             v = scales[j]
             out[j] = row[j] - (means[j] + y * v) * e * log_slope(1.0 + e * v)
         return
+    # Stirling's series needs a count of 2 or more, so a small one starts two higher and steps down.
+    is_small = y < TABULATED_COUNTS
+    z = y + 2.0 if is_small else y
     # The terms above grow like y log y and cancel; these are as small as their sum.
     for j in range(len(out)):
         m = max(means[j], SMALLEST_MEAN)
         v = scales[j]
         shrink = 1.0 / (1.0 + e * v)
-        growth = 1.0 + y * v / m
-        surplus = (y - m * e) * shrink
-        deviance = log_slope(growth * shrink) - log_slope(growth * shrink * (m * e / y))
+        growth = 1.0 + z * v / m
+        surplus = (z - m * e) * shrink
+        deviance = log_slope(growth * shrink) - log_slope(growth * shrink * (m * e / z))
         stirling = _stirling_error(v / (m * growth)) - terms[j]
         out[j] = surplus * deviance - 0.5 * log(growth) + stirling
+    if is_small:
+        for j in range(len(out)):
+            m = max(means[j], SMALLEST_MEAN)
+            v = scales[j]
+            shrink = 1.0 / (1.0 + e * v)
+            out[j] -= log((m + y * v) * shrink * ((m + (y + 1.0) * v) * shrink))
 
 
 @kernel

@@ -53,11 +53,13 @@ class Comparison:
     error: str | None = None
     misfit: bool = False
     shortfall: float | None = None
+    units: int | None = None
+    """How many units were compared, where the records are those of a `UnitTracker`."""
 
     @property
     def too_few(self) -> bool:
         """Whether chance alone explains so large a distance that the check could see nothing."""
-        return self.n < _LEAST_RECORDS or (self.threshold or 0) > _BLIND_ABOVE
+        return (self.units or self.n) < _LEAST_RECORDS or (self.threshold or 0) > _BLIND_ABOVE
 
     @property
     def is_alarm(self) -> bool:
@@ -68,6 +70,8 @@ class Comparison:
     def verdict(self) -> str:
         """The result as sentences, with what to do if something is wrong."""
         at = f"At n = {self.n:,}"
+        if self.units:
+            at += f", from {self.units:,} units,"
         if self.error:
             return f"{at} the check failed: {self.error}"
         distances = f"Hellinger distance {self.hellinger:.4f} (alarm at {self.threshold:.4f})"
@@ -82,7 +86,8 @@ class Comparison:
                 f"{_not_refining()} or a grid of its own, use the default one. {_if_misled()}"
             )
         elif self.too_few:
-            return f"{at} the records are too few to check the learner against the batch reference."
+            what = "units" if self.units else "records"
+            return f"{at} the {what} are too few to check the learner against the batch reference."
         else:
             text = f"{at} the learner agrees with the batch reference: {distances}"
             text += f", regret {self.regret:.3g}."
@@ -158,6 +163,8 @@ def compare(
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
     learner = template.clone()
     learner.by = None  # the snapshot is pooled
+    if snapshot.has_exposure:  # a unit's sums have one, though its records may not
+        learner.exposure = "exposure"
     records = next(snapshot.shuffled(np.random.default_rng(1 + seed)))
     learner.learn_records(records[:_MOST_REPLAYED])
     return learner.prior

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import warnings
 from collections.abc import Iterator
@@ -21,6 +20,7 @@ from online_eb.monitoring.notes import notes_on
 from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.references import LatestFit, Reference, fitted
 from online_eb.monitoring.schedule import checked_every, next_check
+from online_eb.monitoring.seen_units import SeenUnits
 from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.readouts import Readouts
 from online_eb.newton.single import NewtonPoissonEB
@@ -60,14 +60,15 @@ class MergingMonitor(ModelWrapper):
     Parameters
     ----------
     model
-        Either learner.
+        Either learner, or a `UnitTracker`, whose units then take the place of records.
     reference
         Anything with `fit(snapshot)` and then a `prior`. By default a sampler with
         `base="wide"`, whose chains are shorter if the counts span many decades.
     oracle
         The true G, if it is known. Each comparison then has both sides' regret.
     every
-        Check after this many records. By default at 250, and then whenever n doubles.
+        Check after this many records. By default at 250, and then whenever n doubles; with a
+        tracker, whenever it has grown eightfold.
     background
         Whether scheduled checks run in a thread, so that learning seldom waits for them.
 
@@ -92,7 +93,7 @@ class MergingMonitor(ModelWrapper):
         self.checks = CheckQueue(self.compare)
         self.provenance = Provenance()
         self._latest_fit = LatestFit()
-        self._builder = SnapshotBuilder(Snapshot.for_schema(model.schema))
+        self._builder = self._new_builder()
         self.reference = reference
         self.oracle = oracle
         self.every = every
@@ -121,7 +122,7 @@ class MergingMonitor(ModelWrapper):
     @every.setter
     def every(self, every: int | None) -> None:
         self._every = checked_every(every)
-        self._due = next_check(self._builder.n, every)
+        self.reschedule()
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -143,7 +144,7 @@ class MergingMonitor(ModelWrapper):
         self.model.learn_record(record)
         builder.add_one(record)
         if builder.n >= self._due:
-            self._check_on_schedule()
+            self.check_if_due()
 
     def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
         """Learn records in order, checking at the same n as a `learn_one` loop would."""
@@ -151,11 +152,10 @@ class MergingMonitor(ModelWrapper):
             builder = self._seen
             scores = [self.model.learn_records(records[:0], readouts)]
             while len(records):
-                room = self._due - builder.n
+                room = max(self._due - builder.n, 1)
                 scores.append(self.model.learn_records(records[:room], readouts))
                 builder.add(records[:room])
-                if builder.n >= self._due:
-                    self._check_on_schedule()
+                self.check_if_due()
                 records = records[room:]
             return np.concatenate(scores)
 
@@ -163,7 +163,13 @@ class MergingMonitor(ModelWrapper):
         with self.lock:
             self.model.learn_snapshot(snapshot, progress)
             self._builder = SnapshotBuilder(self.snapshot + snapshot if self._seen.n else snapshot)
-            self._due = next_check(self._builder.n, self.every)
+            self.reschedule()
+
+    def reschedule(self) -> None:
+        """Let the next check be the first that is due after the records so far."""
+        # A check on units' sums costs more, and more records of the same units change less.
+        growth = 2 if self.tracker is None else 8
+        self._due = next_check(self._builder.n, self.every, growth)
 
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
         """Replace what the learner has learnt, from a shuffled snapshot or the reference's G."""
@@ -192,12 +198,17 @@ class MergingMonitor(ModelWrapper):
             return self._seen.recent
 
     @property
-    def _seen(self) -> SnapshotBuilder:
+    def _seen(self) -> SnapshotBuilder | SeenUnits:
         """The builder, in step with any setting that has been assigned to the learner."""
         if not self._builder.n:
-            self._builder = SnapshotBuilder(Snapshot.for_schema(self.schema))
+            self._builder = self._new_builder()
         self._builder.window = window_for(self.learner.memory)
         return self._builder
+
+    def _new_builder(self) -> SnapshotBuilder | SeenUnits:
+        if self.tracker is not None:
+            return SeenUnits(self.tracker)
+        return SnapshotBuilder(Snapshot.for_schema(self.schema))
 
     # Checking
 
@@ -234,7 +245,9 @@ class MergingMonitor(ModelWrapper):
 
     def pending_check(self) -> PendingCheck:
         """All that a comparison of the model as it is now would need."""
-        return PendingCheck(self.learner.prior, self.recent.pooled(), self._builder.n)
+        seen = self._seen
+        snapshot = seen.learnt_from if isinstance(seen, SeenUnits) else seen.recent
+        return PendingCheck(self.learner.prior, snapshot.pooled(), seen.n)
 
     def compare(self, check: PendingCheck) -> Comparison:
         """Make a comparison without adding it to the history. It needs no lock."""
@@ -242,6 +255,8 @@ class MergingMonitor(ModelWrapper):
             result, fit = compare(
                 check.prior, self.learner, check.snapshot, self.reference, self.oracle, check.n
             )
+            if self.tracker is not None:
+                result = dataclasses.replace(result, units=check.snapshot.n)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(check.n, error=f"{type(error).__name__}: {error}")
         self._latest_fit.keep(check.n, fit)
@@ -257,8 +272,11 @@ class MergingMonitor(ModelWrapper):
             warnings.warn(result.verdict, MisfitWarning, stacklevel=2)
         return result
 
-    def _check_on_schedule(self) -> None:
-        self._due = next_check(self._builder.n, self.every)
+    def check_if_due(self) -> None:
+        """Make or start a check if the records have reached the next on the schedule."""
+        if self._builder.n < self._due:
+            return
+        self.reschedule()
         if self.background:
             self.checks.submit(self.pending_check())
         else:
@@ -301,26 +319,17 @@ class MergingMonitor(ModelWrapper):
     def set_state(self, model: RateModel, document: container.Document) -> None:
         """Become the monitor that `get_state` gave, around its model."""
         section = document["monitor"]
-        if section["snapshot"] is None:
-            section = section | {"snapshot": model.get_state()["model"]["refiner"]["snapshot"]}
         reference = saving.reference_from_state(section["reference"])
         oracle = section["oracle"] and MixingDistribution.from_state(section["oracle"])
         MergingMonitor.__init__(self, model, reference, oracle, background=section["background"])
-        self._builder = SnapshotBuilder.from_state(section, window_for(model.learner.memory))
+        if model.tracker is None:
+            own = model.learner.own_snapshot
+            if section["snapshot"] is None and own is not None:
+                section = section | {"snapshot": own.get_state()}
+            self._builder = SnapshotBuilder.from_state(section, window_for(model.learner.memory))
         self.every = section["every"]
         self.checks.set_state(section)
         self.provenance = Provenance.from_state(document)
-
-    def clone(
-        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
-    ) -> Self:
-        """A new monitor around a new model; with `include_attributes`, a trained copy."""
-        if not include_attributes:
-            return super().clone(new_params)
-        twin = copy.deepcopy(self)
-        for name, value in (new_params or {}).items():
-            setattr(twin, name, copy.deepcopy(value))
-        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         with self.lock:
@@ -352,6 +361,6 @@ class MergingMonitor(ModelWrapper):
             **self._seen.get_state(),
             **self.checks.get_state(),
         }
-        if self.snapshot == self.learner.own_snapshot:
+        if self.tracker is None and self.snapshot == self.learner.own_snapshot:
             section["snapshot"] = None  # one copy in the file is enough
         return {"monitor": section, **self.provenance.get_state()}

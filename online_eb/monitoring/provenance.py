@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
-EXAMPLES = 15  # of the top units and of the rejected rows
+EXAMPLES = 15  # of the top units, the rejected rows and the alerts
 
 
 class TopUnit(NamedTuple):
@@ -14,6 +14,19 @@ class TopUnit(NamedTuple):
     rate_low: float
     row: dict[str, Any]
     scores: dict[str, Any]
+
+
+class Alert(NamedTuple):
+    """A count that was far from its unit's forecast."""
+
+    unit: str
+    time: float | None
+    name: str
+    """Which count it was."""
+    value: float
+    expected: float
+    surprise: float
+    is_high: bool
 
 
 @dataclasses.dataclass
@@ -46,6 +59,8 @@ class Provenance:
     """The level and the threshold, and what a false discovery rate flagged."""
     frequency_table: list[str] | None = None
     """The columns of counts and of units, if the input looked like a table of frequencies."""
+    alerts: list[Alert] = dataclasses.field(default_factory=list)
+    """A stream's latest, the oldest first."""
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
     """These quote the user's rows, so they are never saved."""
 
@@ -55,6 +70,7 @@ class Provenance:
             "origins": self.origins,
             "scoring": self.scoring,
             "frequency_table": self.frequency_table,
+            "alerts": [list(alert) for alert in self.alerts],
         }
 
     @classmethod
@@ -64,4 +80,5 @@ class Provenance:
             dict(document.get("origins", {})),
             dict(document.get("scoring", {})),
             document.get("frequency_table"),
+            [Alert(*alert) for alert in document.get("alerts", ())],
         )

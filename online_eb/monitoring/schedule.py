@@ -20,9 +20,14 @@ def checked_every(every: int | None) -> int | None:
     return every
 
 
-def next_check(n: int, every: int | None) -> int:
-    """The first number of records above `n` at which a check is due."""
+def next_check(n: int, every: int | None, growth: int = 2) -> int:
+    """The first number of records above `n` at which a check is due.
+
+    Without `every`, n grows so many times from one check to the next.
+    """
     if every:
         return (n // int(every) + 1) * int(every)
-    doublings = (n // FIRST_CHECK).bit_length()
-    return FIRST_CHECK * 2**doublings
+    due = FIRST_CHECK
+    while due <= n:
+        due *= growth
+    return due

@@ -54,6 +54,11 @@ class RateModel(base.Estimator):
     def learner(self) -> Learner:
         """The learner inside all wrappers."""
 
+    @property
+    def tracker(self) -> Any:
+        """The `UnitTracker` among the wrappers, or None."""
+        return None
+
     @abc.abstractmethod
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         """The record in a dict. A bad one is an error, or else is counted and gives None."""

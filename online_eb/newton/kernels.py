@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.mixing import quantiles
+from online_eb.mixing import outlines, quantiles
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log_slope
@@ -98,7 +98,7 @@ def _observe(tables: Tables, work: Work, counts: Floats, zero: np.bool_, e: floa
         y = 0.0 if zero else counts[k]
         size = tables.sizes[k]
         row = work.rows[k]
-        if e == 1.0 and y < tables.rows.shape[1]:
+        if e == 1.0 and y < tables.rows.shape[1] and y == np.floor(y):
             start, end = tables.windows[k, int(y), 0], tables.windows[k, int(y), 1]
             target = row[start:end]
             cached = tables.rows[k, int(y), start:end]
@@ -466,3 +466,24 @@ def run_many(
                     )
         if learn and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, runs)
+
+
+@kernel
+def outline_many(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    exposures: Floats,
+    groups: Ints,
+    out: Floats,
+) -> None:
+    """Write the outline of rate k's posterior, given record i, to `out[i, k]`."""
+    for i in range(len(counts)):
+        runs = _observe(tables, work, counts[i], np.bool_(False), exposures[i])
+        _posterior(tables, rule, state, work, runs, groups[i] if len(groups) else -1)
+        for k in range(len(tables.sizes)):
+            mean = _posterior_mean(tables, work, k, counts[i, k], exposures[i])
+            size = work.windows[k, 1] - work.windows[k, 0]
+            outlines.outline(work.posterior[k], size, mean, out[i, k])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 import warnings
+from collections.abc import Iterable
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -163,19 +164,39 @@ class Learner(RateModel):
         try:
             return self._reader.read_one(x)
         except InvalidRecordError as error:
-            if self.invalid == "raise":
-                raise
-            self.n_skipped += 1
-            self._warn_if_nothing_is_learnt(str(error))
+            self.skip(error)
             return None
 
     def admit_many(self, X: Any) -> Records:
-        records, valid, problem = self._read_many(X)
+        return self.admit_checked(self._reader.read_many(X))
+
+    def skip(self, error: InvalidRecordError) -> None:
+        """Count a bad record, or raise its error, as `invalid` says."""
+        if self.invalid == "raise":
+            raise error
+        self.n_skipped += 1
+        self._warn_if_nothing_is_learnt(str(error))
+
+    def admit_checked(self, checked: Checked) -> Records:
+        """`admit_many`, for a batch that has been read."""
+        records, valid, problem = self.unless_refused(checked)
         self._recursion.groups.find(records, admit=True)
         self.n_skipped += len(valid) - len(records)
         if problem and len(valid) and not len(records):
             self._warn_if_nothing_is_learnt(problem, whole_batch=len(valid) > 1)
         return records
+
+    def unless_refused(self, checked: Checked) -> Checked:
+        """The same batch, unless it has a bad record and those are not to be skipped."""
+        if checked.problem and self.invalid == "raise":
+            raise InputError(checked.problem)
+        return checked
+
+    def count_learnt(self, records: int, groups: Iterable[str] = ()) -> None:
+        """Hear that a wrapper has taken in records, of these groups, to `relearn` from later."""
+        with self.lock:
+            self._recursion.groups.admit(groups)
+            self.n += records
 
     def within_group_limit(self, records: Records) -> Records:
         """The same records, with no group for any whose new label there is no room for."""
@@ -233,7 +254,7 @@ class Learner(RateModel):
         if whole_batch or self.n_skipped >= _SUSPICIOUS_SKIPS or TEXT_ADVICE in problem:
             self._has_warned = True
             message = f"every record so far has been skipped, so nothing is learnt: {problem}"
-            warnings.warn(message, SkippedRecordsWarning, stacklevel=4)
+            warnings.warn(message, SkippedRecordsWarning, stacklevel=5)
 
     # Scoring
 
@@ -246,6 +267,16 @@ class Learner(RateModel):
         with self.lock:
             return self._recursion.score(records, readouts)
 
+    def outline_records(self, records: Records) -> Floats:
+        """Each posterior as a few gammas, shaped (records, rates, *`outlines.SHAPE`)."""
+        with self.lock:
+            return self._recursion.outline(records)
+
+    def posteriors(self, record: Records) -> list[MixingDistribution]:
+        """The distribution of each rate, given a batch of one record."""
+        with self.lock:
+            return self._recursion.posteriors(record)
+
     def predict_many(self, X: Any) -> Any:
         """Posterior mean rates, from the library that `X` is from."""
         means = self._score_rows(X, MEAN_ONLY)[:, :, 0]
@@ -257,11 +288,12 @@ class Learner(RateModel):
 
         With `above`, it also has `prob_above`: the probability that the rate exceeds that.
         """
-        scores = self._score_rows(X, readouts_for(level, above))
-        return to_native(X, named_scores(scores, self.score_prefixes), series=False)
+        readouts = readouts_for(level, above)
+        columns = named_scores(self._score_rows(X, readouts), readouts, self.score_prefixes)
+        return to_native(X, columns, series=False)
 
     def _score_rows(self, X: Any, readouts: Readouts) -> Floats:
-        records, valid, _ = self._read_many(X)
+        records, valid, _ = self.unless_refused(self._reader.read_many(X))
         scores = self.score_records(records, readouts)
         if len(records) == len(valid):
             return scores
@@ -269,12 +301,6 @@ class Learner(RateModel):
         every_row = np.repeat(of_prior, len(valid), axis=0)
         every_row[valid] = scores
         return every_row
-
-    def _read_many(self, X: Any) -> Checked:
-        checked = self._reader.read_many(X)
-        if checked.problem and self.invalid == "raise":
-            raise InputError(checked.problem)
-        return checked
 
     def _read_to_score(self, x: dict[Any, Any]) -> Record:
         try:
@@ -294,9 +320,7 @@ class Learner(RateModel):
         return from_record(record, self.by is not None)
 
     def _posteriors(self, x: dict[Any, Any]) -> list[MixingDistribution]:
-        record = self._as_batch(self._read_to_score(x))
-        with self.lock:
-            return self._recursion.posteriors(record)
+        return self.posteriors(self._as_batch(self._read_to_score(x)))
 
     # Settings
 

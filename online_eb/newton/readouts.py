@@ -12,7 +12,7 @@ from online_eb.mixing.distribution import interval_levels
 from online_eb.numerics.arrays import Floats
 from online_eb.records.columns import as_number
 
-_NAMES = ("rate", "rate_low", "rate_high", "prob_above")
+FORECASTS = ("expected", "surprise", "surprise_low")
 _NOTHING = np.empty(0)
 
 
@@ -21,11 +21,20 @@ class Readouts(NamedTuple):
 
     levels: Floats = _NOTHING
     thresholds: Floats = _NOTHING
+    forecasts: bool = False
+    """Whether the `FORECASTS` come last. Only a model that tracks units has them."""
 
     @property
     def size(self) -> int:
         """How many numbers that is, with the mean."""
-        return 1 + len(self.levels) + len(self.thresholds)
+        return len(self.names)
+
+    @property
+    def names(self) -> list[str]:
+        """What they are called."""
+        names = ["rate", *("rate_low", "rate_high")[: len(self.levels)]]
+        names += ["prob_above"] * len(self.thresholds)
+        return [*names, *FORECASTS] if self.forecasts else names
 
 
 MEAN_ONLY = Readouts()
@@ -38,10 +47,10 @@ def readouts_for(level: float, above: float | None) -> Readouts:
     return Readouts(interval_levels(level), np.array([] if above is None else [float(above)]))
 
 
-def named_scores(scores: Floats, prefixes: list[str]) -> dict[str, Floats]:
+def named_scores(scores: Floats, readouts: Readouts, prefixes: list[str]) -> dict[str, Floats]:
     """Scores shaped (records, rates, read-outs) as columns. Each rate has a prefix."""
     return {
         prefix + name: scores[:, k, j]
         for k, prefix in enumerate(prefixes)
-        for j, name in enumerate(_NAMES[: scores.shape[2]])
+        for j, name in enumerate(readouts.names)
     }

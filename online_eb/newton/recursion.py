@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from online_eb.mixing import quantiles
+from online_eb.mixing import outlines, quantiles
 from online_eb.mixing.axis import Axis, default_axis, gammas
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
 from online_eb.mixing.likelihood import TABULATED_COUNTS
@@ -222,6 +222,31 @@ class Recursion:
 
     def score(self, records: Records, readouts: Readouts = MEAN_ONLY) -> Floats:
         """Read-outs of each record's posterior, shaped (records, rates, read-outs)."""
+
+        def fill(part: Records, rows: Ints, out: Floats) -> None:
+            self._run(part, rows, False, readouts, out)
+
+        return self._for_each(records, (readouts.size,), fill)
+
+    def outline(self, records: Records) -> Floats:
+        """The outline of each record's posterior, for each rate. Records must have exposures."""
+
+        def fill(part: Records, rows: Ints, out: Floats) -> None:
+            assert part.exposures is not None
+            state = self.tables, self.rule, self._kernel_state, kernels.new_work(self.tables)
+            exposures = part.exposures / self.exposure_scale
+            kernels.outline_many(*state, part.counts.copy(), exposures, rows, out)
+            out[:, :, quantiles.MEAN :] /= self.exposure_scale
+
+        return self._for_each(records, outlines.SHAPE, fill)
+
+    def _for_each(
+        self,
+        records: Records,
+        shape: tuple[int, ...],
+        fill: Callable[[Records, Ints, Floats], None],
+    ) -> Floats:
+        """Numbers of this shape for each record and rate. Like records share the work."""
         rows = self.groups.find(records, admit=False)
         inverse = None
         if len(records) > 1:
@@ -230,22 +255,24 @@ class Recursion:
             firsts, inverse = distinct_rows(keys.view(np.int64))
             records = records[firsts]
             rows = rows[firsts] if len(rows) else rows
-        out = self._output(len(records), readouts)
+        out = np.empty((len(records), len(self.axes), *shape))
 
-        def fill(part: slice) -> None:
-            self._run(records[part], rows[part], False, readouts, out[part])
+        def fill_part(part: slice) -> None:
+            fill(records[part], rows[part], out[part])
 
         if len(records) < 2 * _PER_THREAD:
-            fill(slice(None))
+            fill(records, rows, out)
         else:
             with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
-                list(pool.map(fill, _slices(0, len(records), _PER_THREAD)))
+                list(pool.map(fill_part, _slices(0, len(records), _PER_THREAD)))
         return out if inverse is None else out.take(inverse, axis=0)
 
     def learn(self, records: Records, readouts: Readouts | None = None) -> Floats:
         """Learn records in order. Given `readouts`, also score each with the G from before it."""
         rows = self.groups.find(records, admit=True)
-        out = self._output(len(records) if readouts else 0, readouts or MEAN_ONLY)
+        out = np.empty(
+            (len(records) if readouts else 0, len(self.axes), (readouts or MEAN_ONLY).size)
+        )
         done = 0
         while done < len(records):
             warm = self.warm_up
@@ -281,9 +308,6 @@ class Recursion:
 
     def _unbind(self) -> None:
         vars(self).pop("_one_record", None)
-
-    def _output(self, size: int, readouts: Readouts) -> Floats:
-        return np.empty((size, len(self.axes), readouts.size))
 
     def _run(
         self,

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 from river import base
 
@@ -46,6 +47,10 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
     def learner(self) -> Learner:
         return self.model.learner
 
+    @property
+    def tracker(self) -> Any:
+        return self.model.tracker
+
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         return self.model.admit_one(x)
 
@@ -83,6 +88,17 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
     def predict_many(self, X: Any, **kwargs: Any) -> Any:
         """The model's predictions."""
         return self.model.predict_many(X)  # type: ignore[attr-defined]
+
+    def clone(
+        self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
+    ) -> Self:
+        """A new wrapper around a new model; with `include_attributes`, a trained copy."""
+        if not include_attributes:
+            return super().clone(new_params)
+        twin = copy.deepcopy(self)
+        for name, value in (new_params or {}).items():
+            setattr(twin, name, copy.deepcopy(value))
+        return twin
 
     @property
     def _wrapped_model(self) -> RateModel:

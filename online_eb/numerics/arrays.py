@@ -5,9 +5,22 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Bytes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 
 
 def first_true(mask: Mask) -> int | None:
     """The index of the first true value, if there is one."""
     return int(mask.argmax()) if mask.any() else None
+
+
+def enlarged(array: np.ndarray, rows: int) -> np.ndarray:
+    """The same array if it has so many rows, or else a copy with zeros after, and room to spare.
+
+    Zeros that are never written to take no memory.
+    """
+    if len(array) >= rows:
+        return array
+    larger = np.zeros((max(rows, 2 * len(array)), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger

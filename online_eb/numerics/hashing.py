@@ -1,10 +1,10 @@
-"""Finding the distinct rows of a table by hashing, several times faster than sorting."""
+"""Hashing: to find a table's distinct rows several times faster than by sorting, and to sample."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from online_eb.numerics.arrays import Ints
+from online_eb.numerics.arrays import Ints, Mask
 from online_eb.numerics.jit import kernel
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
@@ -42,3 +42,8 @@ def distinct_rows(keys: Ints) -> tuple[Ints, Ints]:
     firsts, inverse = np.empty((2, len(keys)), np.int64)
     found = _number_rows(np.require(keys, requirements=["C", "W"]), slots, firsts, inverse)
     return firsts[:found], inverse
+
+
+def evenly_sampled(numbers: Ints, share: float) -> Mask:
+    """A fixed share of all whole numbers, spread so that no period in a stream lines up with it."""
+    return (numbers.astype(np.uint64) * _MULTIPLIER) >> np.uint64(32) < 2**32 * share

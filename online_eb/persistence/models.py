@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,15 @@ from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.storage import container
 from online_eb.storage.atomic import StrPath
+from online_eb.units.tracker import UnitTracker, half_life_length
 
 __all__ = ["load"]
 
 CURRENT, PREVIOUS = "checkpoint.oeb", "previous.oeb"
 
 _LEARNERS: dict[str, type[Learner]] = {"newton": NewtonPoissonEB, "joint": JointNewtonPoissonEB}
-_WRAPPERS = {"monitor": MergingMonitor}  # by the section that each adds, the innermost first
+# By the section that each adds, the innermost first.
+_WRAPPERS: dict[str, Any] = {"units": UnitTracker, "monitor": MergingMonitor}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,15 +54,19 @@ class Saved:
 def load(path: StrPath) -> Any:
     """Open a model file or a state folder, even one in use, or raise `StateError`.
 
-    It gives what was saved: a learner, or a monitor.
+    It gives what was saved: a learner, a tracker or a monitor.
     """
     return open_saved(path).model
 
 
 def comparable_settings(model: RateModel) -> dict[str, Any]:
-    """A learner's parameters as they come back from a file, under the names of the flags."""
+    """A model's parameters as they come back from a file, under the names of the flags."""
     settings = model.learner.settings
     settings = {"count": settings.pop("on"), **settings, "initial": settings["initial"] is not None}
+    settings |= {"unit": model.schema.unit, "time": model.schema.time}
+    if model.tracker is not None:
+        length = half_life_length(model.tracker.half_life)
+        settings["half_life"] = "none" if length == math.inf else length or "auto"
     return json.loads(json.dumps(settings, default=float))
 
 

@@ -46,7 +46,7 @@ def group_label(value: object) -> str | None:
         return _text_label(value)
     if type(value) is int:
         return str(value)
-    if _is_missing(value):
+    if is_missing(value):
         return None
     if isinstance(value, float | np.floating):
         return _float_label(float(value))
@@ -106,7 +106,8 @@ def _encode_arrow(array: Any) -> tuple[Ints, list[str]]:
     return relabelled(codes, values.to_pylist())
 
 
-def _is_missing(value: object) -> bool:
+def is_missing(value: object) -> bool:
+    """Whether a value is some library's way of saying "none", other than a float's NaN."""
     if value is None or value is np.ma.masked:
         return True
     if isinstance(value, np.datetime64 | np.timedelta64):

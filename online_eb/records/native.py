@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,14 +72,9 @@ class NativeReader:
         try:
             columns = self._pick(given)
         except InvalidRecordError as error:
-            nothing = Records(np.empty((0, len(schema.counts))))
-            return Checked(nothing, np.zeros(size, bool), str(error))
+            return self._nothing(size, str(error))
         raw = [as_array(column) for column in columns[: len(schema.numeric)]]
-        shapes = [column.shape for column in raw]
-        if schema.by is not None:
-            shapes.append(getattr(columns[-1], "shape", (len(columns[-1]),)))
-        if any(shape != (size,) for shape in shapes):
-            raise InputError(f"columns must be flat and equally long: {shapes}")
+        check_shapes([*raw, *columns[len(raw) :]], size)
         records, valid = schema.validate([numbers_or_nan(column) for column in raw])
         if schema.by is not None:
             groups, labels = encode_column(columns[-1])
@@ -87,8 +82,20 @@ class NativeReader:
         row = first_true(~valid)
         if row is None:
             return Checked(records, valid, None)
+        values = [column[row] for column in raw]
+        return self._with_problem(records, valid, row, lambda: self._numbers(values))
+
+    def _nothing(self, size: int, problem: str) -> Checked:
+        """For a batch in which no row is valid."""
+        records = Records(np.empty((0, len(self._schema.counts))))
+        return Checked(records, np.zeros(size, bool), problem)
+
+    def _with_problem(
+        self, records: Records, valid: Mask, row: int, read_row: Callable[[], object]
+    ) -> Checked:
+        """The valid records, and the error that reading the first other row by itself gives."""
         try:
-            self._numbers([column[row] for column in raw])
+            read_row()
         except InvalidRecordError as error:
             return Checked(records[valid], valid, f"row {row} (from 0): {error}")
         raise AssertionError("the two forms of the rule disagree")
@@ -152,6 +159,13 @@ class NativeReader:
             if table.shape[1:] == (len(names),):
                 return dict(zip(names, table.T, strict=True)), len(table)
         raise InputError(f"an array needs the columns {numeric}; got shape {array.shape}")
+
+
+def check_shapes(columns: Sequence[Any], size: int) -> None:
+    """Refuse columns unless each is a flat one of this length."""
+    shapes = [column.shape if hasattr(column, "shape") else (len(column),) for column in columns]
+    if any(shape != (size,) for shape in shapes):
+        raise InputError(f"columns must be flat and equally long: {shapes}")
 
 
 def to_native(X: Any, columns: dict[str, Floats], series: bool) -> Any:

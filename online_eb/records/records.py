@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.records.labels import encode_labels, relabelled, shared_labels
+from online_eb.records.labels import NO_GROUP, encode_labels, relabelled, shared_labels
+from online_eb.records.units import as_labels
 
-Record = tuple[Any, float, str | None]
-"""A count (a list, if there are several), an exposure and a group's label."""
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Record = tuple[Any, ...]
+"""A count (a list, if there are several), an exposure and a group's label.
+
+A model that tracks units adds the unit's label and the time.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +32,9 @@ class Records:
     groups: Ints | None = None
     """Indices into `labels`, or `NO_GROUP`."""
     labels: Sequence[str] = ()
+    units: pa.Array | None = None
+    """Each record's unit, as a label. Only a model that tracks units reads this and `times`."""
+    times: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -35,11 +45,13 @@ class Records:
             None if self.exposures is None else self.exposures[rows],
             None if self.groups is None else self.groups[rows],
             self.labels,
+            None if self.units is None else _rows_of(self.units, rows),
+            None if self.times is None else self.times[rows],
         )
 
     def get_state(self) -> dict[str, Any]:
         """The records as plain data."""
-        return dict(vars(self))
+        return {name: getattr(self, name) for name in ("counts", "exposures", "groups", "labels")}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Records:
@@ -50,10 +62,34 @@ class Records:
         return cls(state["counts"], state["exposures"], groups, labels)
 
 
+def _rows_of(column: pa.Array, rows: slice | Ints | Mask) -> pa.Array:
+    if isinstance(rows, slice):
+        return column[rows]
+    return column.filter(rows) if rows.dtype == bool else column.take(rows)
+
+
 def from_record(record: Record, grouped: bool) -> Records:
     """One record, as a batch."""
-    counts, exposure, label = record
-    return from_fields([counts], [exposure], [label] if grouped else None)
+    counts, exposure, label, *identity = record
+    records = from_fields([counts], [exposure], [label] if grouped else None)
+    if not identity:
+        return records
+    unit, time = identity
+    times = None if time is None else np.array([time])
+    return dataclasses.replace(records, units=as_labels([unit]), times=times)
+
+
+def record_at(records: Records, row: int) -> Record:
+    """One of a batch of records that have units, as plain data."""
+    assert records.units is not None
+    group = NO_GROUP if records.groups is None else records.groups[row]
+    return (
+        records.counts[row].tolist(),
+        1.0 if records.exposures is None else float(records.exposures[row]),
+        None if group == NO_GROUP else records.labels[group],
+        records.units[row].as_py(),
+        None if records.times is None else float(records.times[row]),
+    )
 
 
 def from_fields(

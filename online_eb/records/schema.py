@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -23,26 +23,55 @@ class Schema:
     frequency: str | None = None
     """How many units each row stands for."""
     truncated: bool = False
+    unit: str | None = None
+    time: str | None = None
+    events: bool = False
+    """Whether each row is one event, so that there is no column for the count."""
+    optional_counts: bool = False
+    """Whether a unit may come with no count, no exposure or no time, to be scored by its past.
+
+    Its counts or its time are then NaN, and its exposure is 1.
+    """
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
         """The columns of numbers: the counts, the exposure and the frequency, in that order."""
-        others = [name for name in (self.exposure, self.frequency) if name is not None]
-        return (*self.counts, *others)
+        others = _given(self.exposure, self.frequency)
+        return others if self.events else (*self.counts, *others)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        """The columns of numbers, and then that of groups."""
-        return self.numeric if self.by is None else (*self.numeric, self.by)
+        """The columns of numbers, and then those of the group, the unit and the time."""
+        return (*self.numeric, *_given(self.by), *self.identifying)
 
-    def validate(self, columns: Sequence[Floats]) -> tuple[Records, Mask]:
-        """Every row of the `numeric` columns as a record, and which of those are valid."""
+    @property
+    def required(self) -> tuple[str, ...]:
+        """The columns that the input must have."""
+        return _given(self.by, self.unit) if self.optional_counts else self.names
+
+    @property
+    def identifying(self) -> tuple[str, ...]:
+        """The columns of the unit and the time."""
+        return _given(self.unit, self.time)
+
+    def validate(
+        self, columns: Sequence[Floats], blanks: Sequence[Mask] = ()
+    ) -> tuple[Records, Mask]:
+        """Every row of the `numeric` columns as a record, and which of those are valid.
+
+        `blanks` says where each column is empty, which matters only with `optional_counts`.
+        """
         dim = len(self.counts)
         counts = np.column_stack(columns[:dim])
         exposures = None if self.exposure is None else columns[dim]
         valid = valid_records(counts, exposures, self.truncated)
         if self.frequency is not None:
             valid &= valid_counts(columns[-1])
+        if self.optional_counts:
+            uncounted = np.all(blanks[:dim], axis=0)
+            if exposures is not None:
+                exposures = np.where(uncounted & blanks[dim], 1.0, exposures)
+            valid |= uncounted & valid_records(np.zeros_like(counts), exposures)
         return Records(counts, exposures), valid
 
     def fault(self, numbers: Sequence[float]) -> tuple[int, str] | None:
@@ -54,3 +83,14 @@ class Schema:
         if self.frequency is not None and (reason := count_fault(numbers[-1])):
             return len(numbers) - 1, reason
         return None
+
+
+def _given(*names: str | None) -> tuple[str, ...]:
+    return tuple(name for name in names if name is not None)
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """A name for a column that we add, which overwrites none of the user's."""
+    while name in taken:
+        name = f"eb_{name}"
+    return name

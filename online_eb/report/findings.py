@@ -17,6 +17,7 @@ from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.records.labels import NO_GROUP
+from online_eb.report.units import fading
 
 _MOST_GROUPS = 15
 
@@ -31,6 +32,7 @@ class Findings:
 
     def __init__(self, model: RateModel, scoring: dict[str, Any], check: bool) -> None:
         self.learner = model.learner
+        self.tracker = model.tracker
         self.scoring = scoring
         self.level = scoring.get("level", 0.9)
         self.prior = self.learner.prior
@@ -49,7 +51,7 @@ class Findings:
         if not (self.monitor and self.snapshot and self._check):
             return None
         history = self.monitor.history
-        n = self.monitor.snapshot.n
+        n = self.monitor.snapshot.n if self.tracker is None else self.tracker.fleet.n
         if history and history[-1].n == n:
             return history[-1]
         with ignoring_alarms():
@@ -64,7 +66,7 @@ class Findings:
         if not (self.monitor and self.snapshot and self.latest):
             return self.monitor.history if self.monitor else [], False
         checks = [check for check in self.monitor.history if check.n < self.latest.n]
-        if len(checks) >= 2:
+        if len(checks) >= 2 or self.tracker is not None:
             return [*checks, self.latest], False
         records = next(self.snapshot.shuffled(np.random.default_rng(0)))
         sizes = np.geomspace(50, max(self.snapshot.n, 50), 6)[:-1].astype(int)
@@ -82,6 +84,8 @@ class Findings:
         """The opening sentences."""
         learner = self.learner
         sentence = f"The model has learnt from {learner.n:,} records"
+        if self.tracker is not None:
+            sentence += f" of {self.tracker.n_units:,} units"
         if learner.by:
             sentence += f" in {len(learner.group_labels):,} groups"
         if learner.n_skipped:
@@ -89,6 +93,8 @@ class Findings:
         yield f"{sentence}."
         if learner.n:
             yield from map(self._shrinkage, range(len(self.names)))
+        if self.tracker is not None:
+            yield fading(self.tracker)
         if learner.memory:
             yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
         yield self._agreement()
@@ -100,8 +106,10 @@ class Findings:
 
     def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
         """For these rules, or else for the units with the least count and the top twentieth."""
-        if not (self.reference and self.snapshot):
-            return []
+        if not (self.reference and self.snapshot) or (
+            self.tracker and self.tracker.current_half_life
+        ):
+            return []  # a faded sum is no count that a rule could choose by
         if not rules:
             sums = self.snapshot.records.counts.sum(axis=1)
             sizes = self.snapshot.frequencies
@@ -135,6 +143,8 @@ class Findings:
         count = max(prior.predictive(exposure).quantile(0.98), 2)
         rate = prior.posterior_mean(count, exposure)
         at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
+        if self.tracker is not None and not at and exposure != 1:
+            at = f" over {number(exposure)} records"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
         text += f", where the raw figure is {number(count / exposure)}."
         if self.snapshot:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import dataclasses
 import functools
 import io
 import itertools
@@ -17,11 +18,13 @@ import numpy as np
 from online_eb.io.cells import flattened, folded
 from online_eb.io.rejects import first_rejects
 from online_eb.io.rows import described
+from online_eb.jobs.scores import Scoring
+from online_eb.jobs.unit_tables import top_units
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import open_saved
-from online_eb.report import plots
+from online_eb.report import plots, units
 from online_eb.report.findings import Findings, number
 from online_eb.storage.atomic import StrPath, replacing
 
@@ -79,11 +82,19 @@ def page_for(
 
     found = Findings(model, provenance.scoring, check)
     stats = provenance.row_stats
+    if model.tracker is not None:
+        scoring = Scoring(found.level, provenance.scoring.get("above"))
+        stats = dataclasses.replace(stats, top=top_units(model.tracker, scoring))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters |= {"number": number, "described": described, "each": np.atleast_1d}
+    environment.filters |= {
+        "number": number,
+        "described": described,
+        "each": np.atleast_1d,
+        "when": units.when,
+    }
     groups = found.groups()
     return environment.get_template("page.html").render(
         found=found,
@@ -91,6 +102,8 @@ def page_for(
         pictures=list(_model_pictures(found)) if found.learner.n else [],
         merging=list(_merging_pictures(found)),
         top=_top(found, stats) if stats.top else None,
+        courses=_courses_picture(found),
+        alerts=provenance.alerts[::-1],
         totals=found.totals(totals),
         groups=groups,
         group_picture=_groups_picture(found, groups) if groups else None,
@@ -180,6 +193,17 @@ def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
     )
     cells = [[row.get(name) for name in shown] for row in rows]
     return {"picture": picture, "columns": shown, "rows": list(zip(cells, scores, strict=True))}
+
+
+def _courses_picture(found: Findings) -> Picture | None:
+    if found.tracker is None or not (courses := units.courses(found.tracker, found.level)):
+        return None
+    return _picture(
+        f"Rates of {found.names[0]} over time",
+        "The units that are now highest, each from the time when it joined the top ones.",
+        functools.partial(units.plot_courses, courses),
+        xlabel=str(found.tracker.time or "records")[:40],
+    )
 
 
 def _groups_picture(

@@ -29,7 +29,7 @@ def plot_prior(
     prior: MixingDistribution, reference: MixingDistribution | None = None, ax: Axes | None = None
 ) -> Axes:
     """A one-dimensional G, with the reference's over it. For several counts, pass `marginal(k)`."""
-    ax = _ready(ax)
+    ax = ready(ax)
     laws = [prior] if reference is None else [prior, reference]
     low, middle, high = np.array([law.quantile([0.01, 0.5, 0.99]) for law in laws]).T
     if is_wide := high.max() > _WIDE * middle.max():
@@ -62,7 +62,7 @@ def plot_curve(
     first: int = 0,
 ) -> Axes:
     """The estimated rate for each count from `first` on, with its interval and the raw rate."""
-    ax = _ready(ax)
+    ax = ready(ax)
     following = prior.predictive(exposure)
     least, typical, most = map(following.quantile, (0.001, 0.5, 0.998))
     least = max(least, first)
@@ -129,7 +129,7 @@ def plot_rootogram(
     truncated: bool = False,
 ) -> Axes:
     """Observed frequencies hang from fitted ones on a root scale. A good fit's bars end at zero."""
-    ax = _ready(ax)
+    ax = ready(ax)
     starts, observed, expected = frequencies(prior, snapshot, coordinate, truncated)
     places = np.arange(len(starts))
     tops = np.sqrt(expected)
@@ -160,7 +160,7 @@ def plot_merging(
     measure: Literal["hellinger", "regret"] = "hellinger",
 ) -> Axes:
     """A distance between learner and reference against n, with the slope of the paper's bound."""
-    ax = _ready(ax)
+    ax = ready(ax)
     checks = sorted((check for check in history if getattr(check, measure)), key=lambda c: c.n)
     sizes = [check.n for check in checks]
     values, rates = (
@@ -189,7 +189,7 @@ def plot_units(
     labels: Sequence[str], rates: ArrayLike, low: ArrayLike, high: ArrayLike, ax: Axes | None = None
 ) -> Axes:
     """Rates with their intervals, the first at the top."""
-    ax = _ready(ax)
+    ax = ready(ax)
     places = np.arange(len(labels))
     ax.hlines(places, low, high, color=LEARNER, alpha=0.45, lw=3)
     ax.plot(rates, places, "o", color=LEARNER, ms=4)
@@ -207,7 +207,7 @@ def plot_joint(
     """Two rates of a G in several dimensions, darker where more units are."""
     from matplotlib.colors import PowerNorm
 
-    ax = _ready(ax)
+    ax = ready(ax)
     edges = []
     draws = prior.sample(_DRAWS, 0)[:, list(pair)]
     for name, column in zip("xy", draws.T, strict=True):
@@ -223,7 +223,8 @@ def plot_joint(
     return ax
 
 
-def _ready(ax: Axes | None) -> Axes:
+def ready(ax: Axes | None) -> Axes:
+    """The axes to draw on, without their top and right edges."""
     if ax is None:
         from matplotlib import pyplot
 

@@ -10,7 +10,7 @@ import json
 import math
 import os
 import struct
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from online_eb.storage.atomic import StrPath, replacing
 
 Document = dict[str, Any]
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"\x89OEB\r\n\x1a\n"
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_BYTES = 32
-_DTYPES = {"f": "<f8", "i": "<i8"}
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "|u1"}
+_CHUNK_BYTES = 2**22
 
 
 class NewerFormatError(StateError):
@@ -32,8 +33,8 @@ class NewerFormatError(StateError):
 
 
 def write(path: StrPath, document: Document, backup: StrPath | None = None) -> None:
-    """Write JSON-like data, with float and integer arrays anywhere in it, atomically."""
-    payload: list[bytes] = []
+    """Write JSON-like data, with arrays of floats, integers or bytes in it, atomically."""
+    payload: list[memoryview] = []
     offset = 0
 
     def encode(value: object) -> object:
@@ -43,13 +44,17 @@ def write(path: StrPath, document: Document, backup: StrPath | None = None) -> N
         if not isinstance(value, np.ndarray):
             raise TypeError(f"cannot save a value of type {type(value).__name__}")
         dtype = _DTYPES[value.dtype.kind]
-        payload.append(value.astype(dtype, copy=False).tobytes())
+        payload.append(_bytes_of(value.astype(dtype, "C", "safe", copy=False)))
         start = offset
         offset += len(payload[-1])
         return {"$array": [dtype, value.shape, start]}
 
     header = json.dumps(document, default=encode, separators=(",", ":")).encode()
-    parts = [_PREAMBLE.pack(_MAGIC, VERSION, len(header)), header, *payload]
+    parts: list[bytes | memoryview] = [
+        _PREAMBLE.pack(_MAGIC, VERSION, len(header)),
+        header,
+        *payload,
+    ]
     _check_size(path, sum(map(len, parts)) + _DIGEST_BYTES)
     digest = hashlib.sha256()
     with replacing(path, backup) as file:
@@ -65,38 +70,57 @@ def read(path: StrPath) -> Document:
         preamble = file.read(_PREAMBLE.size)
         if not preamble.startswith(_MAGIC):
             raise StateError(f"{path} is not an online-eb model file, or its start is damaged")
-        _check_size(path, os.fstat(file.fileno()).st_size)
-        rest = memoryview(file.read())
-    body = rest[:-_DIGEST_BYTES]
-    digest = hashlib.sha256(preamble)
-    digest.update(body)
-    intact = digest.digest() == rest[-_DIGEST_BYTES:]
-    _, version, header_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))
-    if version > VERSION and intact:
-        raise NewerFormatError(_too_new(path, version))
-    if version > VERSION:
-        raise StateError(f"{_too_new(path, version)} (or the file is damaged)")
-    if not intact:
-        raise StateError(f"{path} is damaged: its checksum does not match its contents")
-    payload = body[header_bytes:]
-    consumed = 0
+        size = os.fstat(file.fileno()).st_size
+        _check_size(path, size)
+        end = size - _DIGEST_BYTES
+        intact = _is_intact(file, end)
+        _, version, header_bytes = _PREAMBLE.unpack(preamble.ljust(_PREAMBLE.size, b"\0"))
+        if version > VERSION and intact:
+            raise NewerFormatError(_too_new(path, version))
+        if version > VERSION:
+            raise StateError(f"{_too_new(path, version)} (or the file is damaged)")
+        if not intact:
+            raise StateError(f"{path} is damaged: its checksum does not match its contents")
+        try:
+            return _parsed(file, header_bytes, end)
+        except (ValueError, TypeError, OverflowError, RecursionError) as error:
+            raise StateError(f"{path} is damaged: {error}") from error
+
+
+def _is_intact(file: BinaryIO, end: int) -> bool:
+    """Whether the bytes before `end` have the checksum that follows them."""
+    file.seek(0)
+    digest = hashlib.sha256()
+    for start in range(0, end, _CHUNK_BYTES):
+        digest.update(file.read(min(_CHUNK_BYTES, end - start)))
+    return digest.digest() == file.read()
+
+
+def _parsed(file: BinaryIO, header_bytes: int, end: int) -> Document:
+    """The JSON, with each array read straight into its place, so that none is held twice."""
+    file.seek(_PREAMBLE.size)
+    header = file.read(min(header_bytes, end))
+    payload_start = file.tell()
 
     def decode(node: Document) -> Any:
-        nonlocal consumed
         if list(node) != ["$array"]:
             return node
         dtype, shape, start = node["$array"]
         # Arrays may not overlap, so a file never unpacks to more than its own size.
-        if dtype not in _DTYPES.values() or start != consumed or min(shape, default=0) < 0:
+        is_next = start == file.tell() - payload_start
+        if dtype not in _DTYPES.values() or not is_next or min(shape, default=0) < 0:
             raise ValueError(f"bad array entry {node}")
-        array = np.frombuffer(payload, dtype, math.prod(shape), start)
-        consumed += array.nbytes
-        return array.reshape(shape).copy()
+        if file.tell() + math.prod(shape) * np.dtype(dtype).itemsize > end:
+            raise ValueError(f"the array {node} runs past the end")
+        array = np.empty(shape, dtype)
+        file.readinto(_bytes_of(array))  # type: ignore[attr-defined]
+        return array
 
-    try:
-        return dict(json.loads(bytes(body[:header_bytes]), object_hook=decode))
-    except (ValueError, TypeError, OverflowError, RecursionError) as error:
-        raise StateError(f"{path} is damaged: {error}") from error
+    return dict(json.loads(header, object_hook=decode))
+
+
+def _bytes_of(array: np.ndarray) -> memoryview:
+    return array.reshape(-1).view(np.uint8).data
 
 
 def for_pickle(document: Document, objects: dict[str, Any]) -> dict[str, Any]:

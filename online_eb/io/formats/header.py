@@ -45,7 +45,7 @@ def find_header(rows: list[list[str]], context: ReadContext) -> Header:
 
     `rows` are not blank, and there is at least one.
     """
-    wanted = set(map(folded, context.wanted or ["count"]))
+    wanted = set(map(folded, context.wanted + context.identifying or ["count"]))
     extents = [_extent(row) for row in rows]
     numeric = [i for i, row in enumerate(rows) if has_number(row)]
     usual = statistics.median_low([extents[i] for i in numeric] or extents)

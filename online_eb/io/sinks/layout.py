@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from online_eb.io.cells import Cells, JsonCells, checked_names, folded, json_bytes
+from online_eb.io.cells import Cells, JsonCells, checked_names, folded, text_of
 from online_eb.io.numbers import is_text
+from online_eb.records.schema import free_name
 
 
 class Scored(NamedTuple):
@@ -74,27 +75,6 @@ class Layout:
     def restore(cls, text: str) -> Layout:
         """From what `dump` gave."""
         return cls(pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(text))))
-
-
-def free_name(name: str, taken: Container[str]) -> str:
-    """A name that overwrites nothing."""
-    while name in taken:
-        name = f"eb_{name}"
-    return name
-
-
-def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Any column as strings."""
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
-        encoded = column.dictionary_encode()  # like counts have like rates, and printing is slow
-        return encoded.dictionary.cast(pa.string()).take(encoded.indices)
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowException:  # lists, structs and raw bytes
-        return pa.array(
-            [v if v is None else json_bytes(v) for v in column.to_pylist()], pa.string()
-        )
 
 
 def _matches(names: Sequence[str], targets: Sequence[str]) -> list[int | None]:

@@ -5,9 +5,10 @@ from __future__ import annotations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_eb.io.cells import JsonCells, json_bytes
+from online_eb.io.cells import JsonCells, json_bytes, text_of
 from online_eb.io.numbers import has_any, is_text
-from online_eb.io.sinks.layout import Layout, Scored, free_name, text_of
+from online_eb.io.sinks.layout import Layout, Scored
+from online_eb.records.schema import free_name
 
 _FORMULA = r"^( *[=+@-]|[\t\r])"
 _HARMLESS = r"^\s*([+-]+|[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?)?\s*$"

@@ -153,6 +153,8 @@ class PartsSink(Sink):
                 part.unlink()
 
     def write(self, batch: Batch, added: pa.RecordBatch) -> None:
+        if not len(batch):
+            return
         scored = Scored(batch.cells, added)
         layout = self._layout.widened(scored.cells.schema)
         if layout != self._layout or self._rows >= _PART_ROWS:

@@ -69,6 +69,7 @@ class KafkaSource(Source):
         self._marks: Marks = {}
         self._ends: dict[int, int] = {}  # of the assigned partitions, when they were assigned
         self._unchecked: dict[int, Any] = {}  # last messages, to be met again before any new one
+        self._caught_up: set[int] = set()
         self._away = 0  # after an outage, how many more refreshes may fail
 
     @property
@@ -263,6 +264,8 @@ class KafkaSource(Source):
             return ids | {"marks": marks}
 
         self._marks = after(size)["marks"]
+        self._caught_up -= set(np.unique(partitions).tolist())
+        self._caught_up |= {p for p, end in ended.items() if end >= self._marks[str(p)]["next"]}
         if self._decoder:
             objects, faults = decode_with(self._decoder, values, self.context.bare_name)
         else:
@@ -277,6 +280,7 @@ class KafkaSource(Source):
             lambda row: values[row] or b"",
             faults,
             stamps=stamps,
+            partitions={p: p in self._caught_up and not self._away for p in self._ends},
         )
 
     def _at(self, partition: int, *offset: int) -> Any:

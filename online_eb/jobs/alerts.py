@@ -1,0 +1,69 @@
+"""The stage that picks out surprising rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from online_eb.errors import InputError
+from online_eb.io.batches import Batch
+from online_eb.jobs.stages import Stage
+from online_eb.messages import option, tracking
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.provenance import EXAMPLES, Alert
+from online_eb.records.columns import as_number
+from online_eb.records.records import record_at
+
+_SIDES = {"high": ["surprise"], "low": ["surprise_low"], "both": ["surprise", "surprise_low"]}
+_WORTH_REPORTING = 4.0
+
+
+class Alerts(Stage):
+    """Passes on only the rows whose surprise reaches a threshold, or all if there is none.
+
+    Either way it keeps the latest alerts in the monitor's provenance, for the report.
+    """
+
+    def __init__(self, monitor: MergingMonitor, threshold: float | None, sides: str) -> None:
+        self._provenance = monitor.provenance
+        self._threshold = threshold
+        self._counts = monitor.schema.counts
+        self._prefixes = monitor.learner.score_prefixes
+        self._tails = _SIDES[sides]
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        assert batch.added is not None
+        names = [prefix + tail for prefix in self._prefixes for tail in self._tails]
+        surprises = np.column_stack([batch.added[name].to_numpy() for name in names])
+        threshold = _WORTH_REPORTING if self._threshold is None else self._threshold
+        rows = np.flatnonzero(surprises.max(axis=1) >= threshold)
+        latest = [self._alert(batch, row, surprises[row]) for row in rows[-EXAMPLES:].tolist()]
+        self._provenance.alerts = (self._provenance.alerts + latest)[-EXAMPLES:]
+        yield batch if self._threshold is None else batch.chosen(rows)
+
+    def _alert(self, batch: Batch, row: int, surprises: np.ndarray) -> Alert:
+        assert batch.added is not None
+        coordinate, tail = divmod(int(surprises.argmax()), len(self._tails))
+        counts, _, _, unit, time = record_at(batch.records, row)
+        expected = batch.added[f"{self._prefixes[coordinate]}expected"][row].as_py()
+        if "shared_factor" in batch.added.schema.names:
+            expected *= batch.added["shared_factor"][row].as_py()
+        is_high = self._tails[tail] == "surprise"
+        name = str(self._counts[coordinate])
+        return Alert(
+            unit, time, name, counts[coordinate], expected, float(surprises.max()), is_high
+        )
+
+
+def check_alerts(threshold: float | None, sides: str, is_tracked: bool) -> None:
+    """Refuse options that cannot be used, before any work is done."""
+    if sides not in _SIDES:
+        raise InputError(f"{option('alert_on')} must be high, low or both, not {sides!r}")
+    if threshold is None:
+        return
+    if as_number(threshold) is None or not 0 <= threshold < math.inf:
+        raise InputError(f"{option('alert')} must be a surprise of 0 or more, not {threshold!r}")
+    if not is_tracked:
+        raise InputError(f"{option('alert')} needs {tracking()}, as a surprise is by a unit's past")

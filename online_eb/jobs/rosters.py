@@ -1,0 +1,99 @@
+"""The list of all units, which shows those that had no event."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from online_eb.errors import InputError
+from online_eb.io.cells import find_column, folded
+from online_eb.io.guessing import field_names
+from online_eb.io.options import ReadContext
+from online_eb.io.sources.file import read_file
+from online_eb.jobs.files import open_job
+from online_eb.jobs.inputs import rereadable
+from online_eb.messages import Notes, listed, option
+from online_eb.records.schema import Schema
+from online_eb.storage.atomic import StrPath
+from online_eb.units.index import UNKNOWN
+from online_eb.units.table import (
+    COUNTS,
+    EXPOSURE,
+    RECORDS,
+    ROUNDING,
+    SQUARES,
+    TOTAL_EXPOSURE,
+    UnitTable,
+)
+from online_eb.units.totals import UnitTotals
+
+_MOST_NAMED = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Roster:
+    """Units with their exposures and groups. One that is listed twice has its exposures added."""
+
+    name: str
+    table: UnitTable
+    exposure: str | None
+
+    @classmethod
+    def read(cls, address: StrPath, schema: Schema, context: ReadContext) -> Roster:
+        """If the schema names no exposure, a column that is called just that is taken for one."""
+        schema = dataclasses.replace(schema, time=None, events=True)
+        with rereadable([address]) as paths:
+            if schema.exposure is None:
+                own = dataclasses.replace(context, identifying=schema.identifying)
+                names = field_names(next(read_file(paths[0], own)))
+                schema = dataclasses.replace(
+                    schema, exposure=_exposure_among(names, schema, own.notes)
+                )
+            with open_job(paths, schema, context, skip_invalid=False) as job:
+                table = job.scan(functools.partial(UnitTotals, schema, math.inf)).summary.finished()
+        if schema.exposure is None:
+            table.cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = 1.0
+            table.cells[:, ROUNDING] = 0.0
+        return cls(str(address), table, schema.exposure)
+
+    def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:
+        """Its table, with each unit's events. Those of other units are reported and left out."""
+        labels = events.index.labels
+        counts = events.total_counts[:, 0]
+        rows = self.table.index.find(labels)
+        is_listed = rows != UNKNOWN
+        if not is_listed.all():
+            strangers = labels.filter(~is_listed).sort()
+            examples = listed(strangers[:_MOST_NAMED].to_pylist())
+            if not is_listed.any():
+                raise InputError(
+                    f"no event's unit, such as {examples}, is on the roster {self.name}"
+                )
+            notes.add(
+                f"{counts[~is_listed].sum():,.0f} event(s) of {len(strangers):,} unit(s), such as "
+                f"{examples}, are not on the roster {self.name}, and are left out."
+            )
+        totals = np.zeros(len(self.table))
+        totals[rows[is_listed]] = counts[is_listed]
+        unexposed = np.flatnonzero((totals > 0) & (self.table.cells[:, TOTAL_EXPOSURE] == 0))
+        if len(unexposed):
+            unit = self.table.index.labels[unexposed[0]].as_py()
+            raise InputError(f"unit {unit!r} has events, but an exposure of zero in {self.name}")
+        self.table.cells[:, [RECORDS, COUNTS, COUNTS + 1]] = totals[:, None]
+        return self.table
+
+
+def _exposure_among(names: list[str], schema: Schema, notes: Notes) -> str | None:
+    if find_column(names, "exposure") is not None:
+        notes.add("Taking exposures from the roster's column 'exposure'.")
+        return "exposure"
+    used = set(map(folded, schema.names))
+    if others := [name for name in names if folded(name) not in used]:
+        notes.add(
+            f"All units count as watched equally long. If one of the roster's columns "
+            f"{listed(others)} is an exposure, name it with {option('exposure')}."
+        )
+    return None

@@ -1,0 +1,99 @@
+"""Reading Python's own objects as records that name their unit, and perhaps their time."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from online_eb.numerics.arrays import Mask, first_true
+from online_eb.records.columns import as_array, as_number, numbers_or_nan, shown
+from online_eb.records.labels import encode_column, group_label, is_missing
+from online_eb.records.native import Checked, InvalidRecordError, NativeReader, check_shapes
+from online_eb.records.records import Record
+from online_eb.records.schema import Schema
+from online_eb.records.times import as_time, read_times, time_fault
+from online_eb.records.units import label_fault, unit_labels, valid_labels
+
+
+class TrackedReader(NativeReader):
+    """A `NativeReader` for a schema that has a unit."""
+
+    def __init__(self, schema: Schema) -> None:
+        super().__init__(dataclasses.replace(schema, unit=None, time=None, optional_counts=False))
+        self.schema = schema
+
+    def read_one(self, x: Mapping[Any, Any]) -> Record:
+        schema = self.schema
+        if schema.optional_counts and hasattr(x, "keys") and self._has_no_count(x):
+            filled = dict(x) | dict.fromkeys(schema.counts, 0)
+            if schema.exposure is not None and _is_blank(x.get(schema.exposure)):
+                filled[schema.exposure] = 1.0
+            _, exposure, group = super().read_one(filled)
+            record: Record = [math.nan] * len(schema.counts), exposure, group
+        else:
+            record = super().read_one(x)
+        return *record, self._unit(x), self._time(x)
+
+    def read_many(self, X: Any) -> Checked:
+        schema = self.schema
+        assert schema.unit is not None
+        given, size = self._columns(X)
+        if missing := [name for name in schema.required if name not in given]:
+            return self._nothing(size, f"{missing[0]!r} is missing; there are {list(given)}")
+        columns = {name: given.get(name, np.full(size, np.nan)) for name in schema.names}
+        check_shapes(list(columns.values()), size)
+        raw = [as_array(columns[name]) for name in schema.numeric]
+        blanks = [_blanks(column) for column in raw] if schema.optional_counts else []
+        records, valid = schema.validate([numbers_or_nan(column) for column in raw], blanks)
+        records = dataclasses.replace(records, units=unit_labels(columns[schema.unit]))
+        valid &= valid_labels(records.units)
+        if schema.by is not None:
+            groups, labels = encode_column(columns[schema.by])
+            records = dataclasses.replace(records, groups=groups, labels=labels)
+        if schema.time is not None:
+            times = read_times(columns[schema.time])
+            records = dataclasses.replace(records, times=times)
+            unread = np.isnan(times)
+            if schema.optional_counts and unread.any():
+                unread &= ~_blanks(as_array(columns[schema.time]))
+            valid &= ~unread
+        row = first_true(~valid)
+        if row is None:
+            return Checked(records, valid, None)
+        x = {name: as_array(column)[row] for name, column in columns.items()}
+        return self._with_problem(records, valid, row, lambda: self.read_one(x))
+
+    def _has_no_count(self, x: Mapping[Any, Any]) -> bool:
+        return all(_is_blank(x.get(name)) for name in self.schema.counts)
+
+    def _unit(self, x: Mapping[Any, Any]) -> str | None:
+        label = group_label(x.get(self.schema.unit))
+        if reason := label_fault(label):
+            raise InvalidRecordError(f"the unit {self.schema.unit!r} {reason}")
+        return label
+
+    def _time(self, x: Mapping[Any, Any]) -> float | None:
+        name = self.schema.time
+        if name is None:
+            return None
+        value = x.get(name)
+        time = as_time(value)
+        if not math.isnan(time) or (self.schema.optional_counts and _is_blank(value)):
+            return time
+        if _is_blank(value):
+            raise InvalidRecordError(f"the time {name!r} is empty or missing")
+        raise InvalidRecordError(f"{shown(value)} in {name!r} {time_fault(value)}")
+
+
+def _is_blank(value: object) -> bool:
+    return is_missing(value) or math.isnan(as_number(value) or 0.0)
+
+
+def _blanks(column: np.ndarray) -> Mask:
+    if column.dtype.kind in "iuf":
+        return np.isnan(column)
+    return np.array([_is_blank(value) for value in column], dtype=bool)

@@ -1,0 +1,94 @@
+"""What the report has to say of units over time."""
+
+from __future__ import annotations
+
+import datetime
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from online_eb.newton.readouts import readouts_for
+from online_eb.numerics.arrays import Floats
+from online_eb.records.records import Records
+from online_eb.records.times import LEAST_EPOCH, iso_time
+from online_eb.records.units import as_labels
+from online_eb.report.plots import ready
+from online_eb.units.index import UNKNOWN
+from online_eb.units.table import TIME
+from online_eb.units.tracker import UnitTracker
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COURSES = 5
+_CLOCK_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
+
+
+class Course(NamedTuple):
+    """One unit's rate over time. Each row of `rates` has the mean and the ends of an interval."""
+
+    label: str
+    times: Floats
+    rates: Floats
+
+
+def fading(tracker: UnitTracker) -> str:
+    """The half-life in force, as a sentence."""
+    half_life = tracker.current_half_life
+    if half_life is None:
+        return "A unit's records all weigh the same."
+    unit, size = "records", 1
+    if tracker.time is not None:
+        unit = f"in {tracker.time!r}"
+    if (
+        tracker.time is not None
+        and np.abs(tracker.fleet.table.cells[:1, TIME]).sum() >= LEAST_EPOCH
+    ):
+        larger = (pair for pair in _CLOCK_UNITS.items() if half_life >= 2 * pair[1])
+        unit, size = next(larger, ("seconds", 1))
+    return f"A unit's past fades with a half-life of {half_life / size:.3g} {unit}."
+
+
+def when(time: float | None) -> str:
+    """A record's time for a table."""
+    if time is None:
+        return ""
+    return iso_time(time) if abs(time) >= LEAST_EPOCH else f"{time:g}"
+
+
+def courses(tracker: UnitTracker, level: float) -> list[Course]:
+    """Of the followed units that are now highest. All their rates are under today's G."""
+    fleet = tracker.fleet
+    readouts = readouts_for(level, None)
+    found = []
+    for label, trail in fleet.trails.by_label.items():
+        (row,) = fleet.table.index.find(as_labels([label]))
+        if row == UNKNOWN or len(trail.points) < 2:
+            continue
+        points = np.array(trail.points)
+        now = fleet.table.sums(np.full(len(points), row))
+        sums = Records(points[:, 2:], points[:, 1], now.groups, now.labels)
+        rates = fleet.learner.score_records(sums, readouts)[:, 0]
+        found.append((-fleet.rates(now[:1], readouts)[0, 0, 1], Course(label, points[:, 0], rates)))
+    return [course for _, course in sorted(found, key=lambda pair: pair[0])[:_MOST_COURSES]]
+
+
+def plot_courses(courses: list[Course], ax: Axes | None = None) -> Axes:
+    """A line for each unit, with its interval as a band."""
+    from matplotlib import dates
+
+    ax = ready(ax)
+    is_dated = np.abs(courses[0].times).max() >= LEAST_EPOCH
+    for label, times, rates in courses:
+        places: Any = (1000 * times).astype("datetime64[ms]") if is_dated else times
+        (line,) = ax.plot(
+            places, rates[:, 0], lw=1.4, label=f" {label[:22]}"
+        )  # "_x" would be hidden
+        ax.fill_between(places, rates[:, 1], rates[:, 2], color=line.get_color(), alpha=0.12, lw=0)
+    if is_dated:
+        locator = dates.AutoDateLocator(tz=datetime.UTC, maxticks=7)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    ax.set(ylabel="rate", ylim=(0, None))
+    ax.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    return ax

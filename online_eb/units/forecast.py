@@ -1,0 +1,136 @@
+"""Forecasts of counts, and how surprising a count is under its forecast."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.predictive import CountDistribution
+from online_eb.mixing.quantiles import MEAN, SCALE, WEIGHT
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.elementary import exp, log_slope
+from online_eb.numerics.jit import kernel
+
+BURSTS, SWINGS = range(2)  # the columns of `Forecast.noise`
+
+_MOST_SUMMED = 100  # a larger count's tails are left to the incomplete beta function
+_LEAST_BY_DIFFERENCE = 1e-7  # and so is a tail too small to be found as one less the rest
+_LEAST_SCALE = 1e-9
+_LEAST_CHANCE = 1e-300
+
+
+@dataclasses.dataclass(frozen=True)
+class Forecast:
+    """For some records, the distribution of each count: a mixture of negative binomials.
+
+    Given the rate, a count with mean μ has the variance μ (1 + bursts) + μ² swings.
+    """
+
+    outlines: Floats
+    """Of the rates, shaped (records, counts, 3, components) as `mixing.outlines` has them."""
+    exposures: Floats
+    noise: Floats
+    """For each count, its bursts and its swings."""
+
+    def times(self, factor: float) -> Forecast:
+        """The same with every exposure multiplied."""
+        return dataclasses.replace(self, exposures=factor * self.exposures)
+
+    def first(self, records: int) -> Forecast:
+        """That of the opening records."""
+        return Forecast(self.outlines[:records], self.exposures[:records], self.noise)
+
+    def with_changes(self, fresh: Floats, chances: Floats) -> Forecast:
+        """Allow that each rate has, by some chance, been drawn anew from the outlines `fresh`."""
+        outlines = np.concatenate([self.outlines, fresh], axis=3)
+        own = self.outlines.shape[3]
+        outlines[:, :, WEIGHT, :own] *= 1 - chances[:, None]
+        outlines[:, :, WEIGHT, own:] *= chances[:, None]
+        return dataclasses.replace(self, outlines=outlines)
+
+    @functools.cached_property
+    def means(self) -> Floats:
+        """Shaped (records, counts)."""
+        rates = np.einsum("ikb,ikb->ik", self.outlines[:, :, WEIGHT], self.outlines[:, :, MEAN])
+        return rates * self.exposures[:, None]
+
+    @functools.cached_property
+    def doubts(self) -> Floats:
+        """The variance of each rate over its squared mean, with no noise."""
+        weights, means, scales = np.moveaxis(self.outlines, 2, 0)
+        first = np.maximum((weights * means).sum(axis=2, keepdims=True), 1e-150)
+        ratios = means / first
+        return np.maximum((weights * ratios * (ratios + scales / first)).sum(axis=2) - 1, 0)
+
+    def distribution(self, record: int, coordinate: int) -> CountDistribution:
+        """That of one count."""
+        exposure = float(self.exposures[record])
+        weights, means, scales = self.outlines[record, coordinate]
+        bursts, swings = self.noise[coordinate]
+        scales = scales + swings * (means + scales) + (bursts / exposure if exposure else 0.0)
+        return MixingDistribution(means, weights, scales=scales).predictive(exposure)
+
+    def surprises(self, counts: Floats) -> tuple[Floats, Floats]:
+        """-log10 of the chance of a count this high, and of one this low."""
+        high, low = np.empty((2, *counts.shape))
+        _summed_tails(
+            self.outlines, np.array(self.exposures), self.noise, np.array(counts), high, low
+        )
+        rest = ~(high > _LEAST_BY_DIFFERENCE) & ~np.isnan(counts)
+        if rest.any():
+            records, coordinates = np.nonzero(rest)
+            high[rest], low[rest] = self._exact_tails(records, coordinates, counts[rest])
+        return _surprise(high), _surprise(low)
+
+    def _exact_tails(
+        self, records: np.ndarray, coordinates: np.ndarray, counts: Floats
+    ) -> tuple[Floats, Floats]:
+        from scipy import special
+
+        weights, means, scales = np.moveaxis(self.outlines[records, coordinates], 1, 0)
+        exposures = self.exposures[records, None]
+        bursts, swings = self.noise[coordinates].T[:, :, None]
+        scales = np.maximum(exposures * (scales + swings * (means + scales)) + bursts, _LEAST_SCALE)
+        shapes = exposures * means / scales
+        odds = scales / (1 + scales)
+        y = np.broadcast_to(counts[:, None], shapes.shape)
+        used = (weights > 0) & (shapes > 0)
+        high = np.zeros(shapes.shape)
+        low = np.ones(shapes.shape)
+        high[used] = special.betainc(y[used], shapes[used], odds[used])
+        low[used] = special.betainc(shapes[used], y[used] + 1, 1 / (1 + scales[used]))
+        return (weights * high).sum(axis=1), (weights * low).sum(axis=1)
+
+
+def _surprise(chances: Floats) -> Floats:
+    return np.abs(np.log10(np.clip(chances, _LEAST_CHANCE, 1.0)))
+
+
+@kernel
+def _summed_tails(
+    outlines: Floats, exposures: Floats, noise: Floats, counts: Floats, high: Floats, low: Floats
+) -> None:
+    """P(count >= y) and P(count <= y), by summing from zero. They are NaN where y is large."""
+    for i in range(len(counts)):
+        for k in range(counts.shape[1]):
+            y = counts[i, k]
+            high[i, k] = low[i, k] = math.nan
+            if not y <= _MOST_SUMMED:
+                continue
+            below = at = 0.0
+            for band in range(outlines.shape[3]):
+                mean = exposures[i] * outlines[i, k, MEAN, band]
+                scale = exposures[i] * outlines[i, k, SCALE, band]
+                scale += noise[k, SWINGS] * (mean + scale) + noise[k, BURSTS]
+                shrink = 1.0 / (1.0 + scale)
+                term = outlines[i, k, WEIGHT, band] * exp(-mean * log_slope(1.0 + scale))
+                for count in range(int(y) if term else 0):
+                    below += term
+                    term *= (mean + count * scale) * (shrink / (count + 1))
+                at += term
+            high[i, k] = 1.0 - below
+            low[i, k] = below + at

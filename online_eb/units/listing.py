@@ -1,0 +1,79 @@
+"""The table with one row for each unit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from online_eb.newton.readouts import Readouts, named_scores
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.records import Records
+from online_eb.records.schema import Schema, free_name
+from online_eb.units.fleet import Fleet
+from online_eb.units.table import RECORDS, TOTAL_EXPOSURE
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+def unit_batches(fleet: Fleet, schema: Schema, readouts: Readouts) -> Iterator[pa.RecordBatch]:
+    """Every unit's totals and scores, a block at a time. There is at least one block."""
+    import pyarrow as pa
+
+    for block in list(fleet.table.blocks()) or [slice(0)]:
+        totals = totals_of(fleet, schema, np.arange(*block.indices(len(fleet.table))))
+        scores = fleet.rates(fleet.table.sums(block), readouts)
+        columns = named_scores(scores, readouts, fleet.learner.score_prefixes)
+        arrays = [*totals.columns, *map(pa.array, columns.values())]
+        yield pa.record_batch(arrays, distinct_names([*totals.schema.names, *columns]))
+
+
+def totals_of(fleet: Fleet, schema: Schema, rows: Ints) -> pa.RecordBatch:
+    """For some units: the label, the summed counts and exposure, the group, and `records`."""
+    table = fleet.table
+    cells = table.cells[rows]
+    sums = table.sums(rows)
+    totals = Records(
+        table.total_counts[rows],
+        cells[:, TOTAL_EXPOSURE],
+        sums.groups,
+        sums.labels,
+        table.index.labels.take(rows),
+    )
+    return as_columns(totals, schema, last={"records": _whole(cells[:, RECORDS])})
+
+
+def as_columns(
+    records: Records,
+    schema: Schema,
+    second: dict[str, Any] | None = None,
+    last: dict[str, Any] | None = None,
+) -> pa.RecordBatch:
+    """Records under the schema's names, with other columns after the unit's and at the end."""
+    import pyarrow as pa
+
+    assert records.units is not None
+    columns = [(schema.unit, records.units.cast(pa.string())), *(second or {}).items()]
+    columns += zip(schema.counts, map(_whole, records.counts.T), strict=True)
+    if schema.exposure is not None:
+        columns.append((schema.exposure, records.exposures))
+    if schema.by not in (None, schema.unit) and records.groups is not None:
+        codes = pa.array(records.groups, mask=records.groups < 0)
+        columns.append((schema.by, pa.array(records.labels, pa.string()).take(codes)))
+    columns += (last or {}).items()
+    names = distinct_names([str(name) for name, _ in columns])
+    return pa.record_batch([pa.array(values) for _, values in columns], names)
+
+
+def distinct_names(names: list[str]) -> list[str]:
+    """The same names, with a prefix on any that an earlier one has taken."""
+    distinct: list[str] = []
+    for name in names:
+        distinct.append(free_name(name, distinct))
+    return distinct
+
+
+def _whole(numbers: Floats) -> Ints:
+    return np.minimum(numbers, 2.0**62).astype(np.int64)

@@ -1,0 +1,72 @@
+"""All the units at one moment, each once: as a snapshot to learn G from, and ranked."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from online_eb.limits import MAX_COUNT
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.numerics.arrays import Floats
+from online_eb.records.records import Records
+from online_eb.records.snapshot import Snapshot
+from online_eb.units.table import SQUARES, UnitTable
+
+_LEAST_EXPOSURE = 1e-100
+
+
+def snapshot_of(table: UnitTable, level: float) -> Snapshot:
+    """One record for each unit, from its faded sums. Exposures are divided by `level`."""
+    snapshot = Snapshot.empty(table.dim, has_exposure=True, has_groups=table.has_groups)
+    rng = np.random.default_rng(0)
+    for block in table.blocks():
+        sums = table.sums(block)
+        assert sums.exposures is not None
+        seen = sums.exposures >= _LEAST_EXPOSURE
+        squares = table.cells[block, SQUARES]
+        shares = np.divide(squares, sums.exposures, out=np.ones(len(sums)), where=seen)
+        counts = _as_poisson(np.minimum(sums.counts, MAX_COUNT), shares, rng)
+        counts[~seen] = 0.0
+        exposures = np.where(seen, sums.exposures / level, 0.0)
+        snapshot = snapshot.with_records(
+            dataclasses.replace(sums, counts=counts, exposures=exposures)
+        )
+    return snapshot
+
+
+def _as_poisson(counts: Floats, shares: Floats, rng: np.random.Generator) -> Floats:
+    """Whole counts with the same means as faded ones, and the variance that Poisson counts have.
+
+    A faded count has only a share of that variance, and G would come out too narrow. So it is
+    scaled up to the number of events that it is worth, and each of those is kept by that share.
+    """
+    if (shares == 1).all() and (counts == np.floor(counts)).all():
+        return counts
+    shares = np.clip(shares, 1e-3, 1.0)[:, None]
+    events = np.floor(counts / shares + rng.random(counts.shape))
+    return np.minimum(rng.binomial(events.astype(np.int64), shares), MAX_COUNT).astype(float)
+
+
+def highest(table: UnitTable, prior: MixingDistribution, most: int) -> list[str]:
+    """The units whose first rate is most surely high, the highest first.
+
+    To be quick it takes G for the exponential distribution with the same mean.
+    """
+    head_start = 1 / max(prior.marginal(0).mean, 1e-100)
+    rows = np.empty(0, np.int64)
+    lows = np.empty(0)
+    for block in table.blocks():
+        own = _rough_lows(table.sums(block), head_start)
+        floor = np.partition(own, -most)[-most] if len(own) > most else -np.inf
+        high = np.flatnonzero(own >= floor)
+        rows = np.append(rows, block.start + high)
+        lows = np.append(lows, own[high])
+    best = rows[np.argsort(-lows, kind="stable")[:most]]
+    return table.index.labels.take(best).to_pylist()
+
+
+def _rough_lows(sums: Records, head_start: float) -> Floats:
+    assert sums.exposures is not None
+    shapes = 1 + sums.counts[:, 0]
+    return (shapes - 1.64 * np.sqrt(shapes)) / (head_start + sums.exposures)

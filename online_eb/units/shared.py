@@ -1,0 +1,116 @@
+"""What all the units of a window have in common: a daily cycle, or a shock to the whole fleet."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+
+import numpy as np
+
+from online_eb.numerics.arrays import Floats
+from online_eb.units.forecast import BURSTS, SWINGS, Forecast
+
+_LEAST_UNITS = 3  # with fewer, one unit's trouble could not be told from everyone's
+_LEAST_SPREAD = 0.02  # so that no unit, however busy, counts for more than 50 events
+_OUTLYING = 12.0  # the deviance past which a unit has no say
+_LEAST_JUMP = math.log(2)
+_JUMP_IN_SD = 4.0
+_DOUBT = 10.0
+_SETTLING_WINDOWS = 3
+_LONGEST_SHOCK = 100  # windows, after which the new level is the usual one
+_MEMORY = 1000  # of the usual size of a change, in windows
+
+
+def shared_factor(counts: Floats, forecast: Forecast) -> float:
+    """How many times its forecast the typical unit's count is. Units far from that are left out.
+
+    One event is added to both sides, which keeps the factor of a quiet window above zero.
+    """
+    means = forecast.means.sum(axis=1)
+    bursts, swings = forecast.noise[:, BURSTS], forecast.noise[:, SWINGS]
+    excess = (forecast.means * bursts + forecast.means**2 * (forecast.doubts + swings)).sum(axis=1)
+    watched = means > 1e-100
+    if np.count_nonzero(watched) < _LEAST_UNITS:
+        return 1.0
+    y = counts.sum(axis=1)[watched]
+    means = means[watched]
+    spreads = np.maximum(excess[watched] / means / means, _LEAST_SPREAD)
+
+    factor = _ratio(y, means, spreads, (y.sum() + 1) / (means.sum() + 1))
+    if _deviances(y, factor * means, spreads).max() < _OUTLYING:
+        return factor
+    median = np.quantile(
+        y / means, 0.5, weights=means / (1 + spreads * means), method="inverted_cdf"
+    )
+    starts = [1.0, factor, max(float(median), 1 / (means.sum() + 1))]
+    return min(_without_outliers(y, means, spreads, start) for start in starts)[1]
+
+
+def _ratio(y: Floats, means: Floats, spreads: Floats, factor: float) -> float:
+    """The most likely factor of negative binomial counts, from a guess at it."""
+    for _ in range(3):
+        weights = 1 / (1 + spreads * (factor * means))
+        factor = float((weights @ y + 1) / (weights @ means + 1))
+    return factor
+
+
+def _without_outliers(
+    y: Floats, means: Floats, spreads: Floats, factor: float
+) -> tuple[float, float]:
+    """The misfit and the factor that result from a guess."""
+    deviances = _deviances(y, factor * means, spreads)
+    for _ in range(2):
+        near = deviances < _OUTLYING
+        factor = _ratio(y[near], means[near], spreads[near], factor)
+        deviances = _deviances(y, factor * means, spreads)
+    return float(np.minimum(deviances, _OUTLYING).sum()), factor
+
+
+def _deviances(y: Floats, means: Floats, spreads: Floats) -> Floats:
+    ratios = (1 + spreads * y) / (1 + spreads * means)
+    return 2 * (y * np.log(np.maximum(y, 1) / means) - (y + 1 / spreads) * np.log(ratios))
+
+
+@dataclasses.dataclass
+class ShockDetector:
+    """Tells a sudden change of the whole fleet from its usual ups and downs, once for each."""
+
+    windows: int = 0
+    previous: float = 0.0
+    """The log of the last window's factor."""
+    variance: float = 0.0
+    """Of the changes in that log."""
+    before_shock: float | None = None
+    shock_start: int = 0
+
+    def begins_shock(self, factor: float, expected: float) -> float | None:
+        """The ratio to the window before, if a shock begins. `expected` is at a factor of 1."""
+        level = math.log(factor)
+        previous = self.previous if self.windows else level
+        change = level - previous
+        by_chance = 1 / (1 + expected * max(factor, math.exp(previous)))
+        variance = max(self.variance, 2 * by_chance)
+        variance *= 1 + _DOUBT / max(self.windows, 1)  # a few changes may all have been small
+        limit = max(_JUMP_IN_SD * math.sqrt(variance), _LEAST_JUMP)
+        is_settled = self.windows >= _SETTLING_WINDOWS
+        self.windows += 1
+        self.previous = level
+        usual = min(abs(change), limit) if is_settled else change
+        self.variance += (usual**2 - self.variance) / min(self.windows, _MEMORY)
+        is_jump = is_settled and abs(change) > limit
+        if self.before_shock is None:
+            if is_jump:
+                self.before_shock = previous
+                self.shock_start = self.windows
+            return math.exp(change) if is_jump else None
+        is_return = is_jump and change * (previous - self.before_shock) < 0
+        is_near = abs(level - self.before_shock) < _LEAST_JUMP / 4
+        if is_return or is_near or self.windows - self.shock_start > _LONGEST_SHOCK:
+            self.before_shock = None
+        return None
+
+    def rescale(self, factor: float) -> None:
+        """Hear that factors are from now on this many times what they were."""
+        self.previous += math.log(factor)
+        if self.before_shock is not None:
+            self.before_shock += math.log(factor)

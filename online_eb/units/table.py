@@ -1,0 +1,340 @@
+"""What is kept of each unit: a few sums, in which its past fades."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from online_eb.errors import LimitError
+from online_eb.limits import MAX_GROUPS
+from online_eb.numerics.arrays import Floats, Ints, Mask, enlarged
+from online_eb.numerics.jit import inline, kernel
+from online_eb.records.labels import NO_GROUP
+from online_eb.records.records import Records
+from online_eb.records.snapshot import BLOCK
+from online_eb.units.index import UNKNOWN, UnitIndex
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# The columns of `UnitTable.cells`. After these come the faded counts, and then the total counts.
+TIME = 0  # of the unit's latest record; with no time column, that record's number
+ACTIVE = 1  # the start of the latest window in which it had an event or a row
+RECORDS = 2
+GROUP = 3
+TOTAL_EXPOSURE = 4
+ROUNDING = 5  # what that sum has lost to rounding, so that the order of its terms does not show
+SQUARES = 6  # the exposures times the squares of their weights, which give a faded count's variance
+EXPOSURE = 7  # the exposures times their weights
+COUNTS = 8
+
+_CLOCK_RESET = 64.0  # a record that is so many half-lives late shows that a clock was wrong
+_NEXT_TO_NOTHING = 1e-150
+_GROWTH = 1.125
+_NO_TIMES = np.empty(0)
+
+
+class Step(NamedTuple):
+    """For each of some records, its unit's faded sums without it and with it."""
+
+    before: Records
+    after: Records
+    gaps: Floats
+    """The time since the unit's record before, which is infinite for its first."""
+
+
+class UnitTable:
+    """A row of `cells` for each label of `index`."""
+
+    def __init__(self, dim: int, has_groups: bool) -> None:
+        self.index = UnitIndex()
+        self.dim = dim
+        self.has_groups = has_groups
+        self._groups: dict[str, int] = {}
+        self._cells = np.zeros((0, COUNTS + 2 * dim))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def cells(self) -> Floats:
+        return self._cells[: len(self)]
+
+    @property
+    def group_labels(self) -> list[str]:
+        """What the codes in the column `GROUP` stand for."""
+        return list(self._groups)
+
+    @property
+    def total_counts(self) -> Floats:
+        return self.cells[:, COUNTS + self.dim :]
+
+    def rows_for(self, labels: pa.Array, hashes: Ints | None = None) -> Ints:
+        """Each label's row. A new unit gets an empty one."""
+        rows = self.index.add(labels, hashes)
+        if len(self) > len(self._cells):
+            try:  # in place, so that the largest array of all is never held twice
+                self._cells.resize((math.ceil(_GROWTH * len(self)), self._cells.shape[1]))
+            except ValueError:  # something still has a view of it
+                self._cells = enlarged(self._cells, len(self))
+        return rows
+
+    def group_codes(self, groups: Ints | None, labels: Sequence[str]) -> Ints:
+        """Indices into `labels`, as indices into `group_labels`, which gains any new ones."""
+        if groups is None:
+            return np.empty(0, np.int64)
+        used, firsts = np.unique(groups, return_index=True)
+        codes = np.full(len(labels) + 1, NO_GROUP)
+        for code in used[np.argsort(firsts)].tolist():
+            if code != NO_GROUP:
+                codes[code] = self._groups.setdefault(labels[code], len(self._groups))
+        if len(self._groups) > MAX_GROUPS:
+            raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
+        return codes[groups]
+
+    def sums(self, rows: slice | Ints = slice(None)) -> Records:
+        """The faded sums of some units, each as of its own latest record."""
+        cells = self.cells[rows]
+        counts = cells[:, COUNTS : COUNTS + self.dim].copy()
+        groups = cells[:, GROUP].astype(np.int64) if self.has_groups else None
+        return Records(counts, cells[:, EXPOSURE].copy(), groups, self.group_labels)
+
+    def blocks(self) -> Iterator[slice]:
+        """All the rows, so many at a time that working on them takes little memory."""
+        return (slice(start, start + BLOCK) for start in range(0, len(self), BLOCK))
+
+    def preview(self, rows: Ints, records: Records, half_life: float) -> Step:
+        """What each record would do to its unit's sums. A row may be `UNKNOWN`."""
+        return self._step(rows, records, records, half_life, keep=False)
+
+    def advance(self, rows: Ints, records: Records, evidence: Records, half_life: float) -> Step:
+        """Add records in order: to the totals as they are, and to the faded sums as `evidence`."""
+        if self.has_groups:
+            self._cells[rows, GROUP] = self.group_codes(records.groups, records.labels)
+        return self._step(rows, records, evidence, half_life, keep=True)
+
+    def _step(
+        self, rows: Ints, records: Records, evidence: Records, half_life: float, keep: bool
+    ) -> Step:
+        before, after = np.empty((2, len(rows), 1 + self.dim))
+        gaps = np.empty(len(rows))
+        times = _NO_TIMES if records.times is None else np.array(records.times)
+        terms = _side_by_side(records), _side_by_side(evidence)
+        _advance(self._cells, rows, times, *terms, half_life, keep, before, after, gaps)
+        groups = records.groups, records.labels
+        return Step(
+            Records(before[:, 1:], before[:, 0], *groups),
+            Records(after[:, 1:], after[:, 0], *groups),
+            gaps,
+        )
+
+    def add_records(self, records: Records, half_life: float) -> None:
+        """Add records in any order. With no times, nothing fades."""
+        terms = _side_by_side(records)
+        cells = np.zeros((len(records), self._cells.shape[1]))
+        cells[:, TIME] = 0.0 if records.times is None else records.times
+        cells[:, RECORDS] = 1.0
+        cells[:, GROUP] = NO_GROUP if records.groups is None else records.groups
+        cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = terms[:, :1]
+        cells[:, COUNTS:] = np.tile(terms[:, 1:], 2)
+        self._add_cells(records.units, cells, records.labels, half_life, 0.0)
+
+    def add_table(self, other: UnitTable, half_life: float, window: float = 0.0) -> None:
+        """Add another table's units. One that is in both is added up.
+
+        Given a `window`, exposures are numbers of such windows, and a time for which both tables
+        have watched a unit counts once.
+        """
+        labels = other.index.labels
+        for block in other.blocks():
+            cells = other.cells[block].copy()
+            self._add_cells(labels[block], cells, other.group_labels, half_life, window)
+
+    def _add_cells(
+        self, units: pa.Array, cells: Floats, labels: Sequence[str], half_life: float, window: float
+    ) -> None:
+        rows = self.rows_for(units)
+        ranks = np.zeros(1, np.int64)
+        cells[:, GROUP] = (
+            self.group_codes(cells[:, GROUP].astype(np.int64), labels)
+            if self.has_groups
+            else NO_GROUP
+        )
+        if self._groups:
+            ranks = np.append(np.argsort(np.argsort(self.group_labels)), NO_GROUP)
+        _add_rows(self._cells, rows, cells, ranks, half_life, window)
+
+    def keep_only(self, rows: Ints | Mask) -> None:
+        """Drop all other units, and put these in the order given."""
+        cells = self.cells
+        self.index = self.index.only(rows)
+        for column in cells.T:  # one at a time, to need little more memory
+            column[: len(self)] = column[rows]
+        cells[len(self) :] = 0.0
+
+    def sort(self) -> None:
+        """Put the units in the order of their labels, with whole numbers by their value."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        labels = self.index.labels
+        keys = {"label": labels}
+        if pc.all(pc.ascii_is_decimal(labels)).as_py():
+            keys = {"length": pc.binary_length(labels), **keys}
+        order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
+        self.keep_only(order.to_numpy().view(np.int64))
+        if self.has_groups:
+            groups, names = self.cells[:, GROUP].astype(np.int64), self.group_labels
+            self._groups = {}
+            self.cells[:, GROUP] = self.group_codes(groups, names)
+
+    def get_state(self) -> dict[str, Any]:
+        """The table, as plain data that shares its memory."""
+        return {**self.index.get_state(), "cells": self.cells, "groups": self.group_labels}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], dim: int, has_groups: bool) -> Self:
+        """The table that `get_state` gave. It takes the cells out of `state`."""
+        table = cls(dim, has_groups)
+        table.index = UnitIndex.from_state(state)
+        table._groups = {label: code for code, label in enumerate(state["groups"])}
+        table._cells = np.require(state.pop("cells"), float, ["C", "W"])
+        if table._cells.shape != (len(table), COUNTS + 2 * dim):
+            raise ValueError("its units' sums do not fit their labels")
+        if not all(np.isfinite(table.cells[block]).all() for block in table.blocks()):
+            raise ValueError("its units' sums are not all numbers")
+        return table
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_state, (self.get_state(), self.dim, self.has_groups)
+
+
+def _side_by_side(records: Records) -> Floats:
+    """Each record's exposure, and then its counts."""
+    terms = np.empty((len(records), 1 + records.counts.shape[1]))
+    terms[:, 0] = 1.0 if records.exposures is None else records.exposures
+    terms[:, 1:] = records.counts
+    return terms
+
+
+@inline
+def _is_empty(cell: Floats) -> bool:
+    return cell[RECORDS] == 0.0 and cell[TOTAL_EXPOSURE] == 0.0  # a roster's unit has an exposure
+
+
+@inline
+def _weight(age: float, half_life: float) -> float:
+    return 1.0 if age <= 0.0 or half_life == math.inf else math.exp2(-age / half_life)
+
+
+@inline
+def _add_exactly(cell: Floats, exposure: float) -> None:
+    """Add to the total exposure, and keep the rounding error (Knuth's two-sum)."""
+    total = cell[TOTAL_EXPOSURE] + exposure
+    taken = total - cell[TOTAL_EXPOSURE]
+    lost = (cell[TOTAL_EXPOSURE] - (total - taken)) + (exposure - taken) + cell[ROUNDING]
+    cell[TOTAL_EXPOSURE] = total + lost
+    cell[ROUNDING] = lost - (cell[TOTAL_EXPOSURE] - total)
+
+
+@kernel
+def _advance(
+    cells: Floats,
+    rows: Ints,
+    times: Floats,
+    terms: Floats,
+    evidence: Floats,
+    half_life: float,
+    keep: bool,
+    before: Floats,
+    after: Floats,
+    gaps: Floats,
+) -> None:
+    """Rows of `terms`, `evidence`, `before` and `after` hold an exposure and then the counts."""
+    width = terms.shape[1]
+    for i in range(len(rows)):
+        row = rows[i]
+        is_new = row == UNKNOWN or _is_empty(cells[row])
+        latest = 0.0 if is_new else cells[row, TIME]
+        time = times[i] if len(times) else latest + 1.0
+        if math.isnan(time):
+            time = latest
+        if is_new or latest - time > _CLOCK_RESET * half_life:
+            latest = time
+        fade = _weight(time - latest, half_life)
+        if is_new or fade * cells[row, EXPOSURE] < _NEXT_TO_NOTHING:
+            fade = 0.0
+        weight = _weight(latest - time, half_life)  # a late record has faded already
+        for k in range(width):
+            before[i, k] = fade * cells[row, EXPOSURE + k] if fade else 0.0
+            after[i, k] = before[i, k] + weight * evidence[i, k]
+        gaps[i] = math.inf if is_new else max(time - latest, 0.0)
+        if keep:
+            cell = cells[row]
+            cell[TIME] = max(time, latest)
+            cell[RECORDS] += 1.0
+            cell[SQUARES] = fade * fade * cell[SQUARES] + weight * weight * evidence[i, 0]
+            _add_exactly(cell, terms[i, 0])
+            for k in range(width):
+                cell[EXPOSURE + k] = after[i, k]
+            for k in range(1, width):
+                cell[EXPOSURE + width - 1 + k] += terms[i, k]
+
+
+@kernel
+def _add_rows(
+    cells: Floats, rows: Ints, others: Floats, group_ranks: Ints, half_life: float, window: float
+) -> None:
+    dim = (cells.shape[1] - COUNTS) // 2
+    for i in range(len(rows)):
+        cell = cells[rows[i]]
+        other = others[i]
+        if _is_empty(cell):
+            for k in range(len(cell)):
+                cell[k] = other[k]
+            continue
+        lead = other[TIME] - cell[TIME]
+        ours = _weight(lead, half_life)
+        theirs = _weight(-lead, half_life)
+        shared = _watched_by_both(cell, other, window)
+        if shared:  # their rates add up, so their sums must be over like lengths of time
+            ours *= _stretch(cell, _weight(window, half_life))
+            theirs *= _stretch(other, _weight(window, half_life))
+        squares = ours * ours * cell[SQUARES], theirs * theirs * other[SQUARES]
+        exposures = ours * cell[EXPOSURE], theirs * other[EXPOSURE]
+        cell[SQUARES] = squares[0] + squares[1] - shared * min(squares)
+        cell[EXPOSURE] = exposures[0] + exposures[1] - shared * min(exposures)
+        twice = shared * min(cell[TOTAL_EXPOSURE], other[TOTAL_EXPOSURE])
+        _add_exactly(cell, other[TOTAL_EXPOSURE] - twice)
+        _add_exactly(cell, other[ROUNDING])
+        for k in range(COUNTS, COUNTS + dim):
+            cell[k] = ours * cell[k] + theirs * other[k]
+            cell[k + dim] += other[k + dim]
+        # The latest record names the group, and the labels' order settles a tie.
+        outranks = group_ranks[int(other[GROUP])] > group_ranks[int(cell[GROUP])]
+        if lead > 0.0 or (lead == 0.0 and outranks):
+            cell[GROUP] = other[GROUP]
+        cell[TIME] = max(cell[TIME], other[TIME])
+        cell[ACTIVE] = max(cell[ACTIVE], other[ACTIVE])
+        cell[RECORDS] += other[RECORDS]
+
+
+@inline
+def _watched_by_both(one: Floats, other: Floats, window: float) -> float:
+    """The share of the shorter of two spans of windows that also lies in the longer."""
+    lengths = window * one[TOTAL_EXPOSURE], window * other[TOTAL_EXPOSURE]
+    if min(lengths) == 0.0:
+        return 0.0
+    start = max(one[TIME] - lengths[0], other[TIME] - lengths[1])
+    return min(max(min(one[TIME], other[TIME]) - start, 0.0) / min(lengths), 1.0)
+
+
+@inline
+def _stretch(cell: Floats, fade: float) -> float:
+    """The exposure that a unit would have if each of its windows faded so, over what it has."""
+    windows = cell[TOTAL_EXPOSURE]
+    wanted = windows if fade == 1.0 else (1.0 - fade**windows) / (1.0 - fade)
+    return wanted / cell[EXPOSURE] if cell[EXPOSURE] else 1.0
