@@ -179,21 +179,26 @@ def speed() -> None:
 
 
 def events() -> None:
+    for units in (1000, 10_000):
+        count_events(units)
+
+
+def count_events(units: int) -> None:
     rng = np.random.default_rng(0)
     size = 2 * 10**7
     times = np.sort(rng.integers(0, 86_400_000, size)) + 1_700_000_000_000
     table = pa.table(
-        {"host": names(rng.integers(0, 10_000, size)), "ts": pa.array(times, pa.timestamp("ms"))}
+        {"host": names(rng.integers(0, units, size)), "ts": pa.array(times, pa.timestamp("ms"))}
     )
     pyarrow.parquet.write_table(table, "events.parquet")
     for name, flags, windows in [
         ("fit", "--output units.parquet", []),
-        ("stream", "--time ts --window 5m --flush --state events --output rows.parquet", ["5m"]),
+        ("stream", f"--time ts --window 5m --flush --state {units} --output rows.parquet", ["5m"]),
     ]:
         ours = online_eb(f"{name} events.parquet --events --unit host {flags}")
         arrow = process(sys.executable, "-c", GROUP_BY, "events.parquet", *windows)
         print(
-            f"{name}, 2 x 10^7 events of 10,000 units: {ours}, {size / ours.seconds:,.0f} a "
+            f"{name}, 2 x 10^7 events of {units:,} units: {ours}, {size / ours.seconds:,.0f} a "
             f"second, {ours.seconds / arrow.seconds:.1f} times pyarrow's group_by"
         )
 

@@ -5,8 +5,10 @@ import pickle
 import tarfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from frozen.freeze import LABELS, answers
+from frozen.freeze import LABELS, WINDOWS, answers
+from processes import run
 
 from online_eb import MixingDistribution, load
 from online_eb.batch import Snapshot
@@ -37,6 +39,11 @@ def samples(request, tmp_path_factory):
     with tarfile.open(request.param) as archive:
         archive.extractall(folder, filter="data")
     return folder
+
+
+def since(version):
+    """Runs a test on the samples of this version and later ones."""
+    return pytest.mark.parametrize("samples", ARCHIVES[version - 1 :], indirect=True)
 
 
 def opened(path):
@@ -91,3 +98,20 @@ def test_other_pickled_objects_open(samples):
     assert objects["robbins"].posterior_mean(4) == pytest.approx(5 * 11 / 10)
     assert objects["comparison"].verdict.startswith("At n = 60")
     assert objects["dataset"].sample(3).counts.shape == (3,)
+
+
+@since(3)
+@pytest.mark.parametrize("suffix", ["oeb", "pickle"])
+@pytest.mark.parametrize("kind", ["tracker", "tracker-monitored"])
+def test_a_tracker_goes_on_as_in_the_release_that_wrote_it(samples, kind, suffix):
+    found, wanted = answers(opened(samples / f"{kind}.{suffix}")), expected(samples, kind)
+    assert found["n"] == wanted["n"]
+    assert found["scores"] == pytest.approx(wanted["scores"], rel=1e-4)
+
+
+@since(3)
+def test_open_windows_are_still_there(samples, monkeypatch):
+    monkeypatch.chdir(samples)
+    before = pd.read_csv("windows.csv")["count"].sum()
+    assert run(f"{WINDOWS} --flush") == 0
+    assert before < pd.read_csv("windows.csv")["count"].sum() == 300

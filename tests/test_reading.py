@@ -362,7 +362,7 @@ def test_past_a_limit_is_refused_under_a_memory_cap(name, start):
 def test_a_huge_model_file_is_refused_unread(start):
     with open("m", "wb") as file:
         file.write(b"\x89OEB\r\n\x1a\n")
-        file.truncate(2**33)
+        file.truncate(2**35)
     process = start("show m", prelude=CAPPED)
     assert process.finish() == 1
     assert "above a model's limit" in process.said

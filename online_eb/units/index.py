@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 UNKNOWN = -1
 
 _FULLEST = 0.7
+_AT_ONCE = 2**20
 _ROW_BITS = 2**31 - 1  # a slot holds its row plus one here, and the label's hash in the bits above
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
@@ -73,11 +74,13 @@ class UnitIndex:
                 "one model: split the units among several models, as by Kafka partition"
             )
 
-    def only(self, rows: Ints | Mask) -> UnitIndex:
-        """An index of some of the rows, in the order given."""
-        index = UnitIndex()
-        index.add(self.labels.filter(rows) if rows.dtype == bool else self.labels.take(rows))
-        return index
+    def keep_only(self, rows: Ints | Mask) -> None:
+        """Drop all other labels, and number these in the order given."""
+        del self._slots  # each array goes as soon as it can, to make room for the copies
+        labels = self.labels.filter(rows) if rows.dtype == bool else self.labels.take(rows)
+        offsets, text = text_buffers(labels)
+        del self._offsets, self._text
+        self._take_over(offsets, text)
 
     def get_state(self) -> dict[str, Any]:
         """The labels, as plain data that shares their memory."""
@@ -88,13 +91,18 @@ class UnitIndex:
     def from_state(cls, state: dict[str, Any]) -> Self:
         """The index that `get_state` gave. It takes over the arrays."""
         index = cls()
-        index._offsets = np.require(state["offsets"], np.int64, ["C", "W"])
-        index._text = np.require(state["text"], np.uint8, ["C", "W"])
-        index._size = len(index._offsets) - 1
-        index.labels.validate(full=True)  # bad offsets would lead a kernel astray
-        index._slots = _empty_slots(index._size)
-        _fill_slots(hashes_of(index.labels), index._slots)
+        from_buffers(state["offsets"], state["text"]).validate(full=True)  # or a kernel may stray
+        index._take_over(state["offsets"], state["text"])
         return index
+
+    def _take_over(self, offsets: Ints, text: Bytes) -> None:
+        self._offsets = np.require(offsets, np.int64, ["C", "W"])
+        self._text = np.require(text, np.uint8, ["C", "W"])
+        self._size = len(offsets) - 1
+        self._slots = _empty_slots(self._size)
+        labels = self.labels
+        for start in range(0, self._size, _AT_ONCE):
+            _fill_slots(hashes_of(labels[start : start + _AT_ONCE]), start, self._slots)
 
     def _look_up(self, labels: pa.Array, hashes: Ints | None, add: bool) -> Ints:
         hashes = hashes_of(labels) if hashes is None else hashes
@@ -135,9 +143,9 @@ def _place(entry: int, slots: Ints) -> None:
 
 
 @kernel
-def _fill_slots(hashes: Ints, slots: Ints) -> None:
-    for row in range(len(hashes)):
-        _place(hashes[row] << 31 | row + 1, slots)
+def _fill_slots(hashes: Ints, first_row: int, slots: Ints) -> None:
+    for i in range(len(hashes)):
+        _place(hashes[i] << 31 | first_row + i + 1, slots)
 
 
 @kernel

@@ -13,6 +13,7 @@ from online_eb.units.forecast import BURSTS, SWINGS, Forecast
 _LEAST_UNITS = 3  # with fewer, one unit's trouble could not be told from everyone's
 _LEAST_SPREAD = 0.02  # so that no unit, however busy, counts for more than 50 events
 _OUTLYING = 12.0  # the deviance past which a unit has no say
+_NEARLY_ALL = 0.99
 _LEAST_JUMP = math.log(2)
 _JUMP_IN_SD = 4.0
 _DOUBT = 10.0
@@ -37,8 +38,9 @@ def shared_factor(counts: Floats, forecast: Forecast) -> float:
     spreads = np.maximum(excess[watched] / means / means, _LEAST_SPREAD)
 
     factor = _ratio(y, means, spreads, (y.sum() + 1) / (means.sum() + 1))
-    if _deviances(y, factor * means, spreads).max() < _OUTLYING:
-        return factor
+    near = _deviances(y, factor * means, spreads) < _OUTLYING
+    if y[near].sum() >= _NEARLY_ALL * y.sum() and near.mean() > _NEARLY_ALL:
+        return _ratio(y[near], means[near], spreads[near], factor)
     median = np.quantile(
         y / means, 0.5, weights=means / (1 + spreads * means), method="inverted_cdf"
     )

@@ -112,8 +112,8 @@ class UnitTable:
 
     def advance(self, rows: Ints, records: Records, evidence: Records, half_life: float) -> Step:
         """Add records in order: to the totals as they are, and to the faded sums as `evidence`."""
-        if self.has_groups:
-            self._cells[rows, GROUP] = self.group_codes(records.groups, records.labels)
+        groups = self.group_codes(records.groups, records.labels)
+        self._cells[rows, GROUP] = groups if self.has_groups else NO_GROUP
         return self._step(rows, records, evidence, half_life, keep=True)
 
     def _step(
@@ -133,14 +133,12 @@ class UnitTable:
 
     def add_records(self, records: Records, half_life: float) -> None:
         """Add records in any order. With no times, nothing fades."""
+        times = np.zeros(len(records)) if records.times is None else np.array(records.times)
+        groups = self.group_codes(records.groups, records.labels)
+        rows = self.rows_for(records.units)
+        scratch = np.zeros(self._cells.shape[1])
         terms = _side_by_side(records)
-        cells = np.zeros((len(records), self._cells.shape[1]))
-        cells[:, TIME] = 0.0 if records.times is None else records.times
-        cells[:, RECORDS] = 1.0
-        cells[:, GROUP] = NO_GROUP if records.groups is None else records.groups
-        cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = terms[:, :1]
-        cells[:, COUNTS:] = np.tile(terms[:, 1:], 2)
-        self._add_cells(records.units, cells, records.labels, half_life, 0.0)
+        _add_records(self._cells, rows, times, groups, terms, self._group_ranks, half_life, scratch)
 
     def add_table(self, other: UnitTable, half_life: float, window: float = 0.0) -> None:
         """Add another table's units. One that is in both is added up.
@@ -151,41 +149,27 @@ class UnitTable:
         labels = other.index.labels
         for block in other.blocks():
             cells = other.cells[block].copy()
-            self._add_cells(labels[block], cells, other.group_labels, half_life, window)
+            if self.has_groups:
+                cells[:, GROUP] = self.group_codes(other.sums(block).groups, other.group_labels)
+            rows = self.rows_for(labels[block])
+            _add_rows(self._cells, rows, cells, self._group_ranks, half_life, window)
 
-    def _add_cells(
-        self, units: pa.Array, cells: Floats, labels: Sequence[str], half_life: float, window: float
-    ) -> None:
-        rows = self.rows_for(units)
-        ranks = np.zeros(1, np.int64)
-        cells[:, GROUP] = (
-            self.group_codes(cells[:, GROUP].astype(np.int64), labels)
-            if self.has_groups
-            else NO_GROUP
-        )
-        if self._groups:
-            ranks = np.append(np.argsort(np.argsort(self.group_labels)), NO_GROUP)
-        _add_rows(self._cells, rows, cells, ranks, half_life, window)
+    @property
+    def _group_ranks(self) -> Ints:
+        """Each group's place among the sorted labels, and last that of no group."""
+        return np.append(np.argsort(np.argsort(self.group_labels)), NO_GROUP)
 
     def keep_only(self, rows: Ints | Mask) -> None:
         """Drop all other units, and put these in the order given."""
         cells = self.cells
-        self.index = self.index.only(rows)
+        self.index.keep_only(rows)
         for column in cells.T:  # one at a time, to need little more memory
             column[: len(self)] = column[rows]
         cells[len(self) :] = 0.0
 
     def sort(self) -> None:
         """Put the units in the order of their labels, with whole numbers by their value."""
-        import pyarrow as pa
-        import pyarrow.compute as pc
-
-        labels = self.index.labels
-        keys = {"label": labels}
-        if pc.all(pc.ascii_is_decimal(labels)).as_py():
-            keys = {"length": pc.binary_length(labels), **keys}
-        order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
-        self.keep_only(order.to_numpy().view(np.int64))
+        self.keep_only(_sorting(self.index.labels))
         if self.has_groups:
             groups, names = self.cells[:, GROUP].astype(np.int64), self.group_labels
             self._groups = {}
@@ -210,6 +194,17 @@ class UnitTable:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_state, (self.get_state(), self.dim, self.has_groups)
+
+
+def _sorting(labels: pa.Array) -> Ints:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    keys = {"label": labels}
+    if pc.all(pc.ascii_is_decimal(labels)).as_py():
+        keys = {"length": pc.binary_length(labels), **keys}
+    order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
+    return order.to_numpy().view(np.int64)
 
 
 def _side_by_side(records: Records) -> Floats:
@@ -285,41 +280,69 @@ def _advance(
 
 
 @kernel
+def _add_records(
+    cells: Floats,
+    rows: Ints,
+    times: Floats,
+    groups: Ints,
+    terms: Floats,
+    group_ranks: Ints,
+    half_life: float,
+    single: Floats,
+) -> None:
+    """Lay each record out in `single`, as if it were all that its unit had, and add that."""
+    dim = terms.shape[1] - 1
+    single[RECORDS] = 1.0
+    for i in range(len(rows)):
+        single[TIME] = times[i]
+        single[GROUP] = groups[i] if len(groups) else NO_GROUP
+        single[TOTAL_EXPOSURE] = single[SQUARES] = single[EXPOSURE] = terms[i, 0]
+        for k in range(dim):
+            single[COUNTS + k] = single[COUNTS + dim + k] = terms[i, 1 + k]
+        _add_row(cells[rows[i]], single, group_ranks, half_life, 0.0)
+
+
+@kernel
 def _add_rows(
     cells: Floats, rows: Ints, others: Floats, group_ranks: Ints, half_life: float, window: float
 ) -> None:
-    dim = (cells.shape[1] - COUNTS) // 2
     for i in range(len(rows)):
-        cell = cells[rows[i]]
-        other = others[i]
-        if _is_empty(cell):
-            for k in range(len(cell)):
-                cell[k] = other[k]
-            continue
-        lead = other[TIME] - cell[TIME]
-        ours = _weight(lead, half_life)
-        theirs = _weight(-lead, half_life)
-        shared = _watched_by_both(cell, other, window)
-        if shared:  # their rates add up, so their sums must be over like lengths of time
-            ours *= _stretch(cell, _weight(window, half_life))
-            theirs *= _stretch(other, _weight(window, half_life))
-        squares = ours * ours * cell[SQUARES], theirs * theirs * other[SQUARES]
-        exposures = ours * cell[EXPOSURE], theirs * other[EXPOSURE]
-        cell[SQUARES] = squares[0] + squares[1] - shared * min(squares)
-        cell[EXPOSURE] = exposures[0] + exposures[1] - shared * min(exposures)
-        twice = shared * min(cell[TOTAL_EXPOSURE], other[TOTAL_EXPOSURE])
-        _add_exactly(cell, other[TOTAL_EXPOSURE] - twice)
-        _add_exactly(cell, other[ROUNDING])
-        for k in range(COUNTS, COUNTS + dim):
-            cell[k] = ours * cell[k] + theirs * other[k]
-            cell[k + dim] += other[k + dim]
-        # The latest record names the group, and the labels' order settles a tie.
-        outranks = group_ranks[int(other[GROUP])] > group_ranks[int(cell[GROUP])]
-        if lead > 0.0 or (lead == 0.0 and outranks):
-            cell[GROUP] = other[GROUP]
-        cell[TIME] = max(cell[TIME], other[TIME])
-        cell[ACTIVE] = max(cell[ACTIVE], other[ACTIVE])
-        cell[RECORDS] += other[RECORDS]
+        _add_row(cells[rows[i]], others[i], group_ranks, half_life, window)
+
+
+@inline
+def _add_row(
+    cell: Floats, other: Floats, group_ranks: Ints, half_life: float, window: float
+) -> None:
+    dim = (len(cell) - COUNTS) // 2
+    if _is_empty(cell):
+        for k in range(len(cell)):
+            cell[k] = other[k]
+        return
+    lead = other[TIME] - cell[TIME]
+    ours = _weight(lead, half_life)
+    theirs = _weight(-lead, half_life)
+    shared = _watched_by_both(cell, other, window)
+    if shared:  # their rates add up, so their sums must be over like lengths of time
+        ours *= _stretch(cell, _weight(window, half_life))
+        theirs *= _stretch(other, _weight(window, half_life))
+    squares = ours * ours * cell[SQUARES], theirs * theirs * other[SQUARES]
+    exposures = ours * cell[EXPOSURE], theirs * other[EXPOSURE]
+    cell[SQUARES] = squares[0] + squares[1] - shared * min(squares)
+    cell[EXPOSURE] = exposures[0] + exposures[1] - shared * min(exposures)
+    twice = shared * min(cell[TOTAL_EXPOSURE], other[TOTAL_EXPOSURE])
+    _add_exactly(cell, other[TOTAL_EXPOSURE] - twice)
+    _add_exactly(cell, other[ROUNDING])
+    for k in range(COUNTS, COUNTS + dim):
+        cell[k] = ours * cell[k] + theirs * other[k]
+        cell[k + dim] += other[k + dim]
+    # The latest record names the group, and the labels' order settles a tie.
+    outranks = group_ranks[int(other[GROUP])] > group_ranks[int(cell[GROUP])]
+    if lead > 0.0 or (lead == 0.0 and outranks):
+        cell[GROUP] = other[GROUP]
+    cell[TIME] = max(cell[TIME], other[TIME])
+    cell[ACTIVE] = max(cell[ACTIVE], other[ACTIVE])
+    cell[RECORDS] += other[RECORDS]
 
 
 @inline

@@ -1,7 +1,7 @@
 """Writes the frozen samples of the release that is installed: `python freeze.py OUTPUT.tar.xz`.
 
-The archive holds a model file and a pickle of each kind of learner and monitor, a pickle of each
-other public object, and `expected.json`, which says what each model answered after going on.
+The archive holds a model file and a pickle of each kind of model, a pickle of each other public
+object, a state folder, and `expected.json`, which says what each model answered after going on.
 """
 
 import contextlib
@@ -22,9 +22,11 @@ from online_eb import (
     MergingMonitor,
     MixingDistribution,
     NewtonPoissonEB,
+    UnitTracker,
     fit_files,
 )
 from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
+from online_eb.cli import main
 from online_eb.datasets import UNIFORM, PoissonMixture
 
 LABELS = {
@@ -44,6 +46,7 @@ def rows(start, stop):
     """Records that no library's random numbers have a hand in."""
     return [
         {"a": 1 + i * i % 11, "b": i % 4, "e": 0.5 + i % 3, "g": "xyz"[i % 7 % 3]}
+        | {"u": f"unit-{i % 22}", "t": i // 10}
         for i in range(start, stop)
     ]
 
@@ -85,6 +88,13 @@ def models():
         for x in rows(0, size):
             model.learn_one(x)
         yield name, model
+    trackers = {
+        "tracker": UnitTracker(NewtonPoissonEB("a", "e", by="g"), "u", "t"),
+        "tracker-monitored": MergingMonitor(UnitTracker(NewtonPoissonEB("a"), "u", half_life=5)),
+    }
+    for name, model in trackers.items():
+        model.learn_many(pd.DataFrame(rows(0, 300)))
+        yield name, model
     pd.DataFrame(rows(0, 300)).to_csv("in.csv", index=False)
     yield "fitted", fit_files("in.csv", NewtonPoissonEB("a", "e"))
 
@@ -120,6 +130,19 @@ def others():
     }
 
 
+WINDOWS = (
+    "stream events.csv --events --unit u --time t --window 2 --output windows.csv --state windows"
+)
+
+
+def windowed_stream():
+    """A state that was stopped with windows open."""
+    pd.DataFrame(rows(0, 300)).to_csv("events.csv", index=False)
+    assert main(WINDOWS.split()) == 0
+    for name in ("events.csv", "windows.csv", "windows/checkpoint.oeb"):
+        yield name, Path(name).read_bytes()
+
+
 def samples():
     expected = {}
     for name, model in [*models(), ("labels", labelled())]:
@@ -130,6 +153,7 @@ def samples():
             expected[name] = {kind: model.prior_for(label).mean for kind, label in LABELS.items()}
         else:
             expected[name] = answers(model)
+    yield from windowed_stream()
     yield "others.pickle", pickle.dumps(others())
     yield "expected.json", json.dumps(expected).encode()
 
