@@ -28,7 +28,7 @@ from online_eb.refining.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).with_name("cases") / "estimates"
 
 
 def learnt(data, cls=NewtonPoissonEB, **options):

@@ -15,7 +15,7 @@ from online_eb.jobs.demo import RAND
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
-CASES = Path(__file__).with_name("cases")
+CASES = Path(__file__).with_name("cases") / "estimates"
 
 
 def test_a_grid_that_is_too_short_misfits(rng):

@@ -149,6 +149,11 @@ def _stream(command: Parser) -> None:
         type=float,
         help="checkpoint this long after any change (default: 5, or more for a large state)",
     )
+    checkpoints.add_argument(
+        "--skip-lost",
+        action="store_true",
+        help="go on when unread messages or rotated files have been deleted",
+    )
     _add_read_options(command)
 
     kafka = command.add_argument_group("Kafka")
@@ -160,9 +165,6 @@ def _stream(command: Parser) -> None:
     )
     kafka.add_argument(
         "--group", metavar="NAME", help="also commit offsets to this consumer group, for lag tools"
-    )
-    kafka.add_argument(
-        "--skip-lost", action="store_true", help="go on when retention has deleted unread messages"
     )
 
 
@@ -419,11 +421,21 @@ def _add_read_options(command: Parser) -> Group:
         choices=[".", ","],
         help="the decimal mark, . or , which settles what 1.234 is",
     )
+    group.add_argument(
+        "--delimiter",
+        metavar="X",
+        help="what separates columns: one character, tab, space, or none for a single column",
+    )
+    group.add_argument(
+        "--no-header",
+        action="store_true",
+        help="the first row is data; columns are column_1, column_2 and so on",
+    )
     group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 1")
     group.add_argument(
         "--keep-total",
         action="store_true",
-        help="a last row labelled Total is a unit like any other",
+        help="rows that look like totals or footers are units like any other",
     )
     return group
 

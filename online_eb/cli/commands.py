@@ -85,6 +85,7 @@ def stream(args: Namespace) -> None:
         **_read_options(args),
     )
     with source:
+        source.exclude(args.state, *([Path(args.output)] if args.output else []))
         taken = _given(args.exposure, args.by, args.unit, args.time)
         counts = _named_counts(args) or counts_in_stream(source, args.state, taken)
         model = _model(counts, args, memory=args.memory)
@@ -251,7 +252,8 @@ def _given(*columns: str | None) -> list[str]:
 
 
 def _read_options(args: Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in ("encoding", "decimal", "sheet", "keep_total")}
+    names = "encoding", "decimal", "sheet", "keep_total", "delimiter", "no_header"
+    return {name: getattr(args, name) for name in names}
 
 
 def _check_rules(rules: Sequence[str]) -> None:

@@ -26,9 +26,11 @@ def rows_summary(provenance: Provenance, scored: bool) -> str:
     stats = provenance.row_stats
     verb = "Scored" if scored else "Used"
     text = (
-        f"{verb} {stats.rows - stats.empty - stats.invalid:,} of {stats.rows:,} rows; "
+        f"{verb} {stats.rows - stats.unused:,} of {stats.rows:,} rows; "
         f"{stats.empty:,} had an empty count and {stats.invalid:,} were invalid."
     )
+    if stats.totals:
+        text += f" Left out {stats.totals:,} as totals or footers."
     if flagged := provenance.scoring.get("flagged"):
         text += f" Flagged {' and '.join(f'{units:,}' for units in flagged)}."
     return text

@@ -7,12 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from online_eb.errors import InputError
 from online_eb.io.cells import Cells, JsonCells
 from online_eb.io.identities import read_identities
-from online_eb.io.non_records import closing_total, repeated_headers
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows, described
@@ -41,6 +39,8 @@ class Batch:
     """The wanted columns that none of `rows` has."""
     reason: Callable[[int], str]
     """Why one of `rows` is not valid."""
+    unchecked: Records | None = None
+    """Each of `rows` as a record, valid or not, with NaN for what is no number."""
     has_no_time: bool = False
     """Whether `rows` should have times, and not one could be read."""
     added: pa.RecordBatch | None = None
@@ -68,20 +68,25 @@ class Batch:
             frequencies=None if self.frequencies is None else self.frequencies[kept],
         )
 
-    def rejecting(self, records: Mask, reason: Callable[[int], str]) -> Batch:
-        """The same rows, with some of its records made invalid. `reason` takes a record's index."""
-        places = np.flatnonzero(self.valid)[records]
+    def rejecting(self, reasons: dict[int, str]) -> Batch:
+        """The same rows, with some made invalid. They are given by their places in this batch."""
         valid = self.valid.copy()
-        valid[places] = False
-        rejected = dict(
-            zip(self.indices[places].tolist(), np.flatnonzero(records).tolist(), strict=True)
-        )
+        valid[list(reasons)] = False
+        kept = valid[self.valid]
+        by_row = {int(self.indices[place]): reason for place, reason in reasons.items()}
         return dataclasses.replace(
             self,
             valid=valid,
-            records=self.records[~records],
-            reason=lambda row: reason(rejected[row]) if row in rejected else self.reason(row),
+            records=self.records[kept],
+            frequencies=None if self.frequencies is None else self.frequencies[kept],
+            reason=lambda row: by_row.get(row) or self.reason(row),
         )
+
+    def excusing(self, reasons: dict[int, str]) -> Batch:
+        """The same, for rows that are no mistakes."""
+        excused = self.excused.copy()
+        excused[list(reasons)] = True
+        return dataclasses.replace(self.rejecting(reasons), excused=excused)
 
     def chosen(self, rows: Ints) -> Batch:
         """Some of its rows, all of which are valid and scored."""
@@ -134,14 +139,9 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
     valid[list(rows.faults)] = False
     excused[list(rows.faults)] = False
 
-    others = _non_records(rows, schema, records, excused, context)
-    valid[list(others)] = False
-    excused[list(others)] = True
-    reasons = rows.faults | others
-
     def reason(row: int) -> str:
-        if row in reasons:
-            return reasons[row]
+        if row in rows.faults:
+            return rows.faults[row]
         if identities and not identities.valid[row]:
             return identities.reason(row)
         return _fault(rows, row, schema, numbers)
@@ -157,6 +157,7 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         None if schema.frequency is None else numbers[-1].values[valid].astype(np.int64),
         [name for name in missing if name in schema.required],
         reason,
+        unchecked=records,
         has_no_time=bool(identities and identities.has_no_time),
     )
 
@@ -170,21 +171,6 @@ def _counted(size: int, schema: Schema, numbers: list[Numbers]) -> tuple[Records
     blanks = [column.blank for column in numbers]
     records, valid = schema.validate(values, blanks)
     return records, valid, np.any(blanks[: len(schema.counts)], axis=0) & ~valid
-
-
-def _non_records(
-    rows: Rows, schema: Schema, records: Records, excused: Mask, context: ReadContext
-) -> dict[int, str]:
-    """The rows that repeat the header or are a total, and which of the two."""
-    if schema.events:  # there is no number to tell them by
-        name = str(schema.unit)
-        is_name = pc.equal(records.units, name).fill_null(False).to_numpy(zero_copy_only=False)
-        return repeated_headers(rows, name, is_name, context.notes)
-    counts = records.counts[:, 0]
-    found = repeated_headers(rows, schema.counts[0], np.isnan(counts) & ~excused, context.notes)
-    if rows.closing and not context.options.keep_total:
-        found |= closing_total(rows, schema, counts, context.notes)
-    return found
 
 
 def _numbers(

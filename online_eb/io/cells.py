@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import functools
 import itertools
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ import orjson
 import pyarrow as pa
 
 from online_eb.errors import InputError, LimitError
+from online_eb.io.values import json_bytes, json_texts
 from online_eb.limits import MAX_COLUMNS
 from online_eb.messages import listed
 from online_eb.numerics.arrays import Ints
@@ -22,6 +22,9 @@ from online_eb.records.units import unit_labels
 
 Fields = dict[str, Any]
 """One row, as a dict."""
+
+Constants = dict[str, str | None]
+"""Columns that have one value in all of a file's rows, as the folders above it may give."""
 
 _NONE = type(None)
 _TYPES = [
@@ -36,6 +39,8 @@ class Cells(abc.ABC):
     """Rows as they came. Work on a column is put off until something asks for it."""
 
     names: list[str]
+    constants: Constants
+    """Those of its columns that the file itself does not hold."""
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -43,6 +48,14 @@ class Cells(abc.ABC):
     @abc.abstractmethod
     def column(self, name: str) -> pa.Array | None:
         """The values under a name or a dotted path, or None if no row has it."""
+
+    @abc.abstractmethod
+    def column_at(self, index: int) -> pa.Array:
+        """The values of a column, by its place among the `names`."""
+
+    @abc.abstractmethod
+    def with_constants(self, constants: Constants) -> Cells:
+        """The same rows, with those of these columns that they do not have."""
 
     @abc.abstractmethod
     def table(self, as_text: bool = False) -> pa.Table:
@@ -58,13 +71,16 @@ class Cells(abc.ABC):
         return self.take(np.empty(0, np.int64)).table().schema
 
     def records(self) -> list[Fields]:
-        """The rows as dicts."""
-        return self.table().to_pylist()
+        """The rows as dicts of JSON's types, for a message. Python cannot hold all of Arrow's."""
+        columns = [json_texts(self.column_at(k)).to_pylist() for k in range(len(self.names))]
+        names = unique_names(self.names)
+        rows = zip(*columns, strict=True)
+        return [dict(zip(names, map(orjson.loads, row), strict=True)) for row in rows]
 
     def value(self, row: int, name: str) -> Any:
         """One cell, for a message."""
         column = self.take(np.array([row])).column(name)
-        return None if column is None else column[0].as_py()
+        return None if column is None else orjson.loads(json_texts(column)[0].as_py())
 
     def groups(self, name: str) -> tuple[Ints, list[str]]:
         """Each row's index into the distinct labels of a column, and those labels."""
@@ -82,8 +98,9 @@ class Cells(abc.ABC):
 class TableCells(Cells):
     """Rows that have named columns."""
 
-    def __init__(self, batch: pa.RecordBatch) -> None:
+    def __init__(self, batch: pa.RecordBatch, constants: Constants | None = None) -> None:
         self._batch = batch
+        self.constants = constants or {}
         self.names = checked_names(batch.schema.names)
 
     def __len__(self) -> int:
@@ -102,14 +119,25 @@ class TableCells(Cells):
         return pa.table(self._batch)
 
     def take(self, rows: Ints) -> TableCells:
-        return TableCells(self._batch.take(rows))
+        return TableCells(self._batch.take(rows), self.constants)
+
+    def column_at(self, index: int) -> pa.Array:
+        return self._batch.column(index)
+
+    def with_constants(self, constants: Constants) -> TableCells:
+        batch = self._batch
+        new = absent_from(self.names, constants)
+        for name, value in new.items():
+            batch = batch.append_column(name, constant_column(value, len(batch)))
+        return TableCells(batch, new)
 
 
 class JsonCells(Cells):
     """Rows that each have their own fields, of any type."""
 
-    def __init__(self, objects: list[Fields]) -> None:
+    def __init__(self, objects: list[Fields], constants: Constants | None = None) -> None:
         self._objects = objects
+        self.constants = constants or {}
 
     def __len__(self) -> int:
         return len(self._objects)
@@ -141,7 +169,17 @@ class JsonCells(Cells):
         return self.table().schema
 
     def take(self, rows: Ints) -> JsonCells:
-        return JsonCells([self._objects[row] for row in rows.tolist()])
+        return JsonCells([self._objects[row] for row in rows.tolist()], self.constants)
+
+    def column_at(self, index: int) -> pa.Array:
+        values = [record.get(self.names[index]) for record in self._objects]
+        column = _typed(values)
+        return _texts(values) if column is None else column
+
+    def with_constants(self, constants: Constants) -> JsonCells:
+        return JsonCells(
+            [x | constants | x for x in self._objects], constants
+        )  # its own come first
 
     def without(self, names: list[str]) -> JsonCells:
         """The same rows, less some fields."""
@@ -181,6 +219,36 @@ def find_column(names: Sequence[str], name: str) -> int | None:
     return found[0] if found else None
 
 
+def placeholder(index: int) -> str:
+    """What a column with no name is called."""
+    return f"column_{index + 1}"
+
+
+def unique_names(names: Sequence[str]) -> list[str]:
+    """With a number after each name that an earlier column has, and a name for each blank."""
+    taken = set(names)
+    unique: dict[str, None] = {}
+    for index, name in enumerate(names):
+        if not name.strip() or name in unique:
+            stem = name if name.strip() else placeholder(index)
+            choices = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(2)))
+            name = next(choice for choice in choices if choice not in taken)
+            taken.add(name)
+        unique[name] = None
+    return list(unique)
+
+
+def absent_from(names: Sequence[str], constants: Constants) -> Constants:
+    """Those of some constants that are not columns already."""
+    present = set(map(folded, names))
+    return {name: value for name, value in constants.items() if folded(name) not in present}
+
+
+def constant_column(value: str | None, size: int) -> pa.Array:
+    """One text, so many times."""
+    return pa.repeat(pa.scalar(value, pa.string()), size)
+
+
 def checked_names(names: list[str]) -> list[str]:
     """The names of columns, unless there are too many."""
     if len(names) > MAX_COLUMNS:
@@ -197,28 +265,6 @@ def flattened(record: Fields, prefix: str = "") -> Fields:
         else:
             flat[f"{prefix}{name}"] = value
     return flat
-
-
-def json_bytes(value: Any) -> bytes:
-    """Compact JSON, with text for whatever JSON has no type for."""
-    try:
-        return orjson.dumps(value, default=str, option=orjson.OPT_PASSTHROUGH_DATETIME)
-    except TypeError:  # integers past 64 bits
-        return json.dumps(value, default=str, separators=(",", ":")).encode()
-
-
-def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Any column as strings."""
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
-        encoded = column.dictionary_encode()  # like counts have like rates, and printing is slow
-        return encoded.dictionary.cast(pa.string()).take(encoded.indices)
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowException:  # lists, structs and raw bytes
-        return pa.array(
-            [v if v is None else json_bytes(v) for v in column.to_pylist()], pa.string()
-        )
 
 
 def _at(record: Any, path: str, default: Any) -> Any:

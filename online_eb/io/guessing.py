@@ -8,9 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 from online_eb.errors import InputError
-from online_eb.io.cells import JsonCells, flattened, folded, text_of
-from online_eb.io.numbers import is_text, read_numbers
+from online_eb.io.cells import JsonCells, flattened, folded
+from online_eb.io.numbers import Notation, read_numbers
 from online_eb.io.rows import Rows
+from online_eb.io.values import is_text, text_of
 from online_eb.messages import Notes, listed, tracking
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts
@@ -25,7 +26,7 @@ _UNIT_NAME = re.compile(
 _CODE = re.compile(r"(?=.*[A-Za-z])(?=.*\d)(?!\d+[-/ ])[\w.-]+")
 _RANK = re.compile(r"rank|position|week|hour|period|age", re.IGNORECASE)
 _IDENTIFIER = re.compile(
-    r"(?i:^$|^unnamed|(^|[\W_])(id|index|key|code|year|month|day|date|time|timestamp|ts|zip)$)"
+    r"(?i:^$|^unnamed|(^|[\W_])(id|index|key|code|year|month|day|date|time|timestamp|ts|zip|^row)$)"
     r"|[a-z]I[dD]$"
 )
 
@@ -40,6 +41,7 @@ def field_names(rows: Rows) -> list[str]:
 
 def choose_count(rows: Rows, taken: list[str], notes: Notes) -> str:
     """The column named count, or else the only one that could be a count."""
+    taken = [*taken, *rows.cells.constants]
     spare = [name for name in field_names(rows) if folded(name) not in map(folded, taken)]
     named = [name for name in spare if folded(name) == "count"]
     candidates = ["count"] if "count" in named else named
@@ -122,9 +124,17 @@ def _is_id_like(rows: Rows, name: str) -> bool:
 
 
 def _could_be_count(rows: Rows, name: str) -> bool:
-    if _IDENTIFIER.search(name.strip()) or (column := rows.cells.column(name)) is None:
+    if _IDENTIFIER.search(name.strip()):
         return False
-    numbers = read_numbers(column, rows.notation, whole=True)
+    if name in rows.cells.names:  # by its place, as the name may be there twice
+        places = [k for k, other in enumerate(rows.cells.names) if other == name]
+        return any(_holds_counts(rows.cells.column_at(k), rows.notation) for k in places)
+    column = rows.cells.column(name)
+    return column is not None and _holds_counts(column, rows.notation)
+
+
+def _holds_counts(column: pa.Array, notation: Notation) -> bool:
+    numbers = read_numbers(column, notation, whole=True)
     values = numbers.values[~numbers.blank]
     if not len(values) or np.mean(valid_counts(values)) < 0.9:
         return False

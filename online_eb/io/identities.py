@@ -7,9 +7,9 @@ import dataclasses
 import numpy as np
 import pyarrow as pa
 
-from online_eb.io.cells import text_of
 from online_eb.io.numbers import blanks
 from online_eb.io.rows import Rows
+from online_eb.io.values import text_of
 from online_eb.messages import Notes
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.records.records import Records

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from online_eb.io.values import has_any, is_text
 from online_eb.numerics.arrays import Floats, Mask
 
-_NOTHING = r"na n/a #n/a #na n.a. <na> nan null (null) none nil missing \n - -- – — . ?"
+_NOTHING = r"na n/a #n/a #na n.a. <na> nan null (null) none nil missing \n - -- – — . .. ... … : ?"
 _MISSING = pa.array(["", *_NOTHING.split()])
 _SPACES = " '’\u00a0\u202f\u2009"
 _TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
@@ -74,18 +75,6 @@ def evident_decimal(columns: Iterable[pa.Array]) -> str | None:
             if (comma & ~point).any():
                 marks.add(",")
     return marks.pop() if len(marks) == 1 else None
-
-
-def is_text(kind: pa.DataType) -> bool:
-    """Whether a type is one of Arrow's kinds of string."""
-    return kind in (pa.string(), pa.large_string(), pa.string_view())
-
-
-def has_any(text: pa.Array, characters: bytes) -> bool:
-    """A quick test of whether these characters may occur in a column of strings."""
-    data = text.buffers()[2]
-    raw = b"" if data is None else data.to_pybytes()
-    return any(character in raw for character in characters)
 
 
 def _from_text(text: pa.Array, notation: Notation, whole: bool) -> Numbers:

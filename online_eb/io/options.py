@@ -10,6 +10,19 @@ from online_eb.io.numbers import Notation
 from online_eb.messages import Notes
 from online_eb.records.schema import Schema
 
+ONE_COLUMN = "\0"
+
+_DELIMITERS = {
+    "comma": ",",
+    "semicolon": ";",
+    "pipe": "|",
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "none": ONE_COLUMN,
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
@@ -19,12 +32,22 @@ class ReadOptions:
     decimal: str | None = None
     sheet: str | None = None
     keep_total: bool = False
+    delimiter: str | None = None
+    """A space stands for any run of spaces and tabs, and `ONE_COLUMN` for a file of one column."""
+    no_header: bool = False
     keep_blank: bool = True
     """Whether an empty line in a file of one column is a row."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if self.delimiter is not None:
+            mark = _DELIMITERS.get(self.delimiter.lower(), self.delimiter)
+            if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
+                raise InputError(
+                    f"a delimiter is one ASCII character, or tab, space or none, not {mark!r}"
+                )
+            object.__setattr__(self, "delimiter", mark)
         if self.encoding is not None:
             try:
                 "".encode(self.encoding)  # a codec such as hex exists, but is not for text
@@ -46,6 +69,7 @@ class ReadContext:
     """The numeric columns, a count first, once they are known. They help to find the header."""
     identifying: tuple[str, ...] = ()
     """The columns of the unit and the time, which help too."""
+    by: str | None = None
     notes: Notes = dataclasses.field(default_factory=Notes)
 
     @property
@@ -57,3 +81,9 @@ class ReadContext:
         """Hear which columns will be read."""
         self.wanted = schema.numeric
         self.identifying = schema.identifying
+        self.by = schema.by
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every column that will be read."""
+        return (*self.wanted, *self.identifying, *([self.by] if self.by else []))

@@ -10,9 +10,9 @@ import numpy as np
 import orjson
 
 from online_eb.io.batches import Batch
-from online_eb.io.cells import json_bytes
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.journal import Journal, continues
+from online_eb.io.values import json_bytes
 from online_eb.messages import log
 
 REJECTS = "rejects.jsonl"

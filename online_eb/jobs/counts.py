@@ -7,19 +7,22 @@ from pathlib import Path
 
 from online_eb.errors import InputError
 from online_eb.io.guessing import choose_count
+from online_eb.io.listing import data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.base import Source
-from online_eb.io.sources.file import read_file
+from online_eb.io.sources.opened import read_data_file
 from online_eb.persistence.models import latest_checkpoint
 
 
-def counts_in_files(paths: Sequence[Path], taken: list[str], context: ReadContext) -> tuple[str]:
+def counts_in_files(
+    addresses: Sequence[Path], taken: list[str], context: ReadContext
+) -> tuple[str]:
     """The one that the first rows suggest, among the columns that are not `taken`."""
-    for path in paths:
-        for rows in read_file(path, context):
+    for file in data_files(addresses, context.notes):
+        for rows in read_data_file(file, context):
             if len(rows) > len(rows.faults):
                 return (choose_count(rows, taken, context.notes),)
-    raise InputError(f"there is no row to find a count in, in {paths[0]}")
+    raise InputError(f"there is no row to find a count in, in {addresses[0]}")
 
 
 def counts_in_stream(source: Source, state: Path, taken: list[str]) -> tuple[str, ...]:
@@ -27,5 +30,7 @@ def counts_in_stream(source: Source, state: Path, taken: list[str]) -> tuple[str
     saved = latest_checkpoint(state) if state.is_dir() else None
     if saved and saved.has_begun:
         return saved.model.schema.counts
+    if saved:
+        source.start_over(saved.sections.get("stream", {}).get("position"))
     rows = source.peek()
     return ("count" if rows is None else choose_count(rows, taken, source.context.notes),)

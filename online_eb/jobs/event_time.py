@@ -152,8 +152,7 @@ class EventClock(Stage):
         spelling = self._windowing.spelling
         for entry in self._held.pop(partition, ()):
             reason = f"its time, {spelling(entry.time)}, is far ahead of the records around it"
-            batch = self._as_batch(partition, entry)
-            yield batch.rejecting(np.array([True]), [reason].__getitem__)
+            yield self._as_batch(partition, entry).rejecting({0: reason})
 
     def _judged(self, batch: Batch) -> Batch:
         times = batch.records.times
@@ -162,14 +161,13 @@ class EventClock(Stage):
         if not late.any():
             return batch
         self._late += int(np.count_nonzero(late))
-
-        def reason(record: int) -> str:
-            return (
-                f"it is late: the window for {self._windowing.spelling(float(times[record]))} had "
-                f"closed. {option('lateness')} makes windows wait longer"
-            )
-
-        return batch.rejecting(late, reason)
+        places = np.flatnonzero(batch.valid)[late].tolist()
+        reasons = [
+            f"it is late: the window for {self._windowing.spelling(time)} had closed. "
+            f"{option('lateness')} makes windows wait longer"
+            for time in times[late].tolist()
+        ]
+        return batch.rejecting(dict(zip(places, reasons, strict=True)))
 
     def _as_batch(self, partition: int, entry: _Held) -> Batch:
         rows = Rows(

@@ -29,6 +29,8 @@ from online_eb.storage.atomic import StrPath
 
 T = TypeVar("T")
 
+_MOST_NAMED = 5
+
 
 class FileJob:
     """Passes over the same splits. What they find out goes into `provenance`."""
@@ -48,10 +50,8 @@ class FileJob:
         for other in results:
             found.add(other)
         if not found.summary.n:
-            names = ", ".join(dict.fromkeys(str(split.path) for split in self._splits))
-            raise InputError(
-                f"no valid {'event' if self.schema.events else 'count'} to learn from in {names}"
-            )
+            what = "event" if self.schema.events else "count"
+            raise InputError(f"no valid {what} to learn from in {self._names}")
         self._layout = found.layout
         self.provenance.origins = found.origins
         self.provenance.frequency_table = found.frequency_table
@@ -86,6 +86,8 @@ class FileJob:
                     self._score_here(scorer, writer, stats)
                 else:
                     self._score_in_parts(scorer, writer, path, stats)
+                if not stats.rows:
+                    raise InputError(f"there is no row to score in {self._names}")
         self.provenance.row_stats = stats
 
     def _score_here(self, scorer: Scorer, writer: Writer | None, stats: RowStats) -> None:
@@ -105,6 +107,11 @@ class FileJob:
                 writer.append(part)
                 part.unlink()
 
+    @property
+    def _names(self) -> str:
+        names = list(dict.fromkeys(str(split.path) for split in self._splits))
+        return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
+
     def _map(self, task: Task[T], activity: str) -> Iterator[T]:
         return self._runner.map(task, self._input, self._splits, activity)
 
@@ -122,7 +129,7 @@ def open_job(
     source = Input(schema, dataclasses.replace(context), skip_invalid)
     source.context.expect(schema)
     with rereadable(files) as paths:
-        splits = splits_of(paths)
+        splits = splits_of(paths, context.notes)
         with open_runner(workers, scheduler) as runner:
             yield FileJob(splits, source, runner)
 

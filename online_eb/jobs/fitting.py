@@ -52,7 +52,7 @@ def fit_files(
     """`online-eb fit`: learn G whatever the rows' order, and score them if there is an output.
 
     Parameters that are not listed here are the flags of the same names, as are `encoding`,
-    `decimal`, `sheet` and `keep_total`.
+    `decimal`, `delimiter`, `no_header`, `sheet` and `keep_total`.
 
     Parameters
     ----------
@@ -95,8 +95,7 @@ def fit_files(
         else:
             _fit_units(job, monitor, listing, context.notes, check)
             scoring, job.provenance.scoring = unit_tables.with_cutoffs(monitor.tracker, scoring)
-        stats = job.provenance.row_stats
-        monitor.count_skipped(stats.empty + stats.invalid)
+        monitor.count_skipped(job.provenance.row_stats.unused)
         if save_to is not None:
             monitor.save(save_to)
         if monitor.tracker is not None:

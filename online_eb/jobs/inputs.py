@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import glob
-import os
 import shutil
 import sys
 import tempfile
@@ -17,11 +15,13 @@ import pyarrow as pa
 
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch, read_batch
-from online_eb.io.formats import PARQUET, is_data_file
+from online_eb.io.formats import PARQUET
+from online_eb.io.listing import DataFile, data_files
 from online_eb.io.options import ReadContext
-from online_eb.io.sources.file import read_file
-from online_eb.jobs.screening import FileCheck
+from online_eb.io.sources.opened import read_data_file
+from online_eb.jobs.screening import FileCheck, LayoutCheck
 from online_eb.jobs.stages import finished, processed
+from online_eb.messages import Notes
 from online_eb.newton.interface import Progress
 from online_eb.records.schema import Schema
 from online_eb.storage.atomic import StrPath
@@ -32,9 +32,13 @@ _SPLIT_ROWS = 2**20
 class FileSplit(NamedTuple):
     """A file, or a span of whole row groups of a Parquet file."""
 
-    path: Path
+    file: DataFile
     span: range | None = None
     is_first: bool = False
+
+    @property
+    def path(self) -> Path:
+        return self.file.path
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,8 +51,8 @@ class Input:
 
     def batches(self, split: FileSplit, progress: Progress) -> Iterator[Batch]:
         """A split's rows, once they have been through the stages."""
-        stages = [FileCheck(split.path, self.skip_invalid)]
-        for rows in read_file(split.path, self.context, split.span):
+        stages = [LayoutCheck(self.schema, self.context), FileCheck(split.path, self.skip_invalid)]
+        for rows in read_data_file(split.file, self.context, split.span):
             yield from processed(stages, [read_batch(rows, self.schema, self.context)])
             progress(len(rows))
         yield from finished(stages)
@@ -56,11 +60,11 @@ class Input:
 
 @contextlib.contextmanager
 def rereadable(addresses: Sequence[StrPath]) -> Iterator[list[Path]]:
-    """The files that were meant. A pipe is copied to a file, as it will be read more than once."""
+    """The same addresses, with each pipe copied to a file, as it will be read more than once."""
     with tempfile.TemporaryDirectory() as scratch:
-        paths = expanded(addresses)
+        paths = list(map(Path, addresses))
         for number, path in enumerate(paths):
-            if str(path) == "-" or (path.exists() and not path.is_file()):
+            if str(path) == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
                 paths[number] = Path(
                     scratch, str(number), "stdin" if str(path) == "-" else path.name
                 )
@@ -70,36 +74,21 @@ def rereadable(addresses: Sequence[StrPath]) -> Iterator[list[Path]]:
         yield paths
 
 
-def splits_of(paths: Sequence[Path]) -> list[FileSplit]:
+def splits_of(addresses: Sequence[Path], notes: Notes) -> list[FileSplit]:
     """Files, with large Parquet ones cut between their row groups."""
-    splits = [split for path in paths for split in _cut(path)]
+    splits = [split for file in data_files(addresses, notes) for split in _cut(file)]
     return [split._replace(is_first=not index) for index, split in enumerate(splits)]
-
-
-def expanded(addresses: Sequence[StrPath]) -> list[Path]:
-    """The same paths, with folders and patterns replaced by their files."""
-    paths = []
-    for path in map(Path, addresses):
-        found = [path]
-        if path.is_dir():
-            found = sorted(p for p in path.iterdir() if p.is_file() and is_data_file(p.name))
-        elif str(path) != "-" and not path.exists():
-            found = sorted(map(Path, glob.glob(os.fspath(path))))
-        if not found:
-            problem = "holds no data file" if path.is_dir() else "does not exist"
-            raise InputError(f"{path} {problem}")
-        paths += found
-    return paths
 
 
 def _opened(path: Path) -> contextlib.AbstractContextManager[BinaryIO]:
     return contextlib.nullcontext(sys.stdin.buffer) if str(path) == "-" else path.open("rb")
 
 
-def _cut(path: Path) -> list[FileSplit]:
+def _cut(data_file: DataFile) -> list[FileSplit]:
+    path = data_file.path
     with path.open("rb") as file:
         if file.read(len(PARQUET)) != PARQUET:
-            return [FileSplit(path)]
+            return [FileSplit(data_file)]
     from pyarrow.parquet import read_metadata
 
     try:
@@ -112,6 +101,6 @@ def _cut(path: Path) -> list[FileSplit]:
     for group in range(metadata.num_row_groups):
         end += metadata.row_group(group).num_rows
         if end - start >= _SPLIT_ROWS or (end == metadata.num_rows and end > start):
-            splits.append(FileSplit(path, range(start, end)))
+            splits.append(FileSplit(data_file, range(start, end)))
             start = end
-    return splits or [FileSplit(path)]
+    return splits or [FileSplit(data_file)]

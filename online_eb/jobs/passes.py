@@ -22,7 +22,7 @@ from online_eb.io.rejects import reject
 from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
 from online_eb.io.sinks.layout import Layout, Scored
-from online_eb.io.sources.file import read_file
+from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.inputs import FileSplit, Input
 from online_eb.jobs.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
@@ -86,7 +86,7 @@ def scan(
 def columns(source: Input, split: FileSplit, progress: Progress) -> pa.Schema:
     """The columns alone. Only JSON has to be read to its end for them."""
     found = Layout()
-    for rows in read_file(split.path, source.context, split.span):
+    for rows in read_data_file(split.file, source.context, split.span):
         found = found.widened(rows.cells.schema)
         if not isinstance(rows.cells, JsonCells):
             break
@@ -154,9 +154,12 @@ class Scorer:
 
 def _count_rows(stats: RowStats, batch: Batch) -> None:
     bad = batch.indices[~batch.valid]
-    empty = int(np.count_nonzero(batch.excused))
+    assert batch.unchecked is not None
+    has_count = ~np.isnan(batch.unchecked.counts[batch.indices[batch.excused]]).any(axis=1)
+    totals = int(np.count_nonzero(has_count))
+    empty = int(np.count_nonzero(batch.excused)) - totals
     examples = [reject(batch, row) for row in bad[: EXAMPLES - len(stats.rejects)].tolist()]
-    stats.add(RowStats(len(batch), empty, len(bad) - empty, examples))
+    stats.add(RowStats(len(batch), empty, len(bad) - empty - totals, examples, totals=totals))
 
 
 def _top(scored: Scored, batch: Batch, lows: Floats, stats: RowStats) -> list[TopUnit]:

@@ -12,12 +12,13 @@ from online_eb.jobs.alerts import Alerts, check_alerts
 from online_eb.jobs.event_time import EventClock
 from online_eb.jobs.learning import LearnRecords, LearnWindows
 from online_eb.jobs.scores import Scoring
-from online_eb.jobs.screening import ColumnCheck, GroupCheck, RejectLog
+from online_eb.jobs.screening import ColumnCheck, GroupCheck, LayoutCheck, RejectLog
 from online_eb.jobs.stages import Stage
 from online_eb.messages import option, tracking
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.state import StateFolder
+from online_eb.records.schema import Schema
 from online_eb.records.times import Duration
 from online_eb.units.watermark import Watermark
 from online_eb.units.windows import Windowing
@@ -27,6 +28,7 @@ from online_eb.units.windows import Windowing
 class StreamPlan:
     """What a stream does with its rows. `stream` documents the fields."""
 
+    schema: Schema
     scoring: Scoring
     windowing: Windowing | None
     idle_seconds: float
@@ -66,7 +68,10 @@ class StreamPlan:
     ) -> list[Stage]:
         """What the rows go through, in order. Those that come out are scored, and are written."""
         scoring = self.scoring if sink.wants_scores or self.alert is not None else None
-        stages: list[Stage] = [ColumnCheck(is_settled=rows_done > 0)]
+        stages: list[Stage] = [
+            ColumnCheck(is_settled=rows_done > 0),
+            LayoutCheck(self.schema, source.context),
+        ]
         learning: Stage = LearnRecords(monitor, scoring)
         if self.windowing:
             watermark = Watermark(self.windowing, self.idle_seconds)

@@ -11,8 +11,10 @@ import numpy as np
 from online_eb.errors import InputError
 from online_eb.io.cells import find_column, folded
 from online_eb.io.guessing import field_names
+from online_eb.io.listing import data_files
 from online_eb.io.options import ReadContext
-from online_eb.io.sources.file import read_file
+from online_eb.io.rows import Rows
+from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.files import open_job
 from online_eb.jobs.inputs import rereadable
 from online_eb.messages import Notes, listed, option
@@ -48,7 +50,8 @@ class Roster:
         with rereadable([address]) as paths:
             if schema.exposure is None:
                 own = dataclasses.replace(context, identifying=schema.identifying)
-                names = field_names(next(read_file(paths[0], own)))
+                first = data_files(paths, own.notes)[0]
+                names = field_names(next(read_data_file(first, own), Rows.idle(None)))
                 schema = dataclasses.replace(
                     schema, exposure=_exposure_among(names, schema, own.notes)
                 )

@@ -7,7 +7,6 @@ import contextlib
 import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
@@ -70,7 +69,9 @@ class ClusterRunner(Runner):
             while left or running:
                 while left and len(running) < 4 * max(sum(client.nthreads().values()), 1):
                     split = left.popleft()
-                    split = split._replace(path=Path(split.path).resolve())
+                    split = split._replace(
+                        file=dataclasses.replace(split.file, path=split.path.absolute())
+                    )
                     arguments = shared, source, split, at_command_line()
                     running.append(client.submit(_run, *arguments, pure=False))
                 try:

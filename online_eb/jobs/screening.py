@@ -6,20 +6,44 @@ import collections
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch
-from online_eb.io.cells import JsonCells, json_bytes
+from online_eb.io.cells import JsonCells
 from online_eb.io.guessing import field_names
+from online_eb.io.non_records import NonRecords, Progress
+from online_eb.io.options import ReadContext
 from online_eb.io.rejects import open_rejects, reject
 from online_eb.io.rows import Position, described
+from online_eb.io.values import json_bytes
 from online_eb.jobs.stages import Stage
 from online_eb.messages import Notes, listed, log, option
 from online_eb.newton.interface import RateModel
 from online_eb.numerics.arrays import first_true
+from online_eb.records.schema import Schema
 
 _ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
 _ENOUGH_IF_QUIET = 3  # the same, if then nothing comes
+
+
+class LayoutCheck(Stage):
+    """Excuses the rows of files that are headers, totals or footers."""
+
+    name = "layout"
+
+    def __init__(self, schema: Schema, context: ReadContext) -> None:
+        self._finder = NonRecords(schema, context)
+
+    def open(self, state: dict[str, Any] | None) -> None:
+        if state:
+            self._finder.progress = Progress(**state)
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        yield self._finder.marked(batch)
+
+    def commit(self) -> dict[str, Any]:
+        return dataclasses.asdict(self._finder.progress)
 
 
 class FileCheck(Stage):

@@ -15,7 +15,7 @@ from typing import Any
 from online_eb.errors import InputError, StateError
 from online_eb.io.batches import Batch, read_batch
 from online_eb.io.guessing import as_frequency_table, note_repeating_units
-from online_eb.io.kafka import Config
+from online_eb.io.kafka import Config, is_kafka
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
 from online_eb.io.sinks.streams import Sink
@@ -102,6 +102,7 @@ def stream(
     if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
     plan = StreamPlan(
+        dataclasses.replace(model.schema, events=events),
         Scoring(level, above, forecasts=model.tracker is not None),
         windowing_for(model, events, window, lateness, forget_after, flush),
         idle_seconds,
@@ -113,8 +114,8 @@ def stream(
     given = monitored(model, background=True)
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
-    schema = dataclasses.replace(given.schema, events=events)
-    source.context.expect(schema)
+    source.context.expect(plan.schema)
+    source.exclude(Path(state), *([] if output is None or is_kafka(output) else [Path(output)]))
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
         plan.check(model, source)
         sink = sink_for(output, source, Path(state), kafka_config, stop)
@@ -135,10 +136,12 @@ def stream(
             stage.open(progress.get(stage.name) if stage.name else None)
             stack.callback(stage.close)
         stack.callback(monitor.checks.pause)
-        job = StreamJob(source, schema, stages, monitor, sink, folder, rows_done)
+        job = StreamJob(source, plan.schema, stages, monitor, sink, folder, rows_done)
         if is_new or not continues:
             job.checkpoint()  # claims the output, before anything is written to it
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
+        if not job.rows_done and not stop.is_set():
+            source.found_nothing()
     return monitor
 
 

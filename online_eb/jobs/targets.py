@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from online_eb.errors import InputError
-from online_eb.jobs.inputs import expanded
+from online_eb.io.listing import data_files, list_folder
+from online_eb.messages import Notes
 from online_eb.storage.atomic import StrPath, is_same_file
 
 
@@ -26,4 +27,7 @@ def check_targets(inputs: Sequence[StrPath], *targets: StrPath | None) -> None:
 
 
 def _contents(address: StrPath) -> list[Path]:
-    return list(Path(address).iterdir()) if Path(address).is_dir() else expanded([address])
+    if Path(address).is_dir():
+        listing = list_folder(Path(address), Notes(quiet=True))
+        return [*listing.data, *listing.others]
+    return [file.path for file in data_files([address], Notes(quiet=True))]

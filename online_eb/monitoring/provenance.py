@@ -39,12 +39,20 @@ class RowStats:
     rejects: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     top: list[TopUnit] = dataclasses.field(default_factory=list)
     """The rows whose intervals start highest."""
+    totals: int = 0
+    """The rows that were totals or footers."""
+
+    @property
+    def unused(self) -> int:
+        """How many rows were no records."""
+        return self.empty + self.invalid + self.totals
 
     def add(self, other: RowStats) -> None:
         """Take in the rows that come next."""
         self.rows += other.rows
         self.empty += other.empty
         self.invalid += other.invalid
+        self.totals += other.totals
         self.rejects = (self.rejects + other.rejects)[:EXAMPLES]
         self.top = sorted(self.top + other.top, key=lambda unit: -unit.rate_low)[:EXAMPLES]
 

@@ -34,6 +34,8 @@ class Resumable(Protocol):
 
     def seek(self, position: dict[str, Any] | None) -> None: ...
 
+    def start_over(self, position: dict[str, Any] | None) -> None: ...
+
     def origins(self, position: dict[str, Any]) -> dict[str, str]: ...
 
     def committed(self, position: dict[str, Any]) -> None: ...
@@ -105,8 +107,11 @@ class StateFolder:
         """
         self._require_lock()
         saved = self._saved
-        if saved is None or not saved.has_begun:
-            return model  # nothing was learnt, so nothing binds the settings yet
+        if saved is None:
+            return model
+        if not saved.has_begun:  # nothing was learnt, so nothing binds the settings yet
+            source.start_over(self.progress["position"])
+            return model
         was = comparable_settings(saved.model) | self.progress["identity"]
         was |= saved.sections.get("scoring", {})
         now = comparable_settings(model) | source.identity | (scoring or {})

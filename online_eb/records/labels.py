@@ -101,8 +101,12 @@ def _encode_arrow(array: Any) -> tuple[Ints, list[str]]:
         return encode_column(array.to_pylist())
     codes = encoded.indices.cast(pa.int64()).fill_null(NO_GROUP).to_numpy()
     values = encoded.dictionary
-    if pa.types.is_timestamp(values.type):  # Python's own times stop at microseconds
+    if pa.types.is_timestamp(values.type) or pa.types.is_duration(
+        values.type
+    ):  # Python's own times stop at microseconds
         return relabelled(codes, list(values.to_numpy(zero_copy_only=False)))
+    if pa.types.is_date(values.type):  # and its dates in the year 9999
+        values = values.cast(pa.string())
     return relabelled(codes, values.to_pylist())
 
 

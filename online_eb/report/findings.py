@@ -10,6 +10,7 @@ import numpy as np
 
 from online_eb.batch import DirichletProcessEB, Total
 from online_eb.batch.table import as_table, sampled
+from online_eb.limits import MAX_COUNT
 from online_eb.messages import ignoring_alarms
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.comparison import Comparison, typical_exposures
@@ -140,7 +141,7 @@ class Findings:
         per = f" per unit of {self.learner.exposure}" if self.learner.exposure else ""
         text = f"The average rate of {name} is {number(prior.mean)}{per}, and nine units in ten lie"
         text += f" between {number(low)} and {number(high)}."
-        count = max(prior.predictive(exposure).quantile(0.98), 2)
+        count = min(max(prior.predictive(exposure).quantile(0.98), 2), MAX_COUNT)
         rate = prior.posterior_mean(count, exposure)
         at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
         if self.tracker is not None and not at and exposure != 1:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from online_eb.limits import MAX_COUNT
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.comparison import Comparison
 from online_eb.numerics.arrays import Floats, Ints
@@ -235,6 +236,8 @@ def ready(ax: Axes | None) -> Axes:
 
 def _steps(least: int, most: int, typical: int, size: int) -> Ints:
     """At most about `size` counts: all of them, evenly spaced, or thinning out in a long tail."""
+    most = min(most, MAX_COUNT)
+    least = min(least, most - 1)
     if most - least < size or most <= 5 * typical:
         return np.arange(least, most + 1, -(-(most - least + 1) // size))
     return np.unique(np.rint(np.geomspace(least + 1, most + 1, size)).astype(np.int64) - 1)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, cast
 
 import pyarrow as pa
 
-from online_eb.errors import InputError
-from online_eb.io.formats.buffer import TextBuffer
+from online_eb.errors import InputError, LimitError
+from online_eb.io.formats import names
+from online_eb.io.formats.buffer import TextBuffer, replaced
+from online_eb.io.formats.compression import READ_ERRORS, Content, content_of
 from online_eb.io.formats.delimited import DelimitedReader, TabDelimitedReader
 from online_eb.io.formats.json import LOOKS_LIKE_JSON, JsonReader
 from online_eb.io.formats.tables import TableReader, arrow_batches, parquet_batches
@@ -18,11 +20,11 @@ from online_eb.io.formats.text import TextReader
 from online_eb.io.formats.workbook import workbook_batches
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position
+from online_eb.limits import MAX_UNPACKED_BYTES
 
 Reader = TextReader | TableReader
 
 PARQUET = b"PAR1"
-OPENING_BYTES = 8
 
 
 class TableFormat(NamedTuple):
@@ -36,39 +38,16 @@ class TableFormat(NamedTuple):
 
 
 TABLE_FORMATS = (
-    TableFormat((PARQUET,), (".parquet", ".pq"), parquet_batches),
-    TableFormat(
-        (b"ARROW1", b"\xff\xff\xff\xff"), (".arrow", ".arrows", ".feather", ".ipc"), arrow_batches
-    ),
-    TableFormat(
-        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), (".xlsx", ".xlsm", ".xlsb"), workbook_batches
-    ),
+    TableFormat((PARQUET,), names.PARQUET_EXTENSIONS, parquet_batches),
+    TableFormat((b"ARROW1", b"\xff\xff\xff\xff"), names.ARROW_EXTENSIONS, arrow_batches),
+    TableFormat((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), names.WORKBOOK_EXTENSIONS, workbook_batches),
 )
 
 TEXT_FORMATS: dict[str, type[TextReader]] = {
     ".csv": DelimitedReader,
-    ".tsv": TabDelimitedReader,
-    ".tab": TabDelimitedReader,
-    ".json": JsonReader,
-    ".jsonl": JsonReader,
-    ".ndjson": JsonReader,
+    **dict.fromkeys(names.TAB_EXTENSIONS, TabDelimitedReader),
+    **dict.fromkeys(names.JSON_EXTENSIONS, JsonReader),
 }
-
-_UNRELIABLE = (".txt", ".psv", ".xls", ".ods")  # these hold data, but only the bytes tell what kind
-_COMPRESSED = (".gz", ".zst", ".zstd")
-
-
-def extension(name: str) -> str:
-    """A file's extension, leaving aside that of its compression."""
-    path = Path(name.lower())
-    return (path.with_suffix("") if path.suffix in _COMPRESSED else path).suffix
-
-
-def is_data_file(name: str) -> bool:
-    """Whether a file in a folder is meant to be read: not hidden, temporary or of another kind."""
-    kind = extension(name)
-    is_known = kind in TEXT_FORMATS or kind in _UNRELIABLE or _names_a_table(kind)
-    return is_known and not name.startswith((".", "_", "~$"))
 
 
 def open_reader(
@@ -80,22 +59,41 @@ def open_reader(
     span: range | None = None,
 ) -> Reader:
     """A reader for a file whose first bytes have been read. `span` picks rows of a table."""
+    content = content_of(file, opening, name)
     for table in TABLE_FORMATS:
-        if opening.startswith(table.magics):
+        if content.opening.startswith(table.magics):
             if not file.seekable():
                 raise InputError(f"{name}: only text can be streamed from a pipe; name the file")
             batches = functools.partial(table.batches, name, context)
-            return TableReader(file, name, batches, position, span)
-    text = TextBuffer(file, opening, name, context)
-    kind = extension(name)
-    if _names_a_table(kind):
+            whole = _on_disk(content, name) if content.is_unpacked else file
+            return TableReader(whole, name, batches, position, span)
+    text = TextBuffer(content, name, context)
+    if position:  # the file may have been renamed since, so its name says nothing
+        if "dialect" not in position:
+            raise replaced(name)
+        reader = JsonReader if "json" in position["dialect"] else DelimitedReader
+        return reader(text, context, position)
+    kind = names.extension(content.member or name)
+    if content.opening and any(kind in table.extensions for table in TABLE_FORMATS):
         raise InputError(f"{name} cannot be read: it does not begin as a {kind} file does")
-    if position and "dialect" not in position:
-        position = position | {"offset": 0}  # a table has become text, which the buffer will refuse
     text.fill(256)
     by_content = JsonReader if LOOKS_LIKE_JSON.match(text.data) else DelimitedReader
     return TEXT_FORMATS.get(kind, by_content)(text, context, position)
 
 
-def _names_a_table(kind: str) -> bool:
-    return any(kind in table.extensions for table in TABLE_FORMATS)
+def _on_disk(content: Content, name: str) -> BinaryIO:
+    """A binary format is not read from front to back, so it is unpacked to a temporary file."""
+    file = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lasts as long as its reader)
+    block = content.opening
+    try:
+        while block:
+            file.write(block)
+            if file.tell() > MAX_UNPACKED_BYTES:
+                raise LimitError(
+                    f"{name} unpacks to over the limit of {MAX_UNPACKED_BYTES:,} bytes"
+                )
+            block = content.file.read(2**20)
+        file.flush()
+    except READ_ERRORS as error:
+        raise InputError(f"{name} cannot be unpacked: {error}") from error
+    return cast(BinaryIO, file)

@@ -7,16 +7,12 @@ import hashlib
 from collections.abc import Callable
 from typing import BinaryIO
 
-import pyarrow as pa
-
 from online_eb.errors import InputError, StateError
+from online_eb.io.formats.compression import READ_ERRORS, WINDOW, Content
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position
 from online_eb.messages import option
 
-WINDOW = 2**16  # a file is known by this many bytes at its start, and as many before a position
-
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,22 +27,15 @@ _WINDOWS_1252 = "".join(bytes([b]).decode("cp1252", "ignore") or chr(b) for b in
 class TextBuffer:
     """`data` holds the text from `offset` on. It `ended` if the file had no more just then."""
 
-    def __init__(self, file: BinaryIO, opening: bytes, name: str, context: ReadContext) -> None:
-        """`opening` is what has already been read from `file`."""
+    def __init__(self, content: Content, name: str, context: ReadContext) -> None:
         self.name = name
-        self._file = file
+        self._file = content.file
         self._context = context
         self.data = b""
         self.offset = 0
         self.ended = False
         self._head = self._tail = b""
-        compression = next((v for k, v in _COMPRESSIONS.items() if opening.startswith(k)), None)
-        if compression:
-            if not file.seekable():
-                raise InputError(f"{name} is {compression} data: decompress it before the pipe")
-            file.seek(0)
-            self._file = pa.CompressedInputStream(file, compression)
-            opening = self._read(4)
+        opening = content.opening
         encoding = next(
             (v for k, v in _BOMS.items() if opening.startswith(k)), context.options.encoding
         )
@@ -56,7 +45,7 @@ class TextBuffer:
             if encoding == "utf-16" and opening[:2] not in _BOMS:
                 encoding = "utf-16-le" if opening[0] else "utf-16-be"
             self._decoder = codecs.getincrementaldecoder(encoding)("replace")
-        self._seekable = not compression and not self._decoder and file.seekable()
+        self._seekable = not content.is_unpacked and not self._decoder and content.file.seekable()
         self.data = self._as_utf8(opening)
 
     def fill(self, size: int) -> None:
@@ -101,7 +90,7 @@ class TextBuffer:
     def _read(self, size: int) -> bytes:
         try:
             return self._file.read(size)
-        except (OSError, pa.ArrowException) as error:
+        except READ_ERRORS as error:
             raise InputError(f"{self.name} cannot be read: {error}") from error
 
     def _as_utf8(self, raw: bytes) -> bytes:

@@ -11,10 +11,27 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from online_eb.errors import InputError, LimitError
-from online_eb.io.cells import Cells, checked_names, find_column, folded
+from online_eb.io.cells import (
+    Cells,
+    Constants,
+    absent_from,
+    checked_names,
+    constant_column,
+    find_column,
+    folded,
+)
 from online_eb.io.formats import scanning
 from online_eb.io.formats.buffer import decoded
-from online_eb.io.formats.header import OPENING_ROWS, Header, find_header, has_number
+from online_eb.io.formats.dialects import (
+    ROW_NAMES,
+    SPACES,
+    Cut,
+    best_cut,
+    cut_as_uniq,
+    cut_by,
+    is_from_uniq,
+)
+from online_eb.io.formats.header import OPENING_ROWS, Header, has_number
 from online_eb.io.formats.scanning import CELLS, END, FILLED, FIRST, START, STRAY
 from online_eb.io.formats.text import Dialect, Split, TextReader, unended
 from online_eb.io.numbers import evident_decimal
@@ -23,7 +40,12 @@ from online_eb.numerics.arrays import Ints
 
 _DECLARED = re.compile(rb'\s*"?sep=([^\r\n])"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
 _BINARY = re.compile(rb"[^\r\n]{0,200}\x00")
-_PRESUMED = {";": "", "\t": ".", "|": "."}  # see `Notation`; semicolons suggest a decimal comma
+_PRESUMED = {
+    ";": "",
+    "\t": ".",
+    "|": ".",
+    " ": ".",
+}  # see `Notation`; semicolons suggest a decimal comma
 _MOST_CELLS = 2**22
 _OPENING_CELLS = 2**17
 
@@ -32,9 +54,16 @@ class TextCells(Cells):
     """Cells as `scanning.delimited` leaves them. A row that is short ends in empty ones."""
 
     def __init__(
-        self, names: list[str], cells: pa.Array, records: Ints, decode: Callable[[bytes], str]
+        self,
+        names: list[str],
+        cells: pa.Array,
+        records: Ints,
+        decode: Callable[[bytes], str],
+        constants: Constants | None = None,
     ) -> None:
-        self.names = names
+        self.constants = constants or {}
+        self.names = [*names, *self.constants]
+        self._own_names = names
         self._cells = cells
         self._records = records
         self._decode = decode
@@ -50,10 +79,17 @@ class TextCells(Cells):
         return pa.table(list(map(self.column_at, range(len(self.names)))), self.names)
 
     def take(self, rows: Ints) -> TextCells:
-        return TextCells(self.names, self._cells, self._records[rows], self._decode)
+        return TextCells(
+            self._own_names, self._cells, self._records[rows], self._decode, self.constants
+        )
+
+    def with_constants(self, constants: Constants) -> TextCells:
+        new = absent_from(self.names, constants)
+        return TextCells(self._own_names, self._cells, self._records, self._decode, new)
 
     def column_at(self, index: int) -> pa.Array:
-        """The values of a column, by its place."""
+        if index >= len(self._own_names):
+            return constant_column(self.constants[self.names[index]], len(self))
         records = self._records
         wanted = np.where(index < records[:, CELLS], records[:, FIRST] + index, 0)
         raw = pc.take(self._cells, wanted, boundscheck=False)
@@ -66,7 +102,7 @@ class TextCells(Cells):
 class DelimitedReader(TextReader):
     """Finds the delimiter and the header, and then reads rows."""
 
-    delimiters = ",;\t|"
+    delimiters = ",;\t| "
     earlier: Dialect | None = None
     """That of the file which this one follows on from, in case it has no header of its own."""
 
@@ -76,34 +112,47 @@ class DelimitedReader(TextReader):
         if _BINARY.match(block):
             raise InputError(f"{name} is not text, Parquet, Arrow or a workbook")
         start = declared.end() if declared else 0
-        ways = {}
-        for mark in declared[1].decode("latin-1") if declared else self.delimiters:
-            rows, ends = self._opening(block[start:], mark, last)
-            if rows:
-                ways[mark] = find_header(rows, self.context), rows, [0, *ends]
-        if not ways:
+        given = self.context.options.delimiter or (declared and declared[1].decode("latin-1"))
+        cut = self._cut(block[start:], given, last)
+        if cut is None:
             return None
-        mark = max(ways, key=lambda mark: ways[mark][0].fit)
-        header, rows, ends = ways[mark]
+        header = cut.header
         if self.earlier and not _shares_a_name(header, self.earlier):
             return self.earlier, 0
-        waiting = self.text.ended and not last and len(rows) < OPENING_ROWS
-        if waiting and not (
-            any(map(has_number, rows)) or (header.is_named and rows[header.rows :])
-        ):
+        waiting = self.text.ended and not last and len(cut.rows) < OPENING_ROWS
+        has_data = any(map(has_number, cut.rows)) or (header.is_named and cut.rows[header.rows :])
+        if waiting and not has_data:
             return None
         header.announce(name, self.context)
-        if len(header.names) == 1 and not any(len(row) > 1 for row in rows[: header.rows]):
-            mark = "\0"  # one column, in which a comma belongs to the number
-        dialect = {"delimiter": mark, "names": header.names}
-        start += ends[header.rows]
+        if cut.has_row_names:
+            self.context.notes.add(
+                f"The header is one name short, so the first column is taken for row names, and "
+                f"is called {ROW_NAMES!r}."
+            )
+        dialect: Dialect = {"delimiter": cut.mark, "names": header.names}
+        if cut.most_cells:
+            dialect["most_cells"] = cut.most_cells
+        start += cut.ends[header.rows]
         return dialect | {"notation": self._notation(block[start:], dialect, last)}, start
+
+    def _cut(self, block: bytes, given: str | None, last: bool) -> Cut | None:
+        """The likeliest way to take the opening rows apart, if there are any."""
+        if given in (None, SPACES) and is_from_uniq(block, last):
+            return cut_as_uniq(self._opening(block, SPACES, last)[0], self.context)
+        cuts = []
+        for mark in given or self.delimiters:
+            rows, ends = self._opening(block, mark, last)
+            if rows:
+                cuts.append(cut_by(mark, rows, [0, *ends], block, self.context))
+        return best_cut(cuts, self.text.name, self.context) if cuts else None
 
     def _opening(self, block: bytes, mark: str, last: bool) -> tuple[list[list[str]], list[int]]:
         """The first rows that are not blank, and where each ends."""
-        cells, records = _scan(block, mark, last, 2**16)
+        cells, records = _scan(block, {"delimiter": mark}, last, 2**16)
         records = records[records[:, FILLED] > 0][:OPENING_ROWS]
         if len(records) and records[0, FILLED] > MAX_COLUMNS:
+            if mark == SPACES:  # a long text in one cell
+                return [], []
             raise LimitError(f"{self.text.name} has more than the limit of {MAX_COLUMNS:,} columns")
         sizes = np.minimum(records[:, CELLS], MAX_COLUMNS + 1)
         kept = max(int(sizes.cumsum().searchsorted(_OPENING_CELLS)), 5)
@@ -116,7 +165,7 @@ class DelimitedReader(TextReader):
     def _notation(self, block: bytes, dialect: Dialect, last: bool) -> list[str | None]:
         mark = dialect["delimiter"]
         names = dialect["names"]
-        cells = TextCells(names, *_scan(block, mark, last, _rows_at_once(names)), self._decode)
+        cells = TextCells(names, *_scan(block, dialect, last, _rows_at_once(names)), self._decode)
         wanted = []
         for name in self.context.wanted:
             with contextlib.suppress(InputError):  # a name that is there twice is reported later
@@ -129,7 +178,7 @@ class DelimitedReader(TextReader):
     def _split(self, block: bytes, last: bool) -> Split:
         assert self.dialect is not None
         names = checked_names(self.dialect["names"])
-        cells, records = _scan(block, self.dialect["delimiter"], last, _rows_at_once(names))
+        cells, records = _scan(block, self.dialect, last, _rows_at_once(names))
         size = records[-1, END] if len(records) else 0
         filled = records[:, FILLED] > 0
         blanks_are_rows = len(names) == 1 and self.context.options.keep_blank
@@ -162,7 +211,7 @@ class DelimitedReader(TextReader):
 class TabDelimitedReader(DelimitedReader):
     """The same, with a tab as the first choice."""
 
-    delimiters = "\t,;|"
+    delimiters = "\t,;| "
 
 
 def _shares_a_name(header: Header, dialect: Dialect) -> bool:
@@ -173,12 +222,12 @@ def _rows_at_once(names: list[str]) -> int:
     return min(_MOST_CELLS // len(names), 2**17)
 
 
-def _scan(block: bytes, delimiter: str, last: bool, most: int) -> tuple[pa.Array, Ints]:
+def _scan(block: bytes, dialect: Dialect, last: bool, most: int) -> tuple[pa.Array, Ints]:
     text = np.empty(len(block), np.uint8)
     offsets = np.empty(len(block) + 3, np.int32)
     records = np.empty((min(most, len(block)), 6), np.int64)
-    mark = ord(delimiter) or -1
-    count = scanning.delimited(np.frombuffer(block, np.uint8), mark, last, text, offsets, records)
+    marks = ord(dialect["delimiter"]) or -1, dialect.get("most_cells", 0)
+    count = scanning.delimited(np.frombuffer(block, np.uint8), *marks, last, text, offsets, records)
     size = records[count - 1, FIRST] + records[count - 1, CELLS] if count else 1
     kind = pa.string() if block.isascii() else pa.binary()  # which is checked when it is used
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]

@@ -10,19 +10,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from online_eb.limits import MAX_QUOTED_LINES
-from online_eb.numerics.arrays import Ints
+from online_eb.numerics.arrays import Bytes, Ints
 from online_eb.numerics.jit import inline, kernel
-
-Bytes = NDArray[np.uint8]
 
 # What `delimited` writes of a record: its bytes; its first cell and how many it has; how many up to
 # the last that is not blank; and whether it has a quote that opens a value and never closes it.
 START, END, FIRST, CELLS, FILLED, STRAY = range(6)
 
-_LF, _CR, _SPACE, _QUOTE, _COMMA, _BACKSLASH = b'\n\r ",\\'
+_LF, _CR, _TAB, _SPACE, _QUOTE, _COMMA, _BACKSLASH = b'\n\r\t ",\\'
 _OPEN_LIST, _CLOSE_LIST, _OPEN_OBJECT, _CLOSE_OBJECT = b"[]{}"
 _STRAY = -1
 _UNFINISHED = -2
+_NO_BYTE = -1
+
+
+@inline
+def _after_spaces(block: Bytes, i: int) -> int:
+    while i < len(block) and (block[i] == _SPACE or block[i] == _TAB):
+        i += 1
+    return i
 
 
 @inline
@@ -45,13 +51,21 @@ def _closing_quote(block: Bytes, i: int, delimiter: int, last: bool) -> int:
 
 @kernel
 def delimited(
-    block: Bytes, delimiter: int, last: bool, text: Bytes, offsets: NDArray[np.int32], records: Ints
+    block: Bytes,
+    delimiter: int,
+    most_cells: int,
+    last: bool,
+    text: Bytes,
+    offsets: NDArray[np.int32],
+    records: Ints,
 ) -> int:
     """Take whole records apart until `records` is full, and return how many there were.
 
-    Cell k, without its quoting, is `text[offsets[k] : offsets[k + 1]]`. Cell 0 is empty.
+    Cell k, without its quoting, is `text[offsets[k] : offsets[k + 1]]`. Cell 0 is empty. A space as
+    the delimiter stands for any run of spaces and tabs. Cell `most_cells` has the rest of its line.
     """
     size = len(block)
+    by_spaces = delimiter == _SPACE
     i = 0
     written = 0
     cell = 1
@@ -64,12 +78,19 @@ def delimited(
         record[FIRST] = cell
         record[FILLED] = 0
         record[STRAY] = 0
+        mark = delimiter
+        other_mark = _TAB if by_spaces else delimiter
         while True:
+            if by_spaces:
+                i = _after_spaces(block, i)
+            if cell - record[FIRST] + 1 == most_cells:
+                mark = other_mark = _NO_BYTE
             opening = i
             has_content = False
             while opening < size and block[opening] == _SPACE:
                 opening += 1
-            if opening < size and block[opening] == _QUOTE:
+            is_rest = mark != delimiter
+            if opening < size and block[opening] == _QUOTE and not is_rest:
                 closing = _closing_quote(block, opening + 1, delimiter, last)
                 if closing == _UNFINISHED:
                     return count
@@ -85,7 +106,7 @@ def delimited(
                     i += 1
             while i < size:
                 byte = block[np.uint64(i)]
-                if byte == delimiter or byte == _LF or byte == _CR:
+                if byte == mark or byte == other_mark or byte == _LF or byte == _CR:
                     break
                 text[np.uint64(written)] = byte
                 has_content |= byte > _SPACE
@@ -95,9 +116,12 @@ def delimited(
             offsets[cell] = written
             if has_content:
                 record[FILLED] = cell - record[FIRST]
-            if i >= size or block[i] != delimiter:
+            if by_spaces:
+                i = _after_spaces(block, i)
+            if i >= size or block[i] == _LF or block[i] == _CR:
                 break
-            i += 1
+            if not by_spaces:
+                i += 1
         end = i
         while end < size and block[end] == _CR:  # Python on Windows can write \r\r\n
             end += 1

@@ -14,6 +14,7 @@ from online_eb.io.cells import TableCells
 from online_eb.io.formats.buffer import file_digest, replaced
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
+from online_eb.io.values import without_views
 
 Batches = Callable[[BinaryIO, int], Iterator[pa.RecordBatch]]
 """Yields a file's rows from a given one on. The first batch may be empty, to show the columns."""
@@ -33,6 +34,7 @@ class TableReader:
         span: range | None,
     ) -> None:
         self._name = name
+        self._file = file  # a temporary one would vanish with its last reference
         self._end = span.stop if span else None
         self._digest = file_digest(file, os.fstat(file.fileno()).st_size)
         if position and position["digest"] != self._digest:
@@ -53,7 +55,8 @@ class TableReader:
                 return None
             batch.validate(full=True)
             first = self._row
-            cells = TableCells(batch if self._end is None else batch[: self._end - first])
+            wanted = batch if self._end is None else batch[: self._end - first]
+            cells = TableCells(without_views(wanted))
         except LimitError as error:
             raise LimitError(f"{self._name}: {error}") from error
         except (pa.ArrowException, OSError, UnicodeError) as error:
@@ -73,8 +76,11 @@ def parquet_batches(
     """Row groups before `first` are not read."""
     import pyarrow.parquet
 
-    parquet = pyarrow.parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**20)
-    yield pa.RecordBatch.from_pylist([], parquet.schema_arrow)
+    # Spark's INT96 times reach the year 9999, and nanoseconds would wrap round after 2262.
+    parquet = pyarrow.parquet.ParquetFile(
+        file, pre_buffer=False, buffer_size=2**20, coerce_int96_timestamp_unit="us"
+    )
+    yield no_rows(parquet.schema_arrow)
     for group in range(parquet.num_row_groups):
         size = parquet.metadata.row_group(group).num_rows
         if first < size:
@@ -90,9 +96,14 @@ def arrow_batches(
     is_file = file.read(6) == b"ARROW1"
     source = pa.memory_map(file.name)
     reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(source)
-    yield pa.RecordBatch.from_pylist([], reader.schema)
+    yield no_rows(reader.schema)
     batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
     yield from _from_row(batches, first)
+
+
+def no_rows(schema: pa.Schema) -> pa.RecordBatch:
+    """A batch that only shows the columns."""
+    return pa.record_batch([pa.nulls(0, kind) for kind in schema.types], schema)
 
 
 def _from_row(batches: Iterator[pa.RecordBatch], first: int) -> Iterator[pa.RecordBatch]:

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import itertools
-import re
-import zipfile
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, BinaryIO
 
 import pyarrow as pa
 
-from online_eb.errors import InputError, LimitError
+from online_eb.errors import InputError
 from online_eb.io.cells import find_column
+from online_eb.io.formats.compression import READ_ERRORS
 from online_eb.io.formats.header import OPENING_ROWS, find_header
+from online_eb.io.formats.sheets import compacted
+from online_eb.io.formats.tables import no_rows
 from online_eb.io.options import ReadContext
-from online_eb.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
 from online_eb.messages import listed, option
 
 if TYPE_CHECKING:
     from python_calamine import CalamineWorkbook
-
-_EXTENT = re.compile(rb'dimension ref="(?:\w+:)?([A-Z]{1,3})(\d{1,9})"')
 
 
 def workbook_batches(
@@ -30,9 +28,8 @@ def workbook_batches(
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
-        _check_size(file)
-        rows = _chosen_sheet(CalamineWorkbook.from_filelike(file), name, context)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        rows = _chosen_sheet(CalamineWorkbook.from_filelike(compacted(file)), name, context)
+    except (CalamineError, *READ_ERRORS, RuntimeError) as error:
         raise InputError(f"{name} cannot be read as a workbook: {error}") from error
     opening = list(itertools.islice(rows, OPENING_ROWS))
     if not opening:
@@ -44,30 +41,9 @@ def workbook_batches(
     # Columns that are blank from the top down are a margin, and no part of the table.
     margin = next(k for k in range(len(names)) if any(row[k].strip() for row in opening))
     schema = pa.schema([(column, pa.string()) for column in names[margin:]])
-    yield pa.RecordBatch.from_pylist([], schema)
+    yield no_rows(schema)
     while part := list(itertools.islice(rows, 2**20 // len(names))):
         yield pa.record_batch(list(zip(*part, strict=True))[margin : len(names)], schema)
-
-
-def _check_size(file: BinaryIO) -> None:
-    """A sheet is unpacked whole, as a full rectangle, so its size is checked beforehand."""
-    if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as package:
-            if sum(part.file_size for part in package.infolist()) > MAX_WORKBOOK_BYTES:
-                raise LimitError(
-                    f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes"
-                )
-            for part in filter(re.compile(r"worksheets/\w+\.xml$").search, package.namelist()):
-                with package.open(part) as sheet:
-                    extent = _EXTENT.search(sheet.read(4096))
-                if extent:
-                    width = sum((c - 64) * 26**k for k, c in enumerate(reversed(extent[1])))
-                    if width * int(extent[2]) > MAX_SHEET_CELLS:
-                        raise LimitError(
-                            f"a sheet reaches cell {(extent[1] + extent[2]).decode()}, past the "
-                            f"limit of {MAX_SHEET_CELLS:,} cells; clear any stray cell"
-                        )
-    file.seek(0)
 
 
 def _chosen_sheet(book: CalamineWorkbook, name: str, context: ReadContext) -> Iterator[list[str]]:

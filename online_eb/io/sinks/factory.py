@@ -10,8 +10,10 @@ from online_eb.errors import InputError, StateError
 from online_eb.io.kafka import Config, is_kafka
 from online_eb.io.rejects import REJECTS
 from online_eb.io.rows import Position
+from online_eb.io.sinks.formats import TableFormat, format_of
 from online_eb.io.sinks.kafka import KafkaSink
-from online_eb.io.sinks.streams import LinesSink, Sink, file_sink
+from online_eb.io.sinks.parts import PartsSink
+from online_eb.io.sinks.streams import FileSink, LinesSink, Sink
 from online_eb.io.sources.base import Source
 from online_eb.messages import option
 from online_eb.storage.atomic import StrPath, is_same_file
@@ -40,7 +42,10 @@ def sink_for(
         raise InputError(f"writing {path} would overwrite the input or the state, or be read back")
     if is_same_file(path, inputs):
         raise InputError(f"writing {path} would overwrite the input, which it is a link to")
-    return file_sink(path)
+    output_format = format_of(path)
+    if isinstance(output_format, TableFormat):
+        return PartsSink(path, output_format)
+    return FileSink(path, output_format)
 
 
 def open_sink(sink: Sink, position: Position | None, new_output: bool) -> bool:

@@ -12,6 +12,7 @@ from typing import IO
 
 import pyarrow as pa
 
+from online_eb.io.cells import unique_names
 from online_eb.io.sinks.formats import OutputFormat, TableFormat, TextFormat, format_of
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.storage.atomic import replacing
@@ -48,7 +49,8 @@ class TableWriter:
         if not table_format.keeps_dictionaries:
             types = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types]
         self._layout = layout
-        self._schema = pa.schema(list(zip(layout.names(added.names), types, strict=True)))
+        names = unique_names(layout.names(added.names))
+        self._schema = pa.schema(list(zip(names, types, strict=True)))
         self._tables = table_format.open(file, self._schema)
 
     def write(self, scored: Scored) -> None:
@@ -68,7 +70,7 @@ class TableWriter:
 
     def _write_table(self, table: pa.Table) -> None:
         if table.schema != self._schema:
-            table = table.cast(self._schema)
+            table = table.rename_columns(self._schema.names).cast(self._schema)
         self._tables.write_table(table)
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from online_eb.io.cells import Cells, JsonCells, checked_names, folded, text_of
-from online_eb.io.numbers import is_text
+from online_eb.io.cells import Cells, JsonCells, checked_names, folded
+from online_eb.io.values import is_text, text_of
 from online_eb.records.schema import free_name
 
 

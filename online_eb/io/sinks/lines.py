@@ -5,14 +5,13 @@ from __future__ import annotations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_eb.io.cells import JsonCells, json_bytes, text_of
-from online_eb.io.numbers import has_any, is_text
+from online_eb.io.cells import JsonCells, unique_names
 from online_eb.io.sinks.layout import Layout, Scored
+from online_eb.io.values import has_any, json_bytes, json_objects, text_of
 from online_eb.records.schema import free_name
 
 _FORMULA = r"^( *[=+@-]|[\t\r])"
 _HARMLESS = r"^\s*([+-]+|[+-]?[.,]?\d[\d.,' ]*([eE][+-]?\d+)?%?)?\s*$"
-_JSON_SPECIAL = b'"\\' + bytes(range(32))
 
 
 def delimited_header(mark: str, names: list[str]) -> bytes:
@@ -35,10 +34,7 @@ def json_lines(layout: Layout, scored: Scored) -> bytes:
     if isinstance(scored.cells, JsonCells):
         return _objects(scored.cells, names, scored.added)
     table = layout.widened(scored.cells.schema).arrange(scored, as_text=True)
-    parts: list[str | pa.Array] = []
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        parts += [("," if parts else "{") + json_bytes(name).decode() + ":", _json(column)]
-    return _joined(pc.binary_join_element_wise(*parts, "}\n", ""))
+    return _joined(json_objects(unique_names(table.column_names), table.columns, "\n"))
 
 
 def _delimited(columns: list[pa.Array], mark: str) -> bytes:
@@ -68,19 +64,6 @@ def _quoted(text: pa.Array, mark: str) -> pa.Array:
         return text
     quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
     return pc.if_else(pc.match_substring_regex(text, f'["\r\n{mark}]'), quoted, text)
-
-
-def _json(column: pa.ChunkedArray) -> pa.Array:
-    if pa.types.is_floating(column.type):
-        column = column.cast(pa.float64()) if column.type == pa.float16() else column
-        text = text_of(pc.if_else(pc.is_finite(column), column, None))
-    elif pa.types.is_integer(column.type):
-        text = text_of(column)
-    elif is_text(column.type) and not has_any(plain := text_of(column), _JSON_SPECIAL):
-        text = pc.binary_join_element_wise('"', plain, '"', "")
-    else:
-        text = pa.array(map(json_bytes, column.to_pylist()), pa.string())
-    return text.fill_null("null")
 
 
 def _objects(cells: JsonCells, names: list[str], added: pa.RecordBatch) -> bytes:

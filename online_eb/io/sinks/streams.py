@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import os
 import sys
@@ -13,14 +12,11 @@ import pyarrow as pa
 from online_eb.errors import StateError
 from online_eb.io.batches import Batch
 from online_eb.io.rows import Position
-from online_eb.io.sinks.files import TableWriter
-from online_eb.io.sinks.formats import CSV, TableFormat, TextFormat, format_of
-from online_eb.io.sinks.journal import Journal, continues, mark_of
+from online_eb.io.sinks.formats import CSV, TextFormat
+from online_eb.io.sinks.journal import Journal, continues
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.messages import log
-from online_eb.storage.atomic import Replacement, remove_scratch
 
-_PART_ROWS = 2**22
 _MOST_NOTES = 100
 
 
@@ -102,7 +98,7 @@ class FileSink(LinesSink):
         if position:
             self._layout = Layout.restore(position["layout"])
         else:
-            _set_aside(self._path)
+            set_aside(self._path)
         self._journal = Journal(self._path, position)
 
     def commit(self) -> Position:
@@ -116,101 +112,13 @@ class FileSink(LinesSink):
         self._journal.write(data)
 
 
-class PartsSink(Sink):
-    """A folder of Parquet or Arrow files. A part appears whole, when it is full or committed."""
-
-    wants_scores = True
-
-    def __init__(self, path: Path, table_format: TableFormat) -> None:
-        self.name = str(path.resolve())
-        self._path = path
-        self._format = table_format
-        self._layout = Layout()
-        self._parts = 0
-        self._rows = 0
-        self._writer: TableWriter | None = None
-        self._file: Replacement | None = None
-
-    def can_resume(self, position: Position) -> bool:
-        if position.get("kind") != self._format.name or not self._path.is_dir():
-            return False
-        # Users may take finished parts away, but a folder that has moved must show its last one.
-        last = self._part(position["parts"])
-        same = position["last"] and continues(last, position["last"])
-        return position["output"] == self.name or bool(same)
-
-    def open(self, position: Position | None) -> None:
-        if position:
-            self._layout = Layout.restore(position["layout"])
-            self._parts = position["parts"]
-        else:
-            _set_aside(self._path)
-        self._last = position and position["last"]
-        self._path.mkdir(exist_ok=True)
-        remove_scratch(self._path)
-        for part in self._path.glob(f"part-{'[0-9]' * 8}.{self._format.name}"):
-            if part.name > self._part(self._parts).name:
-                part.unlink()
-
-    def write(self, batch: Batch, added: pa.RecordBatch) -> None:
-        if not len(batch):
-            return
-        scored = Scored(batch.cells, added)
-        layout = self._layout.widened(scored.cells.schema)
-        if layout != self._layout or self._rows >= _PART_ROWS:
-            self._finish()
-        if self._file is None:
-            self._layout = layout
-            self._parts += 1
-            self._rows = 0
-            self._file = Replacement(self._part(self._parts))
-        with self._file.named_in_errors():
-            self._writer = self._writer or TableWriter(
-                self._file.file, self._format, layout, added.schema
-            )
-            self._writer.write(scored)
-        self._rows += len(batch)
-
-    def commit(self) -> Position:
-        self._finish()
-        here = {"kind": self._format.name, "layout": self._layout.dump(), "parts": self._parts}
-        return super().commit() | here | {"last": self._last}
-
-    def close(self) -> None:
-        if self._writer is not None:
-            with contextlib.suppress(OSError):  # it is thrown away, so its ending may fail
-                self._writer.close()
-        if self._file is not None:
-            self._file.discard()
-
-    def _finish(self) -> None:
-        if self._writer is not None and self._file is not None:
-            with self._file.named_in_errors():
-                self._writer.close()
-            self._file.commit()
-            self._writer = None
-            self._file = None
-            self._last = mark_of(self._part(self._parts))
-
-    def _part(self, number: int) -> Path:
-        return self._path / f"part-{number:08d}.{self._format.name}"
-
-
-def file_sink(path: Path) -> Sink:
-    """The sink that a path's extension names."""
-    output_format = format_of(path)
-    if isinstance(output_format, TableFormat):
-        return PartsSink(path, output_format)
-    return FileSink(path, output_format)
-
-
 def _has_content(path: Path) -> bool:
     if path.is_dir():
         return any(path.iterdir())
     return path.exists() and path.stat().st_size > 0
 
 
-def _set_aside(path: Path) -> None:
+def set_aside(path: Path) -> None:
     """A new stream destroys no earlier output."""
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise StateError(f"{path} cannot be resumed, as it is not a file; use standard output")

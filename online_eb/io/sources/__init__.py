@@ -29,6 +29,8 @@ def open_source(
     decimal: str | None = None,
     sheet: str | None = None,
     keep_total: bool = False,
+    delimiter: str | None = None,
+    no_header: bool = False,
     partitions: Collection[int] | None = None,
     kafka_config: Config = None,
     group: str | None = None,
@@ -46,7 +48,7 @@ def open_source(
     numbers
         The text columns that iteration turns into numbers. By default, every value that is one,
         save those with a leading zero or over 15 digits. The first also names bare numbers.
-    encoding, decimal, sheet, keep_total
+    encoding, decimal, sheet, keep_total, delimiter, no_header
         As the flags of the same names, for what a file does not say of itself.
     partitions
         The partitions to read. By default all of them, and any that are added.
@@ -57,22 +59,26 @@ def open_source(
     decoder
         Turns a message's bytes into a dict or a number, for Avro, Protobuf and the like.
     skip_lost
-        Whether to go on, with a warning, when retention has deleted unread messages.
+        Whether to go on, with a warning, when unread messages or rotated files have been deleted.
 
     """
-    options = ReadOptions(encoding, decimal, sheet, keep_total, keep_blank=False)
+    options = ReadOptions(
+        encoding, decimal, sheet, keep_total, delimiter, no_header, keep_blank=False
+    )
     context = ReadContext(options, tuple(numbers))
     if is_kafka(address):
         return KafkaSource(
             str(address), context, follow, partitions, kafka_config, group, decoder, skip_lost
         )
-    if partitions or group or decoder or skip_lost:
-        raise InputError("partitions, a group, a decoder and skip-lost are only for a Kafka source")
+    if partitions or group or decoder:
+        raise InputError("partitions, a group and a decoder are only for a Kafka source")
     if os.fspath(address) == "-":
         return PipeSource(None, context)
     path = Path(address)
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if path.is_dir():
-        return FolderSource(path, context, follow)
-    return FileSource(path, context, follow) if path.is_file() else PipeSource(path, context)
+        return FolderSource(path, context, follow, skip_lost)
+    if path.is_file():
+        return FileSource(path, context, follow, skip_lost)
+    return PipeSource(path, context)

@@ -7,14 +7,17 @@ import functools
 import itertools
 import re
 from collections.abc import Callable, Generator, Iterator
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 
-from online_eb.io.cells import Fields, JsonCells, find_column, flattened
-from online_eb.io.numbers import is_text, read_numbers
+from online_eb.io.cells import Fields, JsonCells, find_column, flattened, unique_names
+from online_eb.io.numbers import read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows, described
+from online_eb.io.values import is_text, text_of
 from online_eb.messages import log
 
 POLL_SECONDS = 0.1
@@ -56,14 +59,29 @@ class Source(abc.ABC):
     def committed(self, position: Position) -> None:  # noqa: B027 (most sources have no use for it)
         """Hear that a position is safe in a checkpoint."""
 
+    def exclude(self, *paths: Path) -> None:  # noqa: B027 (only a folder has a use for it)
+        """Hear of files and folders that the job writes, and which are therefore no input."""
+
+    def found_nothing(self) -> None:
+        """Hear that a job has come to the end without ever having had a row."""
+        log.warning("There is no record in %s.", self.identity["source"].replace("a ", "the ", 1))
+
+    def start_over(self, position: Position | None) -> None:  # noqa: B027 (the usual start will do)
+        """Hear that an earlier run got to a position, perhaps of another source, with no row."""
+
     @property
     def position(self) -> Position | None:
         """Just past the last dict that iteration gave."""
         return self._position()
 
+    @property
+    def has_started(self) -> bool:
+        """Whether anything has been read."""
+        return "_rows" in vars(self)
+
     def seek(self, position: Position | None) -> None:
         """Start from a position, if nothing has been read yet."""
-        if "_rows" in vars(self):
+        if self.has_started:
             raise RuntimeError("a source can only seek before it is read")
         self._start = position
 
@@ -84,7 +102,7 @@ class Source(abc.ABC):
 
     def close(self) -> None:
         """Let go of files and connections."""
-        if "_rows" in vars(self):
+        if self.has_started:
             self._rows.close()
 
     def __enter__(self) -> Self:
@@ -124,8 +142,10 @@ def _as_dicts(rows: Rows, context: ReadContext) -> list[Fields]:
     notation = context.options.notation(rows.notation)
     wanted = {find_column(table.column_names, name): name for name in context.wanted}
     columns = {}
-    for index, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
-        values = column.to_pylist()
+    for index, (name, column) in enumerate(
+        zip(unique_names(table.column_names), table.columns, strict=True)
+    ):
+        values = _python_values(column)
         if is_text(column.type) and (index in wanted or not wanted):
             numbers = read_numbers(column.combine_chunks(), notation, whole=False)
             for row in np.flatnonzero(~np.isnan(numbers.values)).tolist():
@@ -135,3 +155,14 @@ def _as_dicts(rows: Rows, context: ReadContext) -> list[Fields]:
         columns[wanted.get(index, name)] = [None if value == "" else value for value in values]
     lines = zip(*columns.values(), strict=True)
     return [flattened(dict(zip(columns, line, strict=True))) for line in lines]
+
+
+def _python_values(column: pa.ChunkedArray) -> list[Any]:
+    """A value that Python cannot hold, such as a date of "infinity", comes as text."""
+    try:
+        return column.to_pylist()
+    except (OverflowError, ValueError):
+        if len(column) == 1:
+            return text_of(column).to_pylist()
+    middle = len(column) // 2
+    return _python_values(column[:middle]) + _python_values(column[middle:])

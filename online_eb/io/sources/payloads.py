@@ -7,8 +7,9 @@ from typing import Any
 
 import orjson
 
-from online_eb.io.cells import Fields, json_bytes
+from online_eb.io.cells import Fields
 from online_eb.io.formats.json import as_record, parse_objects
+from online_eb.io.values import json_bytes
 
 Decoder = Callable[[bytes], Any]
 

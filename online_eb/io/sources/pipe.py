@@ -12,7 +12,8 @@ from collections.abc import Generator
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from online_eb.io.formats import OPENING_BYTES, open_reader
+from online_eb.io.formats import open_reader
+from online_eb.io.formats.compression import OPENING_BYTES
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source

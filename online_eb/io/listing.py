@@ -1,0 +1,206 @@
+"""The data files that folders and patterns stand for, nested as Spark or DuckDB writes them."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import glob
+import os
+import urllib.parse
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import NamedTuple
+
+from online_eb.errors import InputError
+from online_eb.io.cells import Constants, folded
+from online_eb.io.formats.compression import (
+    OPENING_BYTES,
+    READ_ERRORS,
+    NotOneTableError,
+    content_of,
+)
+from online_eb.io.formats.names import (
+    extension,
+    is_compressed,
+    is_data_file,
+    is_hidden,
+    uncompressed,
+)
+from online_eb.messages import Notes, listed
+from online_eb.storage.atomic import StrPath
+
+_NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
+_CHECKPOINT = "checkpoint.oeb"
+_MOST_NAMED = 3
+
+
+@dataclasses.dataclass(frozen=True)
+class DataFile:
+    """A file to read, with the columns that its folders' names give, as in `region=north`."""
+
+    path: Path
+    partitions: Constants = dataclasses.field(default_factory=dict)
+    """From the folders within the one that was named, or within a pattern."""
+    outer_partitions: Constants = dataclasses.field(default_factory=dict)
+    """From the rest of its path."""
+    may_be_empty: bool = False
+
+    @classmethod
+    def named(cls, path: Path, may_be_empty: bool = False) -> DataFile:
+        """One that was given by its own name."""
+        return cls(path, {}, _partitions(path.parent), may_be_empty)
+
+    @classmethod
+    def within(cls, root: Path, path: Path) -> DataFile:
+        """One that was found under a folder."""
+        return cls(path, _partitions(path.parent.relative_to(root)), _partitions(root), True)
+
+    def constants(self, wanted: Collection[str]) -> Constants:
+        """The columns to add to its rows. An outer one is added only if it is asked for."""
+        names = {folded(str(name)) for name in wanted}
+        outer = {k: v for k, v in self.outer_partitions.items() if folded(k) in names}
+        return outer | self.partitions
+
+
+class Listing(NamedTuple):
+    """The files under a folder, with what `os.stat` said of each."""
+
+    data: dict[Path, os.stat_result]
+    others: dict[Path, os.stat_result]
+    """Those that are not hidden, and are passed over."""
+
+
+def data_files(addresses: Sequence[StrPath], notes: Notes) -> list[DataFile]:
+    """The files that were meant. One that several folders or patterns lead to is there once."""
+    files = []
+    found = set()
+    for path in map(Path, addresses):
+        if path.is_dir():
+            inside = _in_folder(path, path, notes)
+        elif str(path) == "-" or path.exists():
+            files.append(DataFile.named(path, may_be_empty=len(addresses) > 1))
+            found.add(path.resolve())
+            continue
+        else:
+            inside = _in_pattern(path, notes)
+        if not inside:
+            problem = "holds no data file" if path.is_dir() else "does not exist"
+            raise InputError(f"{path} {problem}")
+        for file in inside:
+            if (real := file.path.resolve()) not in found:
+                found.add(real)
+                files.append(file)
+    return files
+
+
+def list_folder(root: Path, notes: Notes, excluded: Collection[Path] = ()) -> Listing:
+    """All its files at any depth. What is passed over is said, unless it is hidden."""
+    listing = Listing({}, {})
+    seen = set()
+    entries = sorted(_walk(root, notes, excluded, set()), key=lambda entry: (entry[2], entry[0]))
+    for path, status, _ in entries:  # a link comes after the file that it leads to
+        if not status.st_ino or (status.st_dev, status.st_ino) not in seen:
+            seen.add((status.st_dev, status.st_ino))
+            kind = listing.data if is_data_file(path.name) else listing.others
+            kind[path] = status
+    for kind_of_file in sorted({extension(path.name) for path in listing.others}):
+        names = [path.name for path in listing.others if extension(path.name) == kind_of_file]
+        what = f"Files {kind_of_file}" if kind_of_file not in ("", ".txt") else listed(names)
+        notes.add(f"{what} in {root} are not read.")
+    return listing
+
+
+def is_spare_archive(path: Path, present: Collection[Path], notes: Notes) -> bool:
+    """Whether a compressed file is a copy of one beside it, or a zip file of no single table."""
+    if not is_compressed(path.name):
+        return False
+    original = path.with_name(uncompressed(path.name))
+    try:
+        with path.open("rb") as file:
+            content = content_of(file, file.read(OPENING_BYTES), str(path))
+            if content.member:
+                original = path.with_name(PurePath(content.member).name)
+            if original not in present:
+                return False
+            opening = content.head()
+        with original.open("rb") as file:
+            is_copy = file.read(len(opening)) == opening
+    except NotOneTableError:
+        notes.add(f"{path} is not read, as it does not hold just one table.")
+        return True
+    except (InputError, *READ_ERRORS):  # it is still being written, or one of the two has gone
+        return original in present
+    if is_copy:
+        notes.add(f"{path} is not read, as it is a copy of {original.name}.")
+    return is_copy
+
+
+def _in_folder(root: Path, folder: Path, notes: Notes) -> list[DataFile]:
+    present = list_folder(folder, notes).data
+    paths = [path for path in sorted(present) if not is_spare_archive(path, present, notes)]
+    empty = [path for path in paths if not present[path].st_size]
+    if empty:
+        names = listed([path.name for path in empty[:_MOST_NAMED]])
+        notes.add(f"{len(empty):,} file(s) in {folder} are empty, such as {names}.")
+    return [DataFile.within(root, path) for path in paths if present[path].st_size]
+
+
+def _in_pattern(pattern: Path, notes: Notes) -> list[DataFile]:
+    root = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
+    files = []
+    matches = sorted(map(Path, glob.glob(os.fspath(pattern), recursive=True)))
+    for path in matches:
+        # The pattern itself may name a hidden file or folder. A wildcard does not.
+        hidden = [part for part in path.relative_to(root).parts if is_hidden(part)]
+        if any(
+            not any(given.startswith(part[0]) for given in pattern.relative_to(root).parts)
+            for part in hidden
+        ):
+            continue
+        if path.is_dir():
+            files += _in_folder(root, path, notes)
+        elif not pattern.name.endswith("*") or "." in pattern.name or is_data_file(path.name):
+            files.append(DataFile.within(root, path))
+    return files
+
+
+def _walk(
+    folder: Path, notes: Notes, excluded: Collection[Path], visited: set[Path]
+) -> Iterator[tuple[Path, os.stat_result, bool]]:
+    """Each file that is not hidden, its status, and whether it is a link."""
+    real = folder.resolve()
+    if real in visited or real in excluded:
+        return
+    visited.add(real)
+    try:
+        entries = sorted(os.scandir(folder), key=lambda entry: (entry.is_symlink(), entry.name))
+    except FileNotFoundError:  # it has been removed since its parent was listed
+        if len(visited) == 1:
+            raise
+        return
+    names = {entry.name for entry in entries}
+    if len(visited) > 1 and _CHECKPOINT in names:
+        notes.add(f"{folder} is not read, as it is a state folder.")
+        return
+    if "_delta_log" in names:
+        notes.add(f"{folder} is a Delta table. Its log is not read, so replaced files count too.")
+    for entry in entries:
+        if is_hidden(entry.name):
+            if entry.is_dir() or extension(entry.name) not in ("", ".crc", ".tmp"):
+                notes.add(
+                    f"Names that start with {entry.name[0]!r}, such as {entry.name}, are not read."
+                )
+        elif entry.is_dir():
+            yield from _walk(folder / entry.name, notes, excluded, visited)
+        elif entry.is_file() and real / entry.name not in excluded:
+            with contextlib.suppress(FileNotFoundError):
+                yield folder / entry.name, os.stat(entry.path), entry.is_symlink()
+
+
+def _partitions(folder: PurePath) -> Constants:
+    pairs = (part.partition("=") for part in folder.parts)
+    return {
+        urllib.parse.unquote(name): None if value in _NO_VALUE else urllib.parse.unquote(value)
+        for name, sign, value in pairs
+        if name and sign
+    }
