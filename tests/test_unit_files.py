@@ -131,6 +131,9 @@ def test_an_ambiguous_date_stops_the_job(rows, command, capsys):
     rows.to_csv("in.csv", index=False, date_format="%Y%m%d")
     assert run(f"{command} {FIT} --time day") == 0
     assert "read as period numbers" in capsys.readouterr().err
+    rows.assign(day=rows.day.dt.day).to_csv("in.csv", index=False)
+    assert run(f"{command.replace(' s', ' t')} {FIT} --time day --half-life 2d") == 0
+    assert "are taken for seconds" in capsys.readouterr().err
 
 
 @pytest.fixture

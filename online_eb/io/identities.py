@@ -14,7 +14,7 @@ from online_eb.messages import Notes
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
-from online_eb.records.times import read_times, time_fault
+from online_eb.records.times import LEAST_EPOCH, read_times, time_fault
 from online_eb.records.units import label_fault, valid_labels
 
 
@@ -71,8 +71,13 @@ def read_identities(rows: Rows, schema: Schema, notes: Notes) -> Identities:
         unread &= ~blanks(column)
     if _look_like_dates(times):
         notes.add(
-            f"Times such as {times[0]:.0f} in {schema.time!r} are read as period numbers. If they "
-            "are dates or months, write them with dashes, as in 2024-01-31 or 2024-01."
+            f"The times in {schema.time!r} are read as period numbers. If they are dates or "
+            "months, write them with dashes, as in 2024-01-31 or 2024-01."
+        )
+    elif schema.in_seconds and len(times) and (np.abs(times) < LEAST_EPOCH).all():
+        notes.add(
+            f"The times in {schema.time!r} are plain numbers, and are taken for seconds. If they "
+            "count days, years or other periods, give lengths of time as plain numbers too."
         )
     return Identities(rows, schema, units, times, valid & ~unread, missing)
 

@@ -52,7 +52,8 @@ def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     try:
         return column.cast(pa.string())
     except pa.ArrowException:  # lists, structs and raw bytes
-        return pc.if_else(column.is_valid(), json_texts(column), None)
+        texts = pc.if_else(column.is_valid(), json_texts(column), None)
+        return pc.utf8_trim(texts, '"') if column.type == pa.uuid() else texts
 
 
 def json_texts(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -32,7 +32,7 @@ from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
-from online_eb.records.times import Duration
+from online_eb.records.times import Duration, has_clock_unit
 from online_eb.storage.atomic import StrPath
 
 __all__ = ["stream"]
@@ -101,8 +101,9 @@ def stream(
     too_few_rows = checkpoint_every is not None and not checkpoint_every >= 1
     if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
+    in_seconds = model.schema.in_seconds or has_clock_unit(window)
     plan = StreamPlan(
-        dataclasses.replace(model.schema, events=events),
+        dataclasses.replace(model.schema, events=events, in_seconds=in_seconds),
         Scoring(level, above, forecasts=model.tracker is not None),
         windowing_for(model, events, window, lateness, forget_after, flush),
         idle_seconds,

@@ -25,6 +25,8 @@ class Schema:
     truncated: bool = False
     unit: str | None = None
     time: str | None = None
+    in_seconds: bool = False
+    """Whether a length of time was given in hours or the like, so that times must be seconds."""
     events: bool = False
     """Whether each row is one event, so that there is no column for the count."""
     optional_counts: bool = False

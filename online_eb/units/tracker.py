@@ -170,6 +170,7 @@ class UnitTracker(ModelWrapper):
             self.model.schema,
             unit=self.unit,
             time=self.time,
+            in_seconds=has_clock_unit(self.half_life),
             optional_counts=to_score,
             truncated=self.model.schema.truncated and not to_score,
         )

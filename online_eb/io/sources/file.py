@@ -50,10 +50,11 @@ class FileSource(Source):
         try:
             while True:
                 if self._was_emptied(file):
+                    change = "truncated" if self._is_the_log(file) else "rotated"
                     emptied = file
                     file = rotations.resume(self._place(emptied), may_be_truncated=True)
                     emptied.close()
-                    log.warning("%s was truncated; reading on in %s.", self.path, file.path)
+                    log.warning("%s was %s; reading on in %s.", self.path, change, file.path)
                     yield Rows.idle(self._place(file), urgent=True)
                 yield from self._rows_of(file, rotations.marks, final=not self.follow)
                 marks = rotations.marks
@@ -82,13 +83,13 @@ class FileSource(Source):
         return here | {"inode": file.inode, "marks": vars(self._rotations.marks)}
 
     def _was_emptied(self, file: OpenFile) -> bool:
-        """Whether the log has been truncated, perhaps after it was copied."""
+        """Whether the file has been truncated, or may have been, perhaps after it was copied."""
         if not self.follow:
             return False
         if file.is_truncated():
             return True
         # With no row read yet, nothing of the file's own would show it.
-        is_unread = not (file.position or {}).get("row") and self._is_the_log(file)
+        is_unread = not (file.position or {}).get("row") and file.path == self.path
         return is_unread and self._rotations.has_been_copied()
 
     def _successor(self, file: OpenFile) -> OpenFile | None:

@@ -155,7 +155,7 @@ class FolderSource(Source):
             return
         try:
             with contextlib.closing(self._open(name, status, entry)) as file:
-                about = {"inode": file.inode, "opening": as_opening(file.opening())}
+                about = {"inode": file.inode, "stamp": stamp, "opening": as_opening(file.opening())}
                 others = {"files": self._files, "gone": self._gone}
                 for rows in file.read(final):
                     end = rows.after(len(rows)) if rows.closing else None

@@ -66,11 +66,7 @@ class RenameFinder:
         for entry in sorted(displaced + gone, key=lambda entry: -entry.get("offset", 0)):
             if (name := self._new_name(entry, free)) is not None:
                 free.remove(name)
-                located[name] = {
-                    k: v
-                    for k, v in entry.items()
-                    if k not in ("name", "missed", "finished", "seen")
-                }
+                located[name] = self._moved_to(name, entry)
             elif "missed" not in entry:
                 vanished[entry["name"]] = entry
                 still_gone.append(entry | {"missed": now})
@@ -78,6 +74,14 @@ class RenameFinder:
                 still_gone.append(entry)
         still_gone.sort(key=lambda entry: entry["missed"])
         return Whereabouts(located, still_gone[-_MOST_GONE:], vanished)
+
+    def _moved_to(self, name: str, entry: Position) -> Position:
+        """Its new file may hold more, so it is not known to be finished."""
+        status = self._present[name]
+        kept = {
+            key: entry[key] for key in entry if key not in ("name", "missed", "finished", "seen")
+        }
+        return kept | {"inode": status.st_ino, "stamp": stamp_of(status)}
 
     def _is_in_place(self, name: str, entry: Position) -> bool:
         status = self._present.get(name)
@@ -109,6 +113,8 @@ class RenameFinder:
             return True
         if "missed" in entry:
             return False
+        if entry["name"] in self._present:  # it has given way to another file, as a log does
+            return True
         is_telling = entry.get("offset", TELLING_BYTES) >= TELLING_BYTES
         is_kin = new.name.startswith(old.name.partition(".")[0]) or is_compressed(old.name)
         return is_telling or is_kin or status.st_ino == entry["inode"] or status.st_size == size
@@ -123,7 +129,7 @@ class RenameFinder:
 
 
 def _last_stamp(entry: Position) -> list[int]:
-    return entry.get("seen") or entry.get("finished") or [-1, -1]
+    return entry.get("stamp") or entry.get("finished") or [-1, -1]
 
 
 def _partitions(path: PurePosixPath) -> list[str]:

@@ -51,7 +51,7 @@ class Rotations:
         return self._steadily(lambda found: self._after(found, file))
 
     def has_been_copied(self) -> bool:
-        """Whether there is a new generation, though the log is the file that it was."""
+        """Whether there is a new generation that is no mere backup of the log."""
         return not all(map(self._is_copy, self.marks.unmarked(self._list())))
 
     def _steadily(self, find: Callable[[list[Generation]], Any]) -> Any:
@@ -144,13 +144,7 @@ class Rotations:
         if own is None:
             ahead = self.marks.unmarked(found)
         else:
-            family = [generation for generation in found if generation.shape == own.shape]
-            is_named_in_order = own.index is None or own.shape == self._shape
-            ahead = (
-                family[family.index(own) + 1 :]
-                if is_named_in_order
-                else self.marks.unmarked(family)
-            )
+            ahead = self._unread_kin(own, found, file.opening())
         ahead = _in_order([generation for generation in ahead if generation != own], found, own)
         self._check_numbers([own, *ahead] if own else ahead, found)
         for empty, path in enumerate([*(generation.path for generation in ahead), self._path]):
@@ -158,6 +152,20 @@ class Rotations:
                 behind = [generation for generation in found if generation not in ahead[empty:]]
                 return self._open(path, file.position or file.earlier, behind)
         return None
+
+    def _unread_kin(
+        self, own: Generation, found: list[Generation], opening: bytes
+    ) -> list[Generation]:
+        """Those with names of the same shape as the file that has been read, which began so."""
+        family = [generation for generation in found if generation.shape == own.shape]
+        place = family.index(own)
+        if own.shape == self._shape:  # there are no marks of such names
+            return family[place + 1 :]
+        if own.index is not None:
+            return self.marks.unmarked(family)
+        earlier = self.marks.unmarked(family[:place])
+        no_backups = [old for old in earlier if not opening.startswith(opening_of(old.path))]
+        return no_backups + family[place + 1 :]
 
     def _generation_of(self, file: OpenFile, found: list[Generation]) -> Generation | None:
         """An open file's present name, or that of its compressed copy."""
