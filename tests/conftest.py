@@ -17,8 +17,8 @@ def start(scratch):
     """Starts commands as real processes, and ends any that are left."""
     started = []
 
-    def launch(line, **options):
-        started.append(Process(line, **options))
+    def launch(line, prelude="", **options):
+        started.append(Process(line, prelude, **options))
         return started[-1]
 
     yield launch

@@ -13,7 +13,7 @@ from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import NewPartitions
 from processes import assert_same_model, done, json_lines, kill_at_random_moments, run, wait_until
 
-from online_eb import NewtonPoissonEB, StateFolder, load, open_source, stream
+from online_eb import NewtonPoissonEB, StateError, StateFolder, load, open_source, stream
 from online_eb.batch import Snapshot
 from online_eb.io.sources.kafka import KafkaSource
 from online_eb.storage import container
@@ -209,6 +209,7 @@ def test_offsets_lost_to_retention_stop_the_stream(broker, capsys):
     assert written() == [1, 2, 5]
 
 
+@pytest.mark.usefixtures("impatient")
 @pytest.mark.parametrize("refill", [None, 1, 3, 9])
 def test_a_missing_or_recreated_topic_stops_the_stream(broker, refill, capsys):
     topic = broker.create()
@@ -235,11 +236,63 @@ def test_a_topic_id_that_changes_stops_the_stream(broker, monkeypatch, capsys):
 def test_a_topic_deleted_under_a_follower_stops_it(broker, start):
     topic = broker.create()
     broker.send(topic, events([1]))
-    process = start(line_for(broker, topic, "--follow --checkpoint-seconds 0.1"))
+    hasty = "import online_eb.io.kafka.outage as outage; outage.MISSING_SECONDS = 1"
+    process = start(line_for(broker, topic, "--follow --checkpoint-seconds 0.1"), hasty)
     wait_until(lambda: done("s") == 1)
     broker.delete(topic)
     assert (process.finish(), done("s")) == (1, 1)
     assert topic in process.said.splitlines()[-1]
+
+
+def test_a_topic_recreated_between_two_fetches_adds_no_row(broker, monkeypatch):
+    topic = broker.create()
+    broker.send(topic, events([1] * 5))
+    monkeypatch.setattr(KafkaSource, "_topic_id", lambda *_: None)  # as with an older broker
+    with open_source(broker.url(topic), follow=True) as source:
+        assert [next(source)["n"] for _ in range(5)] == [1] * 5
+        broker.delete(topic)
+        broker.create(name=topic)
+        broker.send(topic, events([9] * 50))
+        with pytest.raises(StateError, match="recreated"):
+            next(source)
+
+
+def test_a_partition_that_was_added_and_lost_while_down_is_noticed(broker, capsys):
+    topic = broker.create()
+    broker.send(topic, events([1]))
+    assert run(line_for(broker, topic)) == 0
+    broker.admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
+    broker.send(topic, events([2, 3]), [1])
+    broker.admin.list_topics(topic, timeout=10)
+    (deleting,) = broker.admin.delete_records([TopicPartition(topic, 1, 2)]).values()
+    deleting.result()
+    assert run(line_for(broker, topic)) == 1
+    assert "offsets 0 to 1" in capsys.readouterr().err
+
+
+def test_an_output_topic_must_exist_and_its_own_limit_counts(broker, monkeypatch, capsys):
+    monkeypatch.setattr("online_eb.io.sinks.kafka.PATIENCE", 1)
+    Path("in.csv").write_text(f"n,text\n1,a\n2,{'b' * 6000}\n3,c\n")
+    line = "stream in.csv --count n --state s --output"
+    assert run(f"{line} {broker.url('online-eb-test-mistyped')}") == 1
+    assert "does not exist; create it" in capsys.readouterr().err
+    assert "online-eb-test-mistyped" not in broker.admin.list_topics(timeout=10).topics
+    small = broker.create(**{"max.message.bytes": "5000"})
+    assert run(f"{line} {broker.url(small)}") == 0
+    assert (len(broker.read(small)), load("s").n_skipped) == (2, 1)
+
+
+def test_clusters_that_share_an_id_are_told_apart(broker, tmp_path):
+    other = Broker(tmp_path / "broker")
+    try:
+        topic = other.create(name=broker.create())
+        broker.send(topic, events([1, 2]))
+        assert (
+            run(f"stream {broker.url(topic)} --count n --state s --output {other.url(topic)}") == 0
+        )
+        assert len(other.read(topic)) == 2
+    finally:
+        other.stop()
 
 
 def test_a_broker_that_goes_away_is_waited_for(tmp_path, start):
@@ -361,5 +414,5 @@ def test_an_idle_partition_does_not_hold_alerts_back(broker, start):
     process.terminate()
     assert process.finish() == 0
     (message,) = broker.read(alerts)
-    assert message.key() == b"a:2024-01-01T00:20:00Z"
+    assert message.key().startswith(b"a:2024-01-01T00:20:00Z:")
     assert json.loads(message.value())["count"] == 40

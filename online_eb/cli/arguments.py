@@ -98,6 +98,12 @@ def _stream(command: Parser) -> None:
     _add_windows(command)
     learning = _add_learning(command)
     learning.add_argument(
+        "--start-from",
+        metavar="MODEL",
+        type=Path,
+        help="start a new state from this model file or state folder, with its columns",
+    )
+    learning.add_argument(
         "--memory", metavar="N", type=float, help="follow drift, remembering about N records"
     )
     learning.add_argument(
@@ -131,6 +137,11 @@ def _stream(command: Parser) -> None:
         action="store_true",
         help="start another output, if this is not the state's own",
     )
+    output.add_argument(
+        "--metrics-port",
+        metavar="[HOST:]N",
+        help="serve Prometheus metrics on this port (default host: 127.0.0.1)",
+    )
 
     checkpoints = command.add_argument_group("checkpoints")
     checkpoints.add_argument(
@@ -156,7 +167,12 @@ def _stream(command: Parser) -> None:
     )
     _add_read_options(command)
 
-    kafka = command.add_argument_group("Kafka")
+    kafka = command.add_argument_group(
+        "Kafka", "The columns kafka.key and kafka.timestamp hold a message's key and its time."
+    )
+    kafka.add_argument(
+        "--schema-registry", metavar="URL", help="read Avro and Protobuf by the schemas kept here"
+    )
     kafka.add_argument(
         "--partitions", metavar="LIST", type=_partitions, help="read only these, such as 0,2,4-7"
     )

@@ -17,7 +17,7 @@ from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
-from online_eb.jobs import merging, streaming, unit_tables
+from online_eb.jobs import handover, merging, streaming, unit_tables
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files import output_path
 from online_eb.jobs.fitting import fit_files
@@ -75,6 +75,7 @@ def fit(args: Namespace) -> None:
 
 
 def stream(args: Namespace) -> None:
+    taken = _given(args.exposure, args.by, args.unit, args.time)
     source = open_source(
         args.source,
         follow=args.follow,
@@ -82,17 +83,22 @@ def stream(args: Namespace) -> None:
         kafka_config=args.kafka_config,
         group=args.group,
         skip_lost=args.skip_lost,
+        schema_registry=args.schema_registry,
+        message_fields=taken,
         **_read_options(args),
     )
     with source:
         source.exclude(args.state, *([Path(args.output)] if args.output else []))
-        taken = _given(args.exposure, args.by, args.unit, args.time)
-        counts = _named_counts(args) or counts_in_stream(source, args.state, taken)
-        model = _model(counts, args, memory=args.memory)
-        every = NEVER if args.no_check else args.check_every
+        if args.start_from:
+            monitor = _handed_over(args)
+        else:
+            counts = _named_counts(args) or counts_in_stream(source, args.state, taken)
+            monitor = MergingMonitor(_model(counts, args, memory=args.memory))
+        monitor.every = NEVER if args.no_check else args.check_every
+        monitor.background = True
         monitor = streaming.stream(
             source,
-            MergingMonitor(model, every=every, background=True),
+            monitor,
             args.state,
             output=None if args.no_output else args.output or "-",
             level=args.level,
@@ -109,6 +115,7 @@ def stream(args: Namespace) -> None:
             flush=args.flush,
             alert=args.alert,
             alert_on=args.alert_on,
+            metrics_port=args.metrics_port,
         )
     learnt = (
         f"{monitor.n:,} {'window counts' if args.window else 'records'}{printing.of_units(monitor)}"
@@ -229,6 +236,22 @@ def _named_counts(args: Namespace) -> Sequence[str] | None:
     if args.events and args.count:
         raise InputError("with --events each row is one event, so there is no --count to name")
     return ["count"] if args.events else args.count
+
+
+def _handed_over(args: Namespace) -> MergingMonitor:
+    """The model's own columns and settings stand, but for those that flags give."""
+    return handover.adapted(
+        handover.starting_model(args.start_from, args.state),
+        _named_counts(args),
+        exposure=args.exposure,
+        by=args.by,
+        memory=args.memory,
+        truncated=args.truncated or None,
+        refine=False if args.no_refine else None,
+        unit=args.unit,
+        time=args.time,
+        half_life=args.half_life,
+    )
 
 
 def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:

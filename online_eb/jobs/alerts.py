@@ -26,12 +26,25 @@ class Alerts(Stage):
     Either way it keeps the latest alerts in the monitor's provenance, for the report.
     """
 
+    name = "alerts"
+
     def __init__(self, monitor: MergingMonitor, threshold: float | None, sides: str) -> None:
         self._provenance = monitor.provenance
         self._threshold = threshold
         self._counts = monitor.schema.counts
         self._prefixes = monitor.learner.score_prefixes
         self._tails = _SIDES[sides]
+        self._raised = 0
+
+    def open(self, state: int | None) -> None:
+        self._raised = state or 0
+
+    def commit(self) -> int:
+        return self._raised
+
+    @property
+    def figures(self) -> dict[str, int]:
+        return {"alerts": self._raised}
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         assert batch.added is not None
@@ -39,6 +52,7 @@ class Alerts(Stage):
         surprises = np.column_stack([batch.added[name].to_numpy() for name in names])
         threshold = _WORTH_REPORTING if self._threshold is None else self._threshold
         rows = np.flatnonzero(surprises.max(axis=1) >= threshold)
+        self._raised += len(rows)
         latest = [self._alert(batch, row, surprises[row]) for row in rows[-EXAMPLES:].tolist()]
         self._provenance.alerts = (self._provenance.alerts + latest)[-EXAMPLES:]
         yield batch if self._threshold is None else batch.chosen(rows)

@@ -73,6 +73,10 @@ class EventClock(Stage):
         held = list(self._held.items())
         return {"watermark": self._watermark.get_state(), "held": held, "late": self._late}
 
+    @property
+    def figures(self) -> dict[str, int]:
+        return {"late": self._late}
+
     def process(self, batch: Batch) -> Iterator[Batch]:
         self._watermark.expect(batch.rows.partitions or _ONE_PARTITION)
         start = 0

@@ -65,6 +65,17 @@ class LearnWindows(Stage):
     def open(self, state: Any) -> None:
         if state:
             self._windows.set_state(state)
+        elif self._monitor.tracker.n_units:
+            self._take_over()
+
+    def _take_over(self) -> None:
+        """Go on from units that were learnt elsewhere, whose time must not be learnt again."""
+        tracker = self._monitor.tracker
+        if tracker.learner.exposure is None and not tracker.fleet.window:
+            log.warning("Each record that the model has learnt is taken to stand for one window.")
+        self._watermark.closed = self._windows.take_over()
+        start = self._windowing.spelling(self._watermark.closed * self._windowing.length)
+        log.info("The model has learnt up to %s, so any record from before then is late.", start)
 
     def commit(self) -> Any:
         return self._windows.get_state()

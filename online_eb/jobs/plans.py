@@ -12,7 +12,7 @@ from online_eb.jobs.alerts import Alerts, check_alerts
 from online_eb.jobs.event_time import EventClock
 from online_eb.jobs.learning import LearnRecords, LearnWindows
 from online_eb.jobs.scores import Scoring
-from online_eb.jobs.screening import ColumnCheck, GroupCheck, LayoutCheck, RejectLog
+from online_eb.jobs.screening import ColumnCheck, GroupCheck, LayoutCheck, RejectLog, SizeCheck
 from online_eb.jobs.stages import Stage
 from online_eb.messages import option, tracking
 from online_eb.monitoring.monitor import MergingMonitor
@@ -20,6 +20,7 @@ from online_eb.newton.interface import RateModel
 from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
 from online_eb.records.times import Duration
+from online_eb.units.tracker import UnitTracker
 from online_eb.units.watermark import Watermark
 from online_eb.units.windows import Windowing
 
@@ -41,12 +42,22 @@ class StreamPlan:
         check_alerts(self.alert, self.alert_on, model.tracker is not None)
         if model.tracker is not None:
             model.tracker.refuse_if_truncated()
+            self._check_window(model.tracker)
         if not self.idle_seconds > 0:
             raise InputError(f"{option('idle_seconds')} must be positive")
         if self.flush and source.follow:
             raise InputError(
                 f"{option('flush', True)} acts at the source's end, which {option('follow', True)} "
                 "never reaches: stop the stream, and run it once without following"
+            )
+
+    def _check_window(self, tracker: UnitTracker) -> None:
+        """With no exposure, a rate is per window, so what was learnt is bound to its length."""
+        learnt_in = tracker.fleet.window
+        if self.windowing and tracker.n and learnt_in not in (0.0, self.windowing.length):
+            raise InputError(
+                f"the model's rates are per window of length {learnt_in:g}, so it cannot go on "
+                f"with one of {self.windowing.length:g}"
             )
 
     @property
@@ -78,6 +89,8 @@ class StreamPlan:
             grouped = monitor.schema.by is not None
             stages.append(EventClock(watermark, self.windowing, grouped, self.flush))
             learning = LearnWindows(monitor, scoring, watermark, self.windowing, self.flush)
+        elif sink.largest_row is not None:
+            stages.append(SizeCheck(sink.largest_row, self.schema))
         stages += [
             RejectLog(folder.path, monitor),
             GroupCheck(monitor, source.context.notes),

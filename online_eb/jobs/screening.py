@@ -16,6 +16,7 @@ from online_eb.io.non_records import NonRecords, Progress
 from online_eb.io.options import ReadContext
 from online_eb.io.rejects import open_rejects, reject
 from online_eb.io.rows import Position, described
+from online_eb.io.sinks.lines import longer_in_json
 from online_eb.io.values import json_bytes
 from online_eb.jobs.stages import Stage
 from online_eb.messages import Notes, listed, log, option
@@ -25,6 +26,7 @@ from online_eb.records.schema import Schema
 
 _ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
 _ENOUGH_IF_QUIET = 3  # the same, if then nothing comes
+_ROOM = 400  # bytes for a message's key and framing, and again for the scores of each count
 
 
 class LayoutCheck(Stage):
@@ -135,6 +137,23 @@ class ColumnCheck(Stage):
         if faults:
             message += f". Why they could not be read: {faults.most_common(1)[0][0]}"
         raise InputError(message)
+
+
+class SizeCheck(Stage):
+    """Rejects a record that the output could not take, before it is learnt."""
+
+    def __init__(self, largest_row: int, schema: Schema) -> None:
+        self._largest_row = largest_row
+        self._most = largest_row - _ROOM * (1 + len(schema.counts))
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        reasons = {
+            place: f"it takes {size:,} bytes, and with its scores would not fit into the output's "
+            f"limit of {self._largest_row:,} (message.max.bytes)"
+            for place, size in longer_in_json(batch.cells, self._most).items()
+            if batch.valid[place]
+        }
+        yield batch.rejecting(reasons) if reasons else batch
 
 
 class RejectLog(Stage):

@@ -38,6 +38,11 @@ class Stage:
         yield from ()
 
     @property
+    def figures(self) -> dict[str, int]:
+        """What it has counted, under the names that a `Status` has for that."""
+        return {}
+
+    @property
     def can_commit(self) -> bool:
         """Whether a checkpoint may be taken now."""
         return True

@@ -15,17 +15,20 @@ from typing import Any
 from online_eb.errors import InputError, StateError
 from online_eb.io.batches import Batch, read_batch
 from online_eb.io.guessing import as_frequency_table, note_repeating_units
-from online_eb.io.kafka import Config, is_kafka
+from online_eb.io.kafka import is_kafka
+from online_eb.io.kafka.settings import Config
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
 from online_eb.jobs.fitting import monitored
+from online_eb.jobs.metrics import MetricsServer
 from online_eb.jobs.plans import StreamPlan, windowing_for
 from online_eb.jobs.process import heap_frozen, signals_set
 from online_eb.jobs.scores import Scoring
 from online_eb.jobs.stages import Stage, finished, processed, released
+from online_eb.jobs.status import Status, StatusLine
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
@@ -63,6 +66,7 @@ def stream(
     flush: bool = False,
     alert: float | None = None,
     alert_on: str = "high",
+    metrics_port: int | str | None = None,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -74,8 +78,9 @@ def stream(
     source
         What `open_source` takes or returns. It is closed at the end.
     model
-        A learner, a tracker or a monitor, to start from. On resuming it must have the saved one's
-        settings, and the saved one goes on in its place: use what is returned.
+        A learner, a tracker or a monitor, to start from, which may have learnt already. On resuming
+        it must have the saved one's settings, and the saved one goes on in its place: use what is
+        returned.
     state
         The folder of checkpoints and rejected records.
     output
@@ -96,6 +101,8 @@ def stream(
     alert, alert_on
         With a tracker, write only the rows whose surprise reaches `alert`, on the side "high",
         "low" or "both".
+    metrics_port
+        Serve Prometheus metrics on this port of the loopback address, or on "host:port".
 
     """
     too_few_rows = checkpoint_every is not None and not checkpoint_every >= 1
@@ -121,14 +128,19 @@ def stream(
         plan.check(model, source)
         sink = sink_for(output, source, Path(state), kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
+        metrics = None
+        if metrics_port is not None:
+            metrics = stack.enter_context(contextlib.closing(MetricsServer(metrics_port)))
         monitor = _resumed(folder, source, given, plan.settings)
         is_new = monitor is given
         # A start that learnt nothing leaves only its claim on the output.
         progress = dict(folder.progress)
         if is_new:
-            progress = {"output": progress.get("output")}
+            progress = {"output": progress.get("output"), "rows": 0}
         batches = source.batches()
         first = list(itertools.islice(batches, 1))  # a source that refuses does so before any write
+        if is_new and first:
+            _warn_of_overlap(monitor, source, first[0])
         continues = open_sink(sink, progress.get("output"), new_output or is_new)
         stack.callback(sink.close)
         rows_done = progress.get("rows", monitor.n + monitor.n_skipped)
@@ -137,7 +149,10 @@ def stream(
             stage.open(progress.get(stage.name) if stage.name else None)
             stack.callback(stage.close)
         stack.callback(monitor.checks.pause)
-        job = StreamJob(source, plan.schema, stages, monitor, sink, folder, rows_done)
+        line = stack.enter_context(contextlib.closing(StatusLine()))
+        job = StreamJob(source, plan.schema, stages, monitor, sink, folder, line, rows_done)
+        if metrics:
+            metrics.status = job.status
         if is_new or not continues:
             job.checkpoint()  # claims the output, before anything is written to it
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
@@ -156,12 +171,13 @@ class StreamJob:
     monitor: MergingMonitor
     sink: Sink
     folder: StateFolder
+    line: StatusLine
     rows_done: int
     """How many rows the source has given, over all runs."""
 
     def __post_init__(self) -> None:
         self._position: Position | None = self.source.position
-        self._checks_logged = len(self.monitor.checks.finished())
+        self._checks = self.monitor.checks.finished()
         self._saved = self._progress
         self._saved_at = time.monotonic()
         self._saving_took = 0.0
@@ -206,9 +222,24 @@ class StreamJob:
         self._saved_at = time.monotonic()
         self._saving_took = self._saved_at - started
 
+    def status(self) -> Status:
+        """Any thread may ask. It takes no lock, so that a stream that is stuck still answers."""
+        _, rows_saved, *_ = self._saved
+        return Status(
+            rows=self.rows_done,
+            learnt=self.monitor.n,
+            rejected=self.monitor.n_skipped,
+            unsaved=self.rows_done - rows_saved,
+            checkpoint_age=time.monotonic() - self._saved_at,
+            lag=self.source.lag(self._position),
+            checks=self._checks,
+            units=None if self.monitor.tracker is None else self.monitor.tracker.n_units,
+            **{name: value for stage in self.stages for name, value in stage.figures.items()},
+        )
+
     @property
     def _progress(self) -> tuple[Position | None, int, int, int]:
-        return self._position, self.rows_done, self.monitor.n, self._checks_logged
+        return self._position, self.rows_done, self.monitor.n, len(self._checks)
 
     def _take(self, rows: Rows, stop: threading.Event, every: int | None) -> None:
         """Put rows through the stages and the model, with a checkpoint after each `every`."""
@@ -244,11 +275,14 @@ class StreamJob:
     def _write(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
             assert batch.added is not None
+            if len(batch) and self.sink.is_terminal:
+                self.line.clear()
             self.sink.write(batch, batch.added)
 
     def _checkpoint_if_due(self, seconds: float | None) -> bool:
         """Checkpoint any change if the last checkpoint is this old, and say whether it was."""
         self._log_checks()
+        self.line.update(self.status)
         if seconds is None:
             seconds = max(_CHECKPOINT_SECONDS, _WORK_PER_CHECKPOINT * self._saving_took)
         is_due = time.monotonic() - self._saved_at >= seconds
@@ -260,12 +294,23 @@ class StreamJob:
     def _log_checks(self) -> None:
         with self.monitor.lock:
             checks = self.monitor.checks.finished()
-        for check in checks[self._checks_logged :]:
+        for check in checks[len(self._checks) :]:
             if check.is_alarm:
                 log.warning(check.verdict)
             else:
                 log.info(check.verdict)
-        self._checks_logged = len(checks)
+        self._checks = checks
+
+
+def _warn_of_overlap(monitor: MergingMonitor, source: Source, first: Rows) -> None:
+    """For a new state, whose model may have learnt already."""
+    position = first.after(len(first))
+    origins = source.origins(position) if position else {}
+    if shared := sorted(origins.keys() & monitor.provenance.origins.keys()):
+        log.warning(
+            "The model has already learnt from %s, which is now read from its start.",
+            origins[shared[0]],
+        )
 
 
 def _resumed(

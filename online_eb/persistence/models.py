@@ -46,9 +46,14 @@ class Saved:
 
     @property
     def has_begun(self) -> bool:
-        """Whether the job that saved it had taken in any row."""
+        """Whether it holds anything that a new start would lose."""
+        return bool(self.model.n or self.model.n_skipped or self.has_read)
+
+    @property
+    def has_read(self) -> bool:
+        """Whether any row has come from its source, and not with the model that it started from."""
         rows = self.sections.get("stream", {}).get("rows")
-        return bool(self.model.n or self.model.n_skipped or rows)
+        return bool(self.model.n or self.model.n_skipped if rows is None else rows)
 
 
 def load(path: StrPath) -> Any:

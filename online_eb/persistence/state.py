@@ -109,7 +109,8 @@ class StateFolder:
         saved = self._saved
         if saved is None:
             return model
-        if not saved.has_begun:  # nothing was learnt, so nothing binds the settings yet
+        # Until a row has been read, nothing binds the settings, or the model to start from.
+        if not saved.has_begun or (model.n and not saved.has_read):
             source.start_over(self.progress["position"])
             return model
         was = comparable_settings(saved.model) | self.progress["identity"]

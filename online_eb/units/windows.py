@@ -81,8 +81,12 @@ class OpenWindows:
         self._windowing = windowing
         self._open: dict[int, UnitTable] = {}
         self._next: int | None = None
-        if fleet.learner.exposure is None:
-            fleet.window = windowing.length
+
+    def take_over(self) -> float:
+        """Begin with the units that the fleet has, and give the first window after their past."""
+        cells = self._fleet.table.cells
+        cells[:, ACTIVE] = np.where(cells[:, ACTIVE] == 0, cells[:, TIME], cells[:, ACTIVE])
+        return float(self._windowing.numbers(cells[:, TIME]).max()) + 1
 
     @property
     def numbers(self) -> list[int]:
@@ -103,7 +107,8 @@ class OpenWindows:
     def close_before(self, end: float, readouts: Readouts | None) -> Iterator[ClosedWindow]:
         """Learn each window whose number is under `end`, those with nothing in them too."""
         while True:
-            number = self._next if len(self._fleet.table) else min(self._open, default=None)
+            is_watching = self._next is not None and len(self._fleet.table)
+            number = self._next if is_watching else min(self._open, default=None)
             if number is None or number >= end:
                 return
             start = number * self._windowing.length
@@ -134,6 +139,8 @@ class OpenWindows:
         if self._fleet.learner.exposure is not None:
             exposures[:] = 0.0
             exposures[rows] = sums.cells[:, TOTAL_EXPOSURE]
+        else:
+            self._fleet.window = self._windowing.length
         groups = None
         if table.has_groups:
             groups = table.cells[:, GROUP].astype(np.int64)

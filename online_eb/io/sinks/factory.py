@@ -7,7 +7,9 @@ import threading
 from pathlib import Path
 
 from online_eb.errors import InputError, StateError
-from online_eb.io.kafka import Config, is_kafka
+from online_eb.io.kafka import is_kafka
+from online_eb.io.kafka.settings import Config
+from online_eb.io.kafka.topic import Topic
 from online_eb.io.rejects import REJECTS
 from online_eb.io.rows import Position
 from online_eb.io.sinks.formats import TableFormat, format_of
@@ -15,6 +17,7 @@ from online_eb.io.sinks.kafka import KafkaSink
 from online_eb.io.sinks.parts import PartsSink
 from online_eb.io.sinks.streams import FileSink, LinesSink, Sink
 from online_eb.io.sources.base import Source
+from online_eb.io.sources.kafka import KafkaSource
 from online_eb.messages import option
 from online_eb.storage.atomic import StrPath, is_same_file
 
@@ -31,10 +34,10 @@ def sink_for(
     if os.fspath(output) == "-":
         return LinesSink()
     if is_kafka(output):
-        sink = KafkaSink(str(output), config, stop.is_set)
-        if sink.name == source.identity["source"]:
-            raise InputError(f"the output would be read as input: both are {sink.name}")
-        return sink
+        topic = Topic(str(output), config, "WRITE")
+        if isinstance(source, KafkaSource) and source.topic.is_same(topic):
+            raise InputError(f"the output would be read as input: both are the topic {topic.name}")
+        return KafkaSink(topic, source.replays, stop.is_set)
     path = Path(output)
     target = path.resolve()
     own = (state / REJECTS).resolve()

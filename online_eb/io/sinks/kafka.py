@@ -2,87 +2,137 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyarrow as pa
 
 from online_eb.errors import ServiceError
 from online_eb.io.batches import Batch
-from online_eb.io.kafka import PATIENCE, Config, Topic
+from online_eb.io.kafka import codes
+from online_eb.io.kafka.topic import PATIENCE, Topic, TopicMissingError
 from online_eb.io.rows import Position
 from online_eb.io.sinks import lines
+from online_eb.io.sinks.keys import Keys
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sinks.streams import Sink
-from online_eb.messages import log
+from online_eb.messages import log, option
 
 _DEFAULTS = {
-    "enable.idempotence": True,  # a retry then neither repeats nor reorders
     "message.timeout.ms": 0,  # wait out a broker that is away
-    "reconnect.backoff.max.ms": 2000,
     "linger.ms": 20,
 }
+_LARGEST = 10**6  # bytes in a message, by librdkafka's default
+_LEAST_LARGEST = 1000  # below which librdkafka's limit cannot be set
+_ASKING_SECONDS = 2.0
 
 
 class KafkaSink(Sink):
-    """A message's value is the row as JSON. Its key is the row's place, the same in a repeat."""
+    """A message's value is the row as JSON. `replays` is whether the source can go back."""
 
     wants_scores = True
 
-    def __init__(self, url: str, config: Config, stopping: Callable[[], bool]) -> None:
-        self._topic = Topic(url, config)
+    def __init__(self, topic: Topic, replays: bool, stopping: Callable[[], bool]) -> None:
+        self.name = f"the topic {topic.name}"
+        self._topic = topic
+        self._replays = replays
         self._stopping = stopping
-        self.name = f"the topic {self._topic.name}"
         self._failure: Any = None
         self._producer: Any = None
+        self._keys: Keys
 
     def open(self, position: Position | None) -> None:
+        topic = self._topic
+        self._keys = Keys(position, self._replays)
+        self._find_topic()
+        # With the topic's own limit, the producer also keeps its batches within it.
+        largest = min(topic.largest_message(_ASKING_SECONDS) or _LARGEST, _LARGEST)
+        defaults = _DEFAULTS | {
+            "message.max.bytes": max(largest, _LEAST_LARGEST),
+            "enable.idempotence": topic.settings.allows_idempotence,  # so a retry does not repeat
+            "allow.auto.create.topics": False,
+        }
         fixed = {"delivery.report.only.error": True, "on_delivery": self._delivered}
-        self._producer = self._topic.client(self._topic.kafka.Producer, _DEFAULTS, fixed)
-        try:
-            self._topic.partitions(self._producer, PATIENCE)
-        except TimeoutError as error:
-            raise self._topic.unreachable(self._producer, error) from None
+        self._producer = topic.client(topic.kafka.Producer, defaults, fixed)
+        self.largest_row = int((defaults | topic.settings.client)["message.max.bytes"])
+        topic.close()
+        if str(topic.settings.client.get("acks")) in ("0", "1"):
+            log.warning("Unless acks=all, a broker that fails may lose rows that it was sent.")
 
     def write(self, batch: Batch, added: pa.RecordBatch) -> None:
         values = lines.json_lines(Layout(), Scored(batch.cells, added)).split(b"\n")
-        for index, value in zip(batch.indices.tolist(), values, strict=False):
-            key = ":".join(map(str, batch.rows.place(index).values()))
-            while True:
-                try:
-                    self._producer.produce(self._topic.name, value, key)
-                    break
-                except BufferError:
-                    self._drain()
-                except self._topic.kafka.KafkaException as error:
-                    raise self._refusal(error) from None
-        self._producer.poll(0)
+        with self._explaining():
+            for index, value in zip(batch.indices.tolist(), values, strict=False):
+                self._send(self._keys.next(batch.rows.place(index), value), value)
+            self._producer.poll(0)
 
     def commit(self) -> Position:
-        self._drain()
-        return super().commit()
+        with self._explaining():
+            self._drain()
+        return super().commit() | self._keys.dump()
 
     def close(self) -> None:
         if self._producer is not None:
-            self._producer.purge(blocking=False)
+            with contextlib.suppress(self._topic.kafka.KafkaException):
+                self._producer.purge(blocking=False)
         self._producer = None
 
+    def _find_topic(self) -> None:
+        try:
+            self._topic.at_start(self._topic.metadata, PATIENCE)
+        except TopicMissingError as error:
+            raise ServiceError(f"{error}; create it, to have the output go there") from None
+
+    def _send(self, key: str, value: bytes) -> None:
+        while True:
+            try:
+                self._producer.produce(self._topic.name, value, key)
+                return
+            except BufferError:
+                self._drain()
+
     def _drain(self) -> None:
+        complaints = self._topic.complaints
         started = time.monotonic()
         warned = False
         while self._producer.flush(0.2) and self._failure is None:
             if time.monotonic() - started > PATIENCE:
+                complaints.raise_if_locked_out()
                 if self._stopping():
                     raise ServiceError(f"{self.name} does not answer; the last checkpoint stands")
                 if not warned:
-                    log.warning("Waiting for the broker of %s. %s", self.name, self._topic.trouble)
+                    log.warning("Waiting for the broker of %s. %s", self.name, complaints.latest)
                 warned = True
         if self._failure is not None:
             raise self._refusal(self._failure)
+        complaints.clear()
 
     def _delivered(self, error: Any, _: Any) -> None:
         self._failure = self._failure or error
 
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """A fatal error is raised by whichever of the producer's methods is called next."""
+        try:
+            yield
+        except self._topic.kafka.KafkaException as error:
+            raise self._refusal(error.args[0]) from None
+
     def _refusal(self, error: Any) -> ServiceError:
-        return ServiceError(f"{self.name} did not take a row: {self._topic.say(error)}")
+        config = option("kafka_config")
+        message = f"{self.name} did not take a row: {self._topic.say(error)}"
+        if error.name() in codes.TOPIC_DENIED:
+            message += ". This login needs the right WRITE on that topic"
+        elif error.name() in codes.CLUSTER_DENIED:
+            message += (
+                ". This login needs the right WRITE on that topic and, before Kafka 2.8, "
+                f"IDEMPOTENT_WRITE on the cluster or enable.idempotence=false in {config}"
+            )
+        elif error.name() in codes.TOO_LARGE:
+            message += (
+                f". Set message.max.bytes in {config} to the topic's own limit, and rows that are "
+                "larger will be rejected"
+            )
+        return ServiceError(message)

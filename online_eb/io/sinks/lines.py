@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_eb.io.cells import JsonCells, unique_names
+from online_eb.io.cells import Cells, JsonCells, unique_names
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.values import has_any, json_bytes, json_objects, text_of
 from online_eb.records.schema import free_name
@@ -35,6 +36,18 @@ def json_lines(layout: Layout, scored: Scored) -> bytes:
         return _objects(scored.cells, names, scored.added)
     table = layout.widened(scored.cells.schema).arrange(scored, as_text=True)
     return _joined(json_objects(unique_names(table.column_names), table.columns, "\n"))
+
+
+def longer_in_json(cells: Cells, most: int) -> dict[int, int]:
+    """The rows that take more than so many bytes as JSON objects, with their sizes."""
+    if not len(cells):
+        return {}
+    if isinstance(cells, JsonCells):
+        sizes = np.fromiter(map(len, map(json_bytes, cells.records())), np.int64)
+    else:
+        objects = json_objects(unique_names(cells.names), cells.table().columns)
+        sizes = pc.binary_length(objects).to_numpy()
+    return {row: int(sizes[row]) for row in np.flatnonzero(sizes > most).tolist()}
 
 
 def _delimited(columns: list[pa.Array], mark: str) -> bytes:

@@ -25,6 +25,8 @@ class Sink:
 
     name = "nowhere"
     wants_scores = False
+    largest_row: int | None = None
+    """In bytes of JSON, if there is a limit. It is known once the sink is open."""
 
     def can_resume(self, position: Position) -> bool:
         """Whether this is the output that a position is in, and still has what it had."""
@@ -32,6 +34,11 @@ class Sink:
 
     def open(self, position: Position | None) -> None:
         """Go on from a position, or begin."""
+
+    @property
+    def is_terminal(self) -> bool:
+        """Whether rows appear on the user's screen."""
+        return self.name == LinesSink.name and sys.stdout.isatty()
 
     def write(self, batch: Batch, added: pa.RecordBatch) -> None:
         """Add a batch's rows, with more columns."""

@@ -7,13 +7,16 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from online_eb.errors import InputError
-from online_eb.io.kafka import Config, is_kafka
+from online_eb.io.kafka import is_kafka
+from online_eb.io.kafka.decoding import Decoder, MessageReader
+from online_eb.io.kafka.registry import registry_for
+from online_eb.io.kafka.settings import Config
+from online_eb.io.kafka.topic import Topic
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.file import FileSource
 from online_eb.io.sources.folder import FolderSource
 from online_eb.io.sources.kafka import KafkaSource
-from online_eb.io.sources.payloads import Decoder
 from online_eb.io.sources.pipe import PipeSource
 from online_eb.storage.atomic import StrPath
 
@@ -36,6 +39,8 @@ def open_source(
     group: str | None = None,
     decoder: Decoder | None = None,
     skip_lost: bool = False,
+    schema_registry: str | None = None,
+    message_fields: Sequence[str] = (),
 ) -> Source:
     """A source to iterate as dicts, or to give to `stream`. Close it, or use it in a `with`.
 
@@ -57,9 +62,15 @@ def open_source(
     group
         A consumer group to commit offsets to after each checkpoint, for lag tools to read.
     decoder
-        Turns a message's bytes into a dict or a number, for Avro, Protobuf and the like.
+        Turns a message's bytes into a dict or a number, for a format that has no registry.
     skip_lost
         Whether to go on, with a warning, when unread messages or rotated files have been deleted.
+    schema_registry
+        The address of the Schema Registry by which to read Avro and Protobuf. By default it is
+        `schema.registry.url` in `kafka_config`, which also holds any credentials.
+    message_fields
+        Which of "kafka.key", "kafka.key.NAME" and "kafka.timestamp" to add to each record. Those
+        that a model names are added anyway by `stream`.
 
     """
     options = ReadOptions(
@@ -67,11 +78,14 @@ def open_source(
     )
     context = ReadContext(options, tuple(numbers))
     if is_kafka(address):
-        return KafkaSource(
-            str(address), context, follow, partitions, kafka_config, group, decoder, skip_lost
+        topic = Topic(str(address), kafka_config, "READ")
+        registry = registry_for(schema_registry, topic.settings)
+        reader = MessageReader(context, decoder, registry, message_fields)
+        return KafkaSource(topic, reader, context, follow, partitions, group, skip_lost)
+    if partitions or group or decoder or schema_registry:
+        raise InputError(
+            "partitions, a group, a decoder and a Schema Registry are only for a Kafka source"
         )
-    if partitions or group or decoder:
-        raise InputError("partitions, a group and a decoder are only for a Kafka source")
     if os.fspath(address) == "-":
         return PipeSource(None, context)
     path = Path(address)

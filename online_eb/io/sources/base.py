@@ -32,8 +32,12 @@ class Source(abc.ABC):
     ----------
     rejected
         How many rows iteration passed over, because they could not be taken apart.
+    replays
+        Whether it can give again what it gave after a position.
 
     """
+
+    replays = True
 
     def __init__(self, context: ReadContext, follow: bool) -> None:
         self.context = context
@@ -55,6 +59,10 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def origins(self, position: Position) -> dict[str, str]:
         """A key and a description for each file or partition that was read from."""
+
+    def lag(self, position: Position | None) -> dict[int, int]:
+        """By partition, how far a position is from the end. Any thread may ask."""
+        return {}
 
     def committed(self, position: Position) -> None:  # noqa: B027 (most sources have no use for it)
         """Hear that a position is safe in a checkpoint."""

@@ -1,76 +1,58 @@
-"""A Kafka topic. The checkpoint holds the offsets, so partitions are assigned, not balanced."""
+"""A Kafka topic as a source."""
 
 from __future__ import annotations
 
-import contextlib
-import threading
+import functools
 import time
-import zlib
-from collections.abc import Collection, Generator
+from collections.abc import Callable, Collection, Generator
 from typing import Any
 
-import numpy as np
-
-from online_eb.errors import InputError, ServiceError, StateError
+from online_eb.errors import InputError
 from online_eb.io.cells import JsonCells
-from online_eb.io.kafka import PATIENCE, Config, Topic
+from online_eb.io.kafka.decoding import Decoded, MessageReader
+from online_eb.io.kafka.marks import recreated
+from online_eb.io.kafka.outage import Outage
+from online_eb.io.kafka.partitions import Fetched, Partitions
+from online_eb.io.kafka.registry import RegistryDownError
+from online_eb.io.kafka.topic import PATIENCE, Topic
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
-from online_eb.io.sources.payloads import Decoder, decode_json, decode_with
-from online_eb.messages import log, option
+from online_eb.messages import log
 
-Marks = dict[str, dict[str, Any]]
-"""By partition: the `next` offset, and the offset, time and checksum of the `last` message."""
-
-_BATCH = 2**13
-_REFRESH_SECONDS = 3.0  # between refreshes, which find new partitions and a recreated topic
-_GRACE_REFRESHES = 10
-_DEFAULTS = {
-    "group.id": "online-eb",  # librdkafka wants one, though no group is joined
-    "fetch.queue.backoff.ms": 10,
-    "fetch.wait.max.ms": 100,
-    "reconnect.backoff.max.ms": 2000,
-    "isolation.level": "read_committed",
-    "queued.max.messages.kbytes": 2**14,
-}
-_FIXED = {
-    "enable.auto.commit": False,
-    "enable.auto.offset.store": False,
-    "auto.offset.reset": "error",  # any other value skips lost records in silence
-    "enable.partition.eof": True,  # offsets have gaps, so only the broker knows the end
-    "allow.auto.create.topics": False,
-}
+_REFRESH_SECONDS = 3.0  # between refreshes, which find new partitions and their leaders
+_TIMEOUT = 5.0  # seconds that a broker has to answer a running stream
+_RETRY_SECONDS = 0.5
 
 
 class KafkaSource(Source):
-    """`open_source` documents the parameters."""
+    """No message is passed on until the topic is known to be still the same one.
+
+    So whatever a stream has learnt or written may be checkpointed, even while the brokers are away.
+    `open_source` documents the parameters.
+    """
 
     def __init__(
         self,
-        url: str,
+        topic: Topic,
+        reader: MessageReader,
         context: ReadContext,
         follow: bool,
         partitions: Collection[int] | None,
-        config: Config,
         group: str | None,
-        decoder: Decoder | None,
         skip_lost: bool,
     ) -> None:
         super().__init__(context, follow)
-        self.topic = Topic(url, config)
+        self.topic = topic
+        self._reader = reader
         self._chosen = partitions and sorted(set(partitions))
         self._group = group
-        self._decoder = decoder
         self._skip_lost = skip_lost
-        self._consumer: Any = None
-        self._admin: Any = None
+        self._outage = Outage(topic.complaints)
         self._ids: dict[str, str | None] = {"cluster": None, "id": None}
-        self._marks: Marks = {}
-        self._ends: dict[int, int] = {}  # of the assigned partitions, when they were assigned
-        self._unchecked: dict[int, Any] = {}  # last messages, to be met again before any new one
-        self._caught_up: set[int] = set()
-        self._away = 0  # after an outage, how many more refreshes may fail
+        self._refreshed_at = 0.0
+        self._partitions: Partitions
+        self._is_connected = False
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -80,224 +62,130 @@ class KafkaSource(Source):
         topic = f"topic {self.topic.name}, partition"
         return {f"{position['cluster']} {topic} {p}": f"{topic} {p}" for p in position["marks"]}
 
+    def lag(self, position: Position | None) -> dict[int, int]:
+        if not (position and self._is_connected):
+            return {}
+        marks = position["marks"]
+        highs = self._partitions.highs
+        return {p: max(highs[p] - marks[str(p)]["next"], 0) for p in highs if str(p) in marks}
+
     def committed(self, position: Position) -> None:
-        if self._group and self._consumer is not None and position["marks"]:
-            offsets = [self._at(int(p), mark["next"]) for p, mark in position["marks"].items()]
-            try:  # only lag tools read these, so a failure must not stop the stream
-                self._consumer.commit(offsets=offsets, asynchronous=True)
-            except self.topic.kafka.KafkaException as error:
-                self._on_commit(error)
+        if self._is_connected:
+            self._partitions.commit(position["marks"])
 
     def close(self) -> None:
         super().close()
-        if self._consumer is not None:
-            # Closing waits for the commits under way: for most of a minute, if the broker is gone.
-            closing = threading.Thread(target=self._consumer.close, daemon=True)
-            closing.start()
-            closing.join(_REFRESH_SECONDS)
-        self._consumer = self._admin = None
+        if self._is_connected:
+            self._is_connected = False
+            self._partitions.close()
+        self._reader.close()
+        self.topic.close()
 
     def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         self._connect(position)
-        unfinished = set(self._ends)
-        refreshed = time.monotonic()
-        while self.follow or unfinished:
-            before = self._marks
-            messages, ended = self._split_events(self._consumer.consume(_BATCH, POLL_SECONDS))
-            yield self._as_rows(messages, before, ended)
-            reached = {
-                int(p) for p, m in self._marks.items() if m["next"] >= self._ends.get(int(p), 0)
-            }
-            unfinished -= ended.keys() | (reached - self._unchecked.keys())
-            if time.monotonic() - refreshed > _REFRESH_SECONDS:
-                self._refresh_or_wait()
-                refreshed = time.monotonic()
+        while self.follow or not self._partitions.are_finished:
+            fetched = self._partitions.fetch(POLL_SECONDS)
+            if fetched.messages or fetched.ended:
+                yield from self._until(functools.partial(self._confirm, fetched))
+            decoded = yield from self._decode(fetched)
+            position_after = self._positions_in(fetched)
+            self._partitions.advance(fetched)
+            self._partitions.update_highs()
+            yield self._as_rows(fetched, decoded, position_after)
+            if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
+                self._outage.attempt(self._refresh)
 
     def _connect(self, position: Position | None) -> None:
-        from confluent_kafka.admin import AdminClient
-
-        fixed = _FIXED | {"on_commit": self._on_commit}
-        fixed |= {"group.id": self._group} if self._group else {}
-        self._consumer = self.topic.client(self.topic.kafka.Consumer, _DEFAULTS, fixed)
-        self._admin = self.topic.client(AdminClient, {}, {"allow.auto.create.topics": False})
+        notes = self.context.notes
+        if unused := self.topic.settings.unused:
+            notes.add(f"These Kafka settings have no use here: {', '.join(unused)}.")
+        self._partitions = Partitions(self.topic, self._group, self._skip_lost, notes)
+        self._is_connected = True
         if position:
-            self._marks = position["marks"]
             self._ids = {key: position[key] for key in self._ids}
-        try:
-            self._refresh_metadata(PATIENCE)
-        except TimeoutError as error:
-            raise self.topic.unreachable(self._admin, error) from None
+            self._partitions.marks = position["marks"]
+            self._partitions.unopened = position.get("unopened")  # which version 1 did not keep
+        self.topic.at_start(self._refresh, PATIENCE)
 
-    def _refresh_or_wait(self) -> None:
-        try:
-            self._refresh_metadata(1.0)
-        except TimeoutError:
-            if not self._away:
-                log.warning("The broker does not answer; waiting for it. %s", self.topic.trouble)
-            self._away = _GRACE_REFRESHES
-        except ServiceError:
-            if not self._away:  # a broker that has just come back may not know its topics yet
-                raise
-            self._away -= 1
-        else:
-            if self._away:
-                log.warning("The broker is back.")
-            self._away = 0
+    def _until(self, step: Callable[[], None]) -> Generator[Rows, None, None]:
+        """Yield idle rows, which let a job checkpoint or stop, until a step goes through."""
+        while not self._outage.attempt(step):
+            yield self._waiting()
 
-    def _refresh_metadata(self, timeout: float) -> None:
-        """Check that this is still the same topic, and take up any partition that is new."""
-        # The admin client has its own connection, so its questions do not queue behind a fetch.
-        present, cluster = self.topic.partitions(self._admin, timeout)
+    def _decode(self, fetched: Fetched) -> Generator[Rows, None, Decoded]:
+        has_waited = False
+        while True:
+            try:
+                decoded = self._reader.read(fetched.messages)
+                break
+            except RegistryDownError as error:
+                if not has_waited:
+                    log.warning("Waiting for %s", error)
+                has_waited = True
+            yield self._waiting()
+        if has_waited:
+            log.warning("The Schema Registry is back.")
+        return decoded
+
+    def _waiting(self) -> Rows:
+        time.sleep(_RETRY_SECONDS)
+        self._partitions.update_highs()
+        return Rows.idle(self._position_at(self._partitions.marks))
+
+    def _confirm(self, fetched: Fetched) -> None:
+        """Raise unless the topic is, after a fetch, what it was before it."""
+        if self._ids["id"] is None or self._topic_id(_TIMEOUT) != self._ids["id"]:
+            self._identify(_TIMEOUT)
+            self._partitions.confirm(fetched, _TIMEOUT)
+
+    def _refresh(self, timeout: float = _TIMEOUT) -> None:
+        """Check that this is still the same topic, and take up any partition that is waiting."""
+        try:
+            leaders = self._identify(timeout)
+            self._partitions.follow({p: leaders[p] for p in self._chosen or leaders}, timeout)
+            if self.topic.complaints.has_refusals:  # a connection that is open outlives its login
+                self._partitions.probe(timeout)
+        finally:
+            self._refreshed_at = time.monotonic()
+        self.topic.complaints.clear()
+
+    def _identify(self, timeout: float) -> dict[int, int | None]:
+        """The leader of each partition, unless the topic shows itself to be another."""
+        cluster, leaders = self.topic.metadata(timeout)
         for key, value in {"cluster": cluster, "id": self._topic_id(timeout)}.items():
             if value and self._ids[key] not in (None, value):
                 owner = "cluster" if key == "cluster" else "topic"
-                raise self._recreated(f"its {owner} id differs")
+                raise recreated(self.topic, f"its {owner} id differs")
             self._ids = self._ids | {key: value or self._ids[key]}
-        if gone := sorted(set(map(int, self._marks)) - present):
-            raise self._recreated(f"partition {gone[0]} is gone")
-        if absent := sorted(set(self._chosen or ()) - present):
+        if gone := sorted(set(map(int, self._partitions.marks)) - leaders.keys()):
+            raise recreated(self.topic, f"partition {gone[0]} is gone")
+        if absent := sorted(set(self._chosen or ()) - leaders.keys()):
             raise InputError(
-                f"{self.topic.name} has partitions 0 to {max(present)}, and no {absent[0]}"
+                f"{self.topic.name} has partitions 0 to {max(leaders)}, and no {absent[0]}"
             )
-        if new := set(self._chosen or present) - self._ends.keys():
-            self.topic.partitions(self._consumer, timeout)  # which tells the consumer of them too
-            bounds = {partition: self._bounds(partition, timeout) for partition in new}
-            starts = [self._at(p, self._first_offset(p, *ends)) for p, ends in bounds.items()]
-            self._consumer.incremental_assign(starts)
-            self._ends |= {partition: high for partition, (_, high) in bounds.items()}
+        return leaders
 
     def _topic_id(self, timeout: float) -> str | None:
-        kafka = self.topic.kafka
-        self._admin.poll(0)
-        with contextlib.suppress(kafka.KafkaException):  # an older broker has none to give
-            topics = kafka.TopicCollection([self.topic.name])
-            (future,) = self._admin.describe_topics(topics, request_timeout=timeout).values()
-            found = future.result().topic_id
-            if found.get_most_significant_bits() or found.get_least_significant_bits():
-                return str(found)
-        return None
+        return self.topic.id(timeout)
 
-    def _bounds(self, partition: int, timeout: float) -> tuple[int, int]:
-        try:
-            low, high = self._consumer.get_watermark_offsets(self._at(partition), timeout=timeout)
-        except (self.topic.kafka.KafkaException, TypeError) as error:  # a timeout can give None
-            raise TimeoutError(self.topic.say(error)) from None
-        return low, high
+    def _position_at(self, marks: dict[str, Any]) -> Position:
+        return self._ids | {"marks": marks, "unopened": self._partitions.unopened}
 
-    def _first_offset(self, partition: int, low: int, high: int) -> int:
-        start = self.topic.kafka.OFFSET_BEGINNING
-        mark = self._marks.get(str(partition))
-        if mark and mark["next"] > high:
-            raise self._recreated(f"partition {partition} ends at {high}, before {mark['next']}")
-        if mark and mark["next"] < low:
-            lost = (
-                f"offsets {mark['next']} to {low - 1} of {self.topic.name}, partition {partition} "
-                "were deleted by retention before they were read"
-            )
-            if not self._skip_lost:
-                raise StateError(f"{lost}; {option('skip_lost', True)} goes on without them")
-            log.warning("Going on, though %s.", lost)
-        elif mark and mark["last"] and mark["last"][0] >= low:
-            start = mark["last"][0]
-            self._unchecked[partition] = mark
-        elif mark:
-            start = mark["next"]
-        return start
+    def _positions_in(self, fetched: Fetched) -> Callable[[int], Position]:
+        before = self._position_at(self._partitions.marks)
+        return lambda done: before | {"marks": fetched.marks_after(done, before["marks"])}
 
-    def _split_events(self, events: list[Any]) -> tuple[list[Any], dict[int, int]]:
-        """The new messages, and the offsets at which some partitions were found to end."""
-        errors = list(map(self.topic.kafka.Message.error, events))
-        if not any(errors) and not self._unchecked:
-            return events, {}
-        messages = []
-        ended = {}
-        codes = self.topic.kafka.KafkaError
-        for event, error in zip(events, errors, strict=True):
-            if error is None:
-                if not self._unchecked or self._is_new(event):
-                    messages.append(event)
-            elif error.code() == codes._PARTITION_EOF:
-                ended[event.partition()] = event.offset()
-                self._unchecked.pop(event.partition(), None)
-            elif error.code() in (codes._AUTO_OFFSET_RESET, codes.OFFSET_OUT_OF_RANGE):
-                raise StateError(
-                    f"{self.topic.name}, partition {event.partition()} no longer has the next "
-                    "offset: retention deleted it, or the topic was recreated"
-                )
-            elif error.code() in (codes.UNKNOWN_TOPIC_OR_PART, codes._UNKNOWN_PARTITION):
-                self._refresh_or_wait()
-            elif error.retriable() or error.code() in (codes._TRANSPORT, codes._TIMED_OUT):
-                self.topic.trouble = self.topic.say(error)
-            else:
-                raise ServiceError(f"{self.topic.name} cannot be read: {self.topic.say(error)}")
-        return messages, ended
-
-    def _is_new(self, message: Any) -> bool:
-        """Not every broker has topic ids, so the last message is read again and compared."""
-        if (mark := self._unchecked.get(message.partition())) is None:
-            return True
-        if message.offset() >= mark["next"]:
-            del self._unchecked[message.partition()]
-            return True
-        if (found := _fingerprint(message)) != mark["last"]:
-            raise self._recreated(f"offset {found[0]} of partition {message.partition()} differs")
-        return False
-
-    def _as_rows(self, messages: list[Any], before: Marks, ended: dict[int, int]) -> Rows:
-        kind = self.topic.kafka.Message
-        ids = self._ids
-        size = len(messages)
-        values = list(map(kind.value, messages))
-        partitions = np.fromiter(map(kind.partition, messages), np.int64, size)
-        offsets = np.fromiter(map(kind.offset, messages), np.int64, size)
-
-        def after(done: int) -> Position:
-            marks = dict(before)
-            seen, from_end = np.unique(partitions[:done][::-1], return_index=True)
-            for partition, row in zip(seen.tolist(), (done - 1 - from_end).tolist(), strict=True):
-                last = _fingerprint(messages[row])
-                marks[str(partition)] = {"next": last[0] + 1, "last": last}
-            if done == size:
-                for partition, end in ended.items():
-                    mark = marks.get(str(partition), {"next": 0, "last": None})
-                    marks[str(partition)] = mark | {"next": max(mark["next"], end)}
-            return ids | {"marks": marks}
-
-        self._marks = after(size)["marks"]
-        self._caught_up -= set(np.unique(partitions).tolist())
-        self._caught_up |= {p for p, end in ended.items() if end >= self._marks[str(p)]["next"]}
-        if self._decoder:
-            objects, faults = decode_with(self._decoder, values, self.context.bare_name)
-        else:
-            objects, faults = decode_json(
-                values, lambda row: messages[row].headers(), self.context.bare_name
-            )
-        stamps = {"partition": partitions, "offset": offsets}
+    def _as_rows(
+        self, fetched: Fetched, decoded: Decoded, after: Callable[[int], Position]
+    ) -> Rows:
+        stamps = {"partition": fetched.partitions, "offset": fetched.offsets}
+        caught_up = self._partitions.caught_up
         return Rows(
-            JsonCells(objects),
+            JsonCells(decoded.records),
             after,
             lambda row: {"topic": self.topic.name} | {k: int(v[row]) for k, v in stamps.items()},
-            lambda row: values[row] or b"",
-            faults,
+            lambda row: fetched.messages[row].value() or b"",
+            decoded.faults,
             stamps=stamps,
-            partitions={p: p in self._caught_up and not self._away for p in self._ends},
+            partitions=dict.fromkeys(caught_up, False) if self._outage.is_on else caught_up,
         )
-
-    def _at(self, partition: int, *offset: int) -> Any:
-        return self.topic.kafka.TopicPartition(self.topic.name, partition, *offset)
-
-    def _on_commit(self, error: Any, *_: Any) -> None:
-        if error is not None:
-            self.context.notes.add(
-                f"Offsets were not committed to the group: {self.topic.say(error)}"
-            )
-
-    def _recreated(self, sign: str) -> StateError:
-        return StateError(
-            f"the topic {self.topic.name} is not the one that this state has read ({sign}): it was "
-            "recreated, or has lost records. Use a new state folder"
-        )
-
-
-def _fingerprint(message: Any) -> list[int]:
-    return [message.offset(), message.timestamp()[1], zlib.crc32(message.value() or b"")]

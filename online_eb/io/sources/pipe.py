@@ -39,6 +39,8 @@ class _Pipe(io.RawIOBase):
 class PipeSource(Source):
     """Whatever arrives is new, so it has no position."""
 
+    replays = False
+
     def __init__(self, path: Path | None, context: ReadContext) -> None:
         super().__init__(context, follow=False)
         self.path = path
