@@ -2,22 +2,28 @@
 
 import csv
 import gc
+import io
 import itertools
+import json
 import os
 import sys
 import tempfile
 from pathlib import Path
 
+import fastavro
 import pyarrow.csv
 from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka.schema_registry import SchemaRegistryClient
+from confluent_kafka.schema_registry.avro import AvroDeserializer
 from files import rows
 from measure import online_eb, seconds
 from river import stream as river_stream
 
-from online_eb import MergingMonitor, NewtonPoissonEB, stream
+from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 from brokers import EXTERNAL, Broker
+from registries import RegistryServer
 
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
@@ -58,6 +64,38 @@ def kafka(broker: Broker, n: int) -> None:
     broker.delete(topic)
 
 
+def avro(broker: Broker, n: int) -> None:
+    """Beside the way that needs no registry support: Confluent's deserialiser as a `decoder`."""
+    fields = [{"name": "id", "type": "long"}, {"name": "n", "type": ["null", "long"]}]
+    schema = {"type": "record", "name": "Count", "fields": fields}
+    parsed = fastavro.parse_schema(schema)
+    registry = RegistryServer()
+    frame = b"\0" + registry.register(json.dumps(schema)).to_bytes(4)
+
+    def encoded(number: int, count: int) -> bytes:
+        buffer = io.BytesIO()
+        fastavro.schemaless_writer(buffer, parsed, {"id": number, "n": count})
+        return frame + buffer.getvalue()
+
+    def learn(**options: object) -> None:
+        source = open_source(broker.url(topic), kafka_config=LARGE, **options)
+        if stream(source, MergingMonitor(NewtonPoissonEB("n"), every=2**53), next(STATES)).n != n:
+            raise RuntimeError("records were lost")
+
+    topic = broker.create(PARTITIONS)
+    values = itertools.starmap(encoded, enumerate(rows(n)["n"].to_pylist()))
+    broker.send(topic, values, range(PARTITIONS))
+    deserialiser = AvroDeserializer(SchemaRegistryClient({"url": registry.url}))
+    ours = seconds(lambda: learn(schema_registry=registry.url), 2)
+    theirs = seconds(lambda: learn(decoder=deserialiser), 2)
+    print(
+        f"Avro to model, {n:,} messages: {n / ours:,.0f} a second, {theirs / ours:.1f} times as "
+        "fast as with Confluent's deserialiser"
+    )
+    registry.close()
+    broker.delete(topic)
+
+
 def river_loop(path: str) -> None:
     """The same job: score each row with an interval, write it, learn it, and keep a monitor."""
     model = MergingMonitor(NewtonPoissonEB("n"), every=2**53)
@@ -92,6 +130,7 @@ if __name__ == "__main__":
         if "files" not in sys.argv:
             broker = Broker(folder + "/broker", EXTERNAL)
             try:
+                avro(broker, 200_000)
                 for n in (10**6, 10**7):
                     kafka(broker, n)
             finally:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from brokers import EXTERNAL, Broker
 from hypothesis import settings
 from processes import Process
 
@@ -25,6 +26,18 @@ def start(scratch):
     for process in started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture(scope="module")
+def broker(tmp_path_factory):
+    broker = Broker(tmp_path_factory.mktemp("broker"), EXTERNAL)
+    yield broker
+    broker.stop()
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr("online_eb.io.sources.kafka.PATIENCE", 2)
 
 
 @pytest.fixture

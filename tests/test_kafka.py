@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from brokers import EXTERNAL, Broker, free_port
+from brokers import Broker, free_port
 from confluent_kafka import Producer, TopicPartition
 from confluent_kafka.admin import NewPartitions
 from processes import assert_same_model, done, json_lines, kill_at_random_moments, run, wait_until
@@ -19,18 +19,6 @@ from online_eb.io.sources.kafka import KafkaSource
 from online_eb.storage import container
 
 pytestmark = pytest.mark.usefixtures("scratch")
-
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    broker = Broker(tmp_path_factory.mktemp("broker"), EXTERNAL)
-    yield broker
-    broker.stop()
-
-
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr("online_eb.io.sources.kafka.PATIENCE", 1)
 
 
 def events(counts, first=0):

@@ -30,11 +30,6 @@ def cluster():
     cluster.close()
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr("online_eb.io.sources.kafka.PATIENCE", 2)
-
-
 def counts(values):
     return [json.dumps({"n": n}) for n in values]
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import fastavro
 import pytest
-from brokers import EXTERNAL, Broker, free_port
+from brokers import free_port
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroSerializer
 from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
@@ -63,13 +63,6 @@ message_type {
   }
 }
 """
-
-
-@pytest.fixture(scope="module")
-def broker(tmp_path_factory):
-    broker = Broker(tmp_path_factory.mktemp("broker"), EXTERNAL)
-    yield broker
-    broker.stop()
 
 
 @pytest.fixture
@@ -261,7 +254,7 @@ def test_keys_of_every_kind(broker):
 
 
 def test_windows_from_the_key_and_the_timestamp_alone(broker):
-    topic = broker.create()
+    topic = broker.create(**{"retention.ms": "-1"})  # these messages are old by their timestamps
     noon = int(NOON.timestamp() * 1000)
     for seconds, hosts in [(1, "aab"), (61, "ab"), (119.999, "b")]:
         broker.send(topic, ["{}"] * len(hosts), keys=hosts, timestamp=noon + int(seconds * 1000))

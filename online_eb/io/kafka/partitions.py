@@ -18,6 +18,7 @@ from online_eb.messages import Notes, log, option
 from online_eb.numerics.arrays import Ints
 
 _BATCH = 2**13
+_BYTES_PER_MESSAGE = 200  # beside its value
 _CLOSING_SECONDS = 3.0
 _REPEAT_SECONDS = 60.0  # between warnings of one fault
 _DEFAULTS = {
@@ -51,6 +52,16 @@ class Fetched:
     partitions: Ints
     offsets: Ints
     ended: dict[int, int]
+
+    @property
+    def is_full(self) -> bool:
+        """Whether more messages were probably waiting."""
+        return len(self.messages) + len(self.ended) == _BATCH
+
+    @property
+    def size(self) -> int:
+        """Roughly the bytes that the messages take in memory."""
+        return sum(map(len, self.messages)) + _BYTES_PER_MESSAGE * len(self.messages)
 
     def marks_after(self, done: int, before: Marks) -> Marks:
         """The marks once this many of the messages are done."""

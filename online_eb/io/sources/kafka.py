@@ -23,6 +23,8 @@ from online_eb.messages import log
 _REFRESH_SECONDS = 3.0  # between refreshes, which find new partitions and their leaders
 _TIMEOUT = 5.0  # seconds that a broker has to answer a running stream
 _RETRY_SECONDS = 0.5
+_FETCHING_PER_CONFIRMING = 5
+_MOST_HELD_BYTES = 2**26
 
 
 class KafkaSource(Source):
@@ -51,6 +53,7 @@ class KafkaSource(Source):
         self._outage = Outage(topic.complaints)
         self._ids: dict[str, str | None] = {"cluster": None, "id": None}
         self._refreshed_at = 0.0
+        self._confirming_took = 0.0
         self._partitions: Partitions
         self._is_connected = False
 
@@ -84,14 +87,16 @@ class KafkaSource(Source):
     def _read(self, position: Position | None) -> Generator[Rows, None, None]:
         self._connect(position)
         while self.follow or not self._partitions.are_finished:
-            fetched = self._partitions.fetch(POLL_SECONDS)
-            if fetched.messages or fetched.ended:
-                yield from self._until(functools.partial(self._confirm, fetched))
-            decoded = yield from self._decode(fetched)
-            position_after = self._positions_in(fetched)
-            self._partitions.advance(fetched)
-            self._partitions.update_highs()
-            yield self._as_rows(fetched, decoded, position_after)
+            backlog = self._fetch()
+            if backlog[0].messages or backlog[0].ended:
+                yield from self._until(functools.partial(self._confirm, backlog[0]))
+            while backlog:
+                fetched = backlog.pop(0)
+                decoded = yield from self._decode(fetched)
+                position_after = self._positions_in(fetched)
+                self._partitions.advance(fetched)
+                self._partitions.update_highs()
+                yield self._as_rows(fetched, decoded, position_after)
             if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
                 self._outage.attempt(self._refresh)
 
@@ -106,6 +111,18 @@ class KafkaSource(Source):
             self._partitions.marks = position["marks"]
             self._partitions.unopened = position.get("unopened")  # which version 1 did not keep
         self.topic.at_start(self._refresh, PATIENCE)
+
+    def _fetch(self) -> list[Fetched]:
+        """One batch, or more while they are full, so that confirming takes little of the time."""
+        deadline = time.monotonic() + _FETCHING_PER_CONFIRMING * self._confirming_took
+        backlog = [self._partitions.fetch(POLL_SECONDS)]
+        held = 0
+        while backlog[-1].is_full and time.monotonic() < deadline:
+            held += backlog[-1].size
+            if held > _MOST_HELD_BYTES:
+                break
+            backlog.append(self._partitions.fetch(POLL_SECONDS))
+        return backlog
 
     def _until(self, step: Callable[[], None]) -> Generator[Rows, None, None]:
         """Yield idle rows, which let a job checkpoint or stop, until a step goes through."""
@@ -134,9 +151,11 @@ class KafkaSource(Source):
 
     def _confirm(self, fetched: Fetched) -> None:
         """Raise unless the topic is, after a fetch, what it was before it."""
+        started = time.monotonic()
         if self._ids["id"] is None or self._topic_id(_TIMEOUT) != self._ids["id"]:
             self._identify(_TIMEOUT)
             self._partitions.confirm(fetched, _TIMEOUT)
+        self._confirming_took = time.monotonic() - started
 
     def _refresh(self, timeout: float = _TIMEOUT) -> None:
         """Check that this is still the same topic, and take up any partition that is waiting."""
