@@ -13,6 +13,7 @@ from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
 from online_eb.records.columns import as_numbers
+from online_eb.records.ranges import any_censored
 from online_eb.records.validation import checked_records
 
 __all__ = ["GammaPoisson", "Robbins"]
@@ -47,9 +48,8 @@ def _fit_gamma(table: Table, counts: Floats, mean: float) -> tuple[float, float]
         return float(np.exp(logs[0])), float(np.exp(logs[0] - logs[1]) / mean)
 
     def loss(logs: Floats) -> float:
-        return -shares @ MixingDistribution.gamma(*parameters(logs)).log_pmf(
-            counts, table.exposures
-        )
+        (axis,) = MixingDistribution.gamma(*parameters(logs)).axes
+        return -shares @ axis.log_likelihoods(counts, table.exposures)[:, 0]
 
     options = {"xatol": 1e-6, "fatol": 1e-12, "initial_simplex": [[0, 0], [1, 0], [0, 0.3]]}
     found = minimize(
@@ -70,6 +70,8 @@ class Robbins(base.Base):
     def fit(self, data: Data) -> Self:
         """Fit a snapshot or an array of counts."""
         table = as_table(data)
+        if any_censored(table.counts):
+            raise InputError("Robbins' formula needs every count itself, and not a range")
         if np.ptp(table.exposures):
             raise InputError("Robbins' formula needs all exposures to be the same")
         self._seen = dict(zip(map(tuple, table.counts.tolist()), table.frequencies, strict=True))

@@ -25,6 +25,7 @@ from online_eb.errors import ConvergenceWarning, InputError
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.ranges import typical
 
 __all__ = ["DirichletProcessEB"]
 
@@ -193,6 +194,8 @@ class DirichletProcessEB(Base):
         vars(self).pop("_twin", None)
         exact = self.sampler == "neal8"
         self._snapshot = as_snapshot(data, self.truncated)
+        if exact and self._snapshot.censored.any():
+            raise InputError("censored counts need sampler='histogram'")
         table = as_table(self._snapshot, None if exact else self.max_rows)
         shape, rates = (
             _wide_base(table) if self.base == "wide" else _paper_base(table, self.truncated)
@@ -254,14 +257,15 @@ def _paper_base(table: Table, truncated: bool) -> tuple[float, Floats]:
 def _wide_base(table: Table) -> tuple[float, Floats]:
     """Jeffreys' density for a Poisson rate, fading out around the highest one seen."""
     exposures = np.maximum(table.exposures, np.median(table.exposures))
-    return 0.5, 1 / np.maximum((table.counts / exposures[:, None]).max(axis=0), table.mean)
+    return 0.5, 1 / np.maximum((typical(table.counts) / exposures[:, None]).max(axis=0), table.mean)
 
 
 def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """Each row's cluster, and the clusters: rows of like rates, cut differently for each chain."""
-    counts, exposures, frequencies = table
-    typical = np.median(exposures)
-    roots = np.sqrt(counts * (typical / np.maximum(exposures, typical))[:, None])
+    _, exposures, frequencies = table
+    counts = typical(table.counts)
+    median = np.median(exposures)
+    roots = np.sqrt(counts * (median / np.maximum(exposures, median))[:, None])
     width = rng.uniform(0.7, 1.4) * counts.shape[1]
     if frequencies.sum() > _MANY_RECORDS:  # these need more atoms, and a new one is slow to grow
         width /= 2

@@ -7,6 +7,9 @@ mixes when n is large, for there the other two pin each other down.
 Truncated data add one *seen* row for each exposure, with a negative frequency. Its likelihood is
 that of any count but zero, so it divides the others by their chance of being seen. When rows are
 split among the atoms, it brings a negative binomial number of units that showed no event.
+
+A censored row has the likelihood of its whole range. The units that an atom takes from it draw
+their counts from within that range.
 """
 
 from __future__ import annotations
@@ -17,6 +20,7 @@ import numpy as np
 
 from online_eb.batch.langevin import move_all
 from online_eb.batch.row_likelihoods import (
+    SEEN,
     add_scaled,
     log_likelihoods,
     log_ratios,
@@ -24,6 +28,7 @@ from online_eb.batch.row_likelihoods import (
     sum_of,
     to_ratios,
 )
+from online_eb.mixing.censoring import hidden_events
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline
@@ -170,6 +175,9 @@ def _allocate(
             clusters[k, 1] += taken * exposures[i]
             for c in range(dim):
                 clusters[k, 2 + c] += taken * max(counts[i, c], 0.0)
+            if counts[i, 0] < SEEN:
+                expected = atoms[k, 0] * exposures[i]
+                clusters[k, 2] += hidden_events(counts[i, 0], expected, taken, rng)
             left -= taken
     occupied = 0
     for k in range(size):
@@ -181,9 +189,12 @@ def _allocate(
 
 
 @inline
-def _joint_moves(records: float, rows: int) -> int:
+def _joint_moves(records: float, rows: int, is_censored: bool) -> int:
     """How often a sweep moves all atoms at once: more as records mount, less where rows do."""
-    return int(min(math.sqrt(records / _MANY_RECORDS), 1 + _JOINT_ROWS / rows))
+    wanted = math.sqrt(records / _MANY_RECORDS)
+    if is_censored:  # drawn counts hold the atoms where they are, so only moves get them far
+        wanted += _MOVES
+    return int(min(wanted, 1 + _JOINT_ROWS / rows))
 
 
 @allocating_routine
@@ -230,7 +241,7 @@ def _sweep(
             rng,
         )
     evaluated = len(weights) + 2 * _MOVES
-    for _ in range(_joint_moves(_LEFT_OVER / least, len(counts))):
+    for _ in range(_joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)):
         evaluated += move_all(
             counts, exposures, frequencies, weights, atoms, table, peaks, shape, rates, rng
         )

@@ -21,6 +21,7 @@ from online_eb.batch.row_likelihoods import (
     sum_of,
     to_ratios,
 )
+from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import allocating_routine, routine
@@ -74,6 +75,8 @@ def _geometry(
                 slope = counts[i, c] - expected
                 if counts[i, 0] == SEEN:
                     slope = expected / math.expm1(sum_of(atoms[k]) * exposures[i])
+                elif counts[i, 0] < SEEN:
+                    slope = range_moments(counts[i, 0], expected, 0.0)[1] - expected
                 scores[k * width + 1 + c, i] = share * slope
     metric = np.zeros((size, size))
     weighted = np.empty(rows)

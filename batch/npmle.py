@@ -12,6 +12,7 @@ from online_eb.batch.table import Data, Table, as_snapshot, as_table
 from online_eb.errors import ConvergenceWarning
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import landmarks
 
 __all__ = ["NPMLE"]
 
@@ -89,7 +90,8 @@ class NPMLE(base.Base):
 
 
 def _candidates(table: Table, points: int, truncated: bool) -> Floats:
-    rates = table.counts / table.exposures[:, None]
+    counts, exposures = landmarks(table.counts, table.exposures)
+    rates = counts / exposures[:, None]
     side = max(round(points ** (1 / rates.shape[1])), 2)
     least = (
         np.full(rates.shape[1], _FAINTEST / table.exposures.max())

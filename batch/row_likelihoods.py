@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log
 from online_eb.numerics.jit import inline, routine
@@ -34,6 +35,10 @@ def log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats
         log_rate = math.log(atom[c])
         for i in range(len(out)):
             out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
+    for i in range(len(out)):
+        if counts[i, 0] >= SEEN:  # censored rows come first
+            break
+        out[i], _, _ = range_moments(counts[i, 0], atom[0] * exposures[i], 0.0)
     for i in range(len(out) - 1, -1, -1):
         if counts[i, 0] != SEEN:
             break

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.ranges import any_censored, as_given, typical
 from online_eb.records.snapshot import Snapshot
 
 Data = Snapshot | ArrayLike
@@ -19,7 +20,10 @@ _SLACK = 4  # how far past `max_rows` the coarsest bins may go before records ar
 
 
 class Table(NamedTuple):
-    """Distinct records that carry information; `counts` is shaped (rows, d)."""
+    """Distinct records that carry information; `counts` is shaped (rows, d).
+
+    Any rows with a censored count come first.
+    """
 
     counts: Floats
     exposures: Floats
@@ -28,7 +32,11 @@ class Table(NamedTuple):
     @property
     def observed(self) -> Floats:
         """The counts as a `MixingDistribution` takes them."""
-        return self.counts if self.counts.shape[1] > 1 else self.counts[:, 0]
+        return self.counts if self.counts.shape[1] > 1 else as_given(self.counts[:, 0])
+
+    def rows(self, chosen: Mask) -> Table:
+        """Some of its rows."""
+        return Table._make(column[chosen] for column in self)
 
     def size_with_unseen(self) -> float:
         """Turing's guess at all units over those here, if units with no event are missing."""
@@ -39,12 +47,15 @@ class Table(NamedTuple):
     @property
     def mean(self) -> Floats:
         """The pooled rates. Half an event stands in for none, so that a scale is never zero."""
-        return np.maximum(self.frequencies @ self.counts, 0.5) / (self.frequencies @ self.exposures)
+        events = self.frequencies @ typical(self.counts)
+        return np.maximum(events, 0.5) / (self.frequencies @ self.exposures)
 
 
 def as_snapshot(data: Data, truncated: bool = False) -> Snapshot:
     """`data` without its groups."""
     snapshot = data.pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    if truncated and snapshot.censored.any():
+        raise InputError("truncated data cannot hold a censored count")
     if truncated and not snapshot.records.counts.any(axis=1).all():
         raise InputError("truncated data cannot hold a count of zero: drop those, or the option")
     return snapshot
@@ -77,6 +88,26 @@ def sampled(table: Table, size: int) -> Table:
 
 
 def _binned(table: Table, bins: float, has_exposure: bool) -> Table:
+    if not any_censored(table.counts):
+        return _binned_counts(table, bins, has_exposure)
+    censored = table.counts[:, 0] < 0
+    parts = [_binned_ranges(table.rows(censored), bins)]
+    if not censored.all():
+        parts.append(_binned_counts(table.rows(~censored), bins, has_exposure))
+    return Table._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _binned_ranges(table: Table, bins: float) -> Table:
+    """Rows of the same range share a bin if their exposures are alike."""
+    codes = table.counts[:, 0]
+    places = np.floor(np.log(table.exposures) * np.sqrt(1 + typical(codes)) * bins)
+    firsts, rows = distinct_rows(np.column_stack([codes, places]).astype(np.int64))
+    sizes = np.bincount(rows, table.frequencies)
+    exposures = np.bincount(rows, table.frequencies * table.exposures) / sizes
+    return Table(table.counts[firsts], exposures, sizes.astype(np.int64))
+
+
+def _binned_counts(table: Table, bins: float, has_exposure: bool) -> Table:
     # A likelihood is placed by the record's log rate and is 1/√count wide. Its place matters far
     # more than its width, so rates are binned finely and counts only by their rough size.
     counts, exposures, frequencies = table

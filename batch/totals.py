@@ -14,8 +14,10 @@ from numpy.typing import ArrayLike
 from online_eb.batch.draws import Draws
 from online_eb.batch.table import Table, as_table
 from online_eb.errors import InputError
+from online_eb.limits import MAX_RANGE_END
 from online_eb.mixing.distribution import interval_levels
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.records.ranges import ends, from_code
 from online_eb.records.snapshot import Snapshot
 
 __all__ = ["Total", "Unseen"]
@@ -43,7 +45,8 @@ class Total:
     Attributes
     ----------
     units, observed
-        How many units were selected, and the sum of their counts.
+        How many units were selected, and the sum of their counts, with each censored one at its
+        low end.
     rate, rate_low, rate_high
         The sum of their rates.
     count, count_low, count_high
@@ -110,6 +113,7 @@ def total(
     chosen = np.asarray(selector(rule)(snapshot.counts))
     if chosen.shape != (len(snapshot),) or chosen.dtype != bool:
         raise InputError("a rule must return one truth value for each record")
+    _refuse_split_ranges(rule, np.unique(snapshot.records.counts[snapshot.censored]))
     if not chosen.any():
         zeros = np.zeros(draws.components.coordinate_shape, int)
         return Total(0, *(zeros.tolist() for _ in range(7)))
@@ -126,11 +130,21 @@ def total(
 
     rate, rates = summed(np.ones(len(counts)))
     count, expected = summed(exposures * periods)
-    ends = np.quantile(rates, levels, axis=-1)
+    rate_ends = np.quantile(rates, levels, axis=-1)
     count_ends = np.quantile(rng.poisson(expected), levels, axis=-1, method="inverted_cdf")
     observed = snapshot.frequencies[chosen] @ snapshot.counts[chosen]
-    values = observed, rate, *ends, count, *count_ends
+    values = observed, rate, *rate_ends, count, *count_ends
     return Total(int(snapshot.frequencies[chosen].sum()), *(value.tolist() for value in values))
+
+
+def _refuse_split_ranges(rule: Rule, codes: Floats) -> None:
+    for code, low, high in zip(codes, *ends(codes), strict=True):
+        counts = np.arange(low, min(high, 2 * MAX_RANGE_END) + 1).astype(np.int64)
+        if np.ptp(np.asarray(selector(rule)(counts), dtype=int)):
+            raise InputError(
+                f"some counts are known only as {from_code(code)}, and the rule takes a part of "
+                "that range: choose one that takes all of it or none"
+            )
 
 
 def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
@@ -142,8 +156,8 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
         rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
         for seen in (draws.seen(exposures), wide.seen(exposures))
     ]
-    ends = np.quantile(numbers, interval_levels(level), axis=1)
-    low, high = float(ends.min()), float(ends.max())
+    quantiles = np.quantile(numbers, interval_levels(level), axis=1)
+    low, high = float(quantiles.min()), float(quantiles.max())
     events = snapshot.records.counts.sum(axis=1)
     once, twice = (float(snapshot.frequencies[events == k].sum()) for k in (1, 2))
     bound = once * max(once - 1, 0) / (2 * (twice + 1))

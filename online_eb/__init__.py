@@ -23,11 +23,13 @@ if TYPE_CHECKING:
     from online_eb.newton.single import NewtonPoissonEB
     from online_eb.persistence.models import load
     from online_eb.persistence.state import StateFolder
+    from online_eb.records.ranges import Between
     from online_eb.units.tracker import UnitTracker
 
 __version__ = "0.4.0"
 
 __all__ = [
+    "Between",
     "CountDistribution",
     "InputError",
     "JointNewtonPoissonEB",
@@ -51,6 +53,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Between": "records.ranges",
     "CountDistribution": "mixing.predictive",
     "InputError": "errors",
     "JointNewtonPoissonEB": "newton.joint",

@@ -1,6 +1,7 @@
 """Sizes past which online-eb refuses with a clear error. docs/limits.md explains them."""
 
 MAX_COUNT = 10**15
+MAX_RANGE_END = 10_000
 MIN_EXPOSURE = 1e-100
 MAX_EXPOSURE = 1e100
 MAX_RECORDS = 2**53
@@ -15,5 +16,6 @@ MAX_CELLS = 2**22
 MAX_GROUPS = 100_000
 MAX_GROUP_CELLS = 2**27
 MAX_UNITS = 20_000_000
+MAX_UNIT_RANGES = 32
 MAX_UNIT_BYTES = 256
 MAX_MODEL_BYTES = 16 * 2**30

@@ -13,6 +13,8 @@ from online_eb.errors import DivergenceWarning, MisfitWarning
 log = logging.getLogger("online_eb")
 
 _MOST_LISTED = 40
+_FEW_ROWS = 5
+_FEW_OF_ALL = 0.005
 _at_command_line = contextvars.ContextVar("at_command_line", default=False)
 
 
@@ -59,6 +61,18 @@ def listed(names: Sequence[str]) -> str:
     """Names for a message, cut short if need be."""
     shown = str([name[:60] for name in names[:_MOST_LISTED]])
     return f"{shown} and more" if len(names) > _MOST_LISTED else shown
+
+
+def warn_of_skipped(skipped: int, rows: int) -> None:
+    """Warn if more than a few rows were not learnt from."""
+    if skipped > max(_FEW_ROWS, _FEW_OF_ALL * rows):
+        log.warning(
+            "%s of %s rows were left out, and they may not be missing at random. If their counts "
+            "are low or high ones, as where small counts are blanked, every rate is biased; write "
+            "such counts as ranges, like <5.",
+            f"{skipped:,}",
+            f"{rows:,}",
+        )
 
 
 class Notes:

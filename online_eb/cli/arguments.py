@@ -447,6 +447,11 @@ def _add_read_options(command: Parser) -> Group:
         action="store_true",
         help="the first row is data; columns are column_1, column_2 and so on",
     )
+    group.add_argument(
+        "--suppressed",
+        metavar="RANGE",
+        help="the counts that words, marks and <5 stand for in a table, such as 1-9",
+    )
     group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 1")
     group.add_argument(
         "--keep-total",

@@ -275,7 +275,7 @@ def _given(*columns: str | None) -> list[str]:
 
 
 def _read_options(args: Namespace) -> dict[str, Any]:
-    names = "encoding", "decimal", "sheet", "keep_total", "delimiter", "no_header"
+    names = "encoding", "decimal", "sheet", "keep_total", "delimiter", "no_header", "suppressed"
     return {name: getattr(args, name) for name in names}
 
 

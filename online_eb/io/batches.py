@@ -10,16 +10,19 @@ import pyarrow as pa
 
 from online_eb.errors import InputError
 from online_eb.io.cells import Cells, JsonCells
+from online_eb.io.hidden import Hidden, is_mark, looks_hidden, meaning, read_hidden
 from online_eb.io.identities import read_identities
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows, described
-from online_eb.messages import option
+from online_eb.messages import listed, option
 from online_eb.numerics.arrays import Ints, Mask
 from online_eb.records.columns import TIME_ADVICE
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts, valid_records
+
+_MOST_NOTES = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +43,9 @@ class Batch:
     reason: Callable[[int], str]
     """Why one of `rows` is not valid."""
     unchecked: Records | None = None
-    """Each of `rows` as a record, valid or not, with NaN for what is no number."""
+    """Each of `rows` as a record, valid or not, with NaN for what is no plain number."""
+    is_mistake: Callable[[int], bool] = lambda row: True
+    """Whether one of `rows` that is not valid could be left out, with no bias that is known."""
     has_no_time: bool = False
     """Whether `rows` should have times, and not one could be read."""
     added: pa.RecordBatch | None = None
@@ -122,7 +127,10 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         _numbers(rows, name, columns[name], name != schema.exposure, context)
         for name in schema.numeric
     ]
-    records, valid, excused = _counted(len(rows), schema, numbers)
+    hidden = _hidden(schema, columns, numbers, context)
+    records, valid, excused = _counted(len(rows), schema, numbers, hidden)
+    if hidden:
+        numbers[0] = numbers[0]._replace(values=hidden.lows)
     if schema.by is not None:
         groups, labels = rows.cells.groups(schema.by)
         records = dataclasses.replace(records, groups=groups, labels=labels)
@@ -144,7 +152,14 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
             return rows.faults[row]
         if identities and not identities.valid[row]:
             return identities.reason(row)
-        return _fault(rows, row, schema, numbers)
+        return _misreading(rows, row, schema, numbers, context) or _fault(
+            rows, row, schema, numbers
+        )
+
+    unchecked = records
+    if hidden:
+        is_hidden = ~np.isnan(hidden.codes)[:, None]
+        unchecked = dataclasses.replace(records, counts=np.where(is_hidden, np.nan, records.counts))
 
     if schema.optional_counts and schema.counts[0] in missing and len(rows):
         context.notes.add(f"With no {schema.counts[0]!r}, rates are from each unit's past alone.")
@@ -157,19 +172,43 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         None if schema.frequency is None else numbers[-1].values[valid].astype(np.int64),
         [name for name in missing if name in schema.required],
         reason,
-        unchecked=records,
+        unchecked=unchecked,
+        is_mistake=lambda row: (
+            row in rows.faults or not _misreading(rows, row, schema, numbers, context)
+        ),
         has_no_time=bool(identities and identities.has_no_time),
     )
 
 
-def _counted(size: int, schema: Schema, numbers: list[Numbers]) -> tuple[Records, Mask, Mask]:
+def _hidden(
+    schema: Schema,
+    columns: dict[str, pa.Array | None],
+    numbers: list[Numbers],
+    context: ReadContext,
+) -> Hidden | None:
+    name = schema.counts[0]
+    if schema.events or schema.range_fault or columns[name] is None:
+        return None
+    suppressed = context.options.hidden_range
+    hidden = read_hidden(columns[name], name, numbers[0], suppressed)
+    if hidden and hidden.marks and len(list(context.notes)) < _MOST_NOTES:
+        marks = listed(sorted(hidden.marks))
+        context.notes.add(f"In column {name!r}, {marks} is read as a count of {suppressed}.")
+    return hidden
+
+
+def _counted(
+    size: int, schema: Schema, numbers: list[Numbers], hidden: Hidden | None
+) -> tuple[Records, Mask, Mask]:
     """Every row as a record, which of them are valid, and which have an empty count."""
     values = [column.values for column in numbers]
     if schema.events:
         records = Records(np.ones((size, 1)), values[0] if values else None)
         return records, valid_records(np.zeros((size, 1)), records.exposures), np.zeros(size, bool)
     blanks = [column.blank for column in numbers]
-    records, valid = schema.validate(values, blanks)
+    if hidden:
+        values[0] = hidden.lows
+    records, valid = schema.validate(values, blanks, hidden.codes if hidden else None)
     return records, valid, np.any(blanks[: len(schema.counts)], axis=0) & ~valid
 
 
@@ -194,6 +233,34 @@ def _numbers(
     return numbers
 
 
+def _misreading(
+    rows: Rows, row: int, schema: Schema, numbers: list[Numbers], context: ReadContext
+) -> str | None:
+    """What is wrong with a row's count, if that is wrong with a whole kind of rows."""
+    for name, column in zip(() if schema.events else schema.counts, numbers, strict=False):
+        number = column.values[row]
+        if column.blank[row] or column.two_ways[row] or valid_counts(number):
+            continue
+        value = rows.cells.value(row, name)
+        cell = f"{value!r:.60} in column {name!r}"
+        if isinstance(value, str) and np.isnan(number):
+            if looks_hidden(value) or meaning(value, context.options.hidden_range):
+                return (
+                    f"{cell} {schema.range_fault or f'stands for a hidden count: {_say_which()}'}"
+                )
+        elif number % 1 > 0 and np.count_nonzero(column.values % 1 > 0) > max(len(rows) / 10, 1):
+            return (
+                f"{cell} is not a whole number, and nor are many others, so they look like rates "
+                "or estimates. Name the column of the events that were counted; or multiply each "
+                f"rate by its exposure, round that, and give {option('exposure')} too"
+            )
+    return None
+
+
+def _say_which() -> str:
+    return f"say which counts are hidden, as in {option('suppressed', '1-9')}"
+
+
 def _fault(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> str:
     values = [float(column.values[row]) for column in numbers]
     implied = [0.0] if schema.events else []
@@ -215,4 +282,11 @@ def _fault(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> str:
         )
     elif np.isnan(column.values[row]):
         reason = "is not a number"
+        if (
+            name in schema.counts
+            and isinstance(value, str)
+            and is_mark(value)
+            and not schema.range_fault
+        ):
+            reason += f" (if it stands for a hidden count, {_say_which()})"
     return f"{value!r:.60} in column {name!r} {reason}"

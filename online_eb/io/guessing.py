@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from online_eb.errors import InputError
 from online_eb.io.cells import JsonCells, flattened, folded
+from online_eb.io.hidden import looks_hidden
 from online_eb.io.numbers import Notation, read_numbers
 from online_eb.io.rows import Rows
 from online_eb.io.values import is_text, text_of
@@ -19,6 +20,7 @@ from online_eb.records.validation import valid_counts
 _MOST_TALLIED = 1000
 _LEAST_UNITS = 10
 _MOST_SEARCHED = 30
+_MOST_HIDDEN = 0.9
 _UNIT_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|unit|host(name)?|server|node|pod|device|machine|sensor|user|customer"
     r"|account|policy|patient|person|member|vehicle|driver|ip)$)|[a-z]I[dD]$"
@@ -136,6 +138,15 @@ def _could_be_count(rows: Rows, name: str) -> bool:
 def _holds_counts(column: pa.Array, notation: Notation) -> bool:
     numbers = read_numbers(column, notation, whole=True)
     values = numbers.values[~numbers.blank]
+    others = column.filter(np.isnan(numbers.values) & ~numbers.blank)[:1000]
+    if (
+        len(others)
+        and is_text(column.type)
+        and np.mean(list(map(looks_hidden, others.to_pylist()))) > 0.9
+    ):
+        if np.mean(np.isnan(values)) > _MOST_HIDDEN:  # such as bands of age
+            return False
+        values = values[~np.isnan(values)]
     if not len(values) or np.mean(valid_counts(values)) < 0.9:
         return False
     is_serial = len(values) >= 10 and (np.diff(values) > 0).all()

@@ -14,7 +14,8 @@ from online_eb.io.values import has_any, is_text
 from online_eb.numerics.arrays import Floats, Mask
 
 _NOTHING = r"na n/a #n/a #na n.a. <na> nan null (null) none nil missing \n - -- – — . .. ... … : ?"
-_MISSING = pa.array(["", *_NOTHING.split()])
+_SAYS_NONE = ["", *_NOTHING.split()]
+_MISSING = pa.array(_SAYS_NONE)
 _SPACES = " '’\u00a0\u202f\u2009"
 _TWO_WAYS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 _SAMPLE = 10_000
@@ -61,6 +62,11 @@ def blanks(column: pa.Array) -> Mask:
     if is_text(column.type):
         return _blank(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
     return _mask(column.is_null(nan_is_null=True))
+
+
+def is_blank(text: str) -> bool:
+    """`blanks`, of one text."""
+    return text.strip().lower() in _SAYS_NONE
 
 
 def evident_decimal(columns: Iterable[pa.Array]) -> str | None:

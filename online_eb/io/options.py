@@ -6,8 +6,11 @@ import codecs
 import dataclasses
 
 from online_eb.errors import InputError
+from online_eb.io.hidden import spelt_range
 from online_eb.io.numbers import Notation
-from online_eb.messages import Notes
+from online_eb.limits import MAX_RANGE_END
+from online_eb.messages import Notes, option
+from online_eb.records.ranges import Between
 from online_eb.records.schema import Schema
 
 ONE_COLUMN = "\0"
@@ -35,12 +38,19 @@ class ReadOptions:
     delimiter: str | None = None
     """A space stands for any run of spaces and tabs, and `ONE_COLUMN` for a file of one column."""
     no_header: bool = False
+    suppressed: Between | str | None = None
+    """What words and marks in place of a count stand for, such as "1-9"."""
     keep_blank: bool = True
     """Whether an empty line in a file of one column is a row."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
+        if self.suppressed is not None and self.hidden_range is None:
+            raise InputError(
+                f"{option('suppressed')} takes a range such as 1-9 or <5, with ends of at most "
+                f"{MAX_RANGE_END:,}, not {self.suppressed!r}"
+            )
         if self.delimiter is not None:
             mark = _DELIMITERS.get(self.delimiter.lower(), self.delimiter)
             if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
@@ -54,6 +64,13 @@ class ReadOptions:
             except LookupError:
                 raise InputError(f"{self.encoding!r} is not an encoding; try cp1252") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    @property
+    def hidden_range(self) -> Between | None:
+        """`suppressed` as a range."""
+        if isinstance(self.suppressed, Between | None):
+            return self.suppressed
+        return spelt_range(str(self.suppressed))
 
     def notation(self, found: Notation) -> Notation:
         """A file's own way of writing numbers, unless the user has settled it."""

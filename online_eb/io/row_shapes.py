@@ -105,7 +105,7 @@ class RowShapes:
             return np.flatnonzero(
                 _mask(pc.equal(pc.utf8_lower(units), str(self._schema.unit).lower()))
             )
-        return np.flatnonzero(np.isnan(self.counts) & ~self.batch.excused)
+        return np.flatnonzero(np.isnan(self.counts) & ~(self.batch.excused | self.batch.valid))
 
     def name_a_column(self, rows: Ints) -> Mask:
         """Which of some rows have a cell that is the name of the count, or of the events' unit."""

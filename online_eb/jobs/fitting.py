@@ -18,7 +18,7 @@ from online_eb.jobs.runners import progress_bar
 from online_eb.jobs.scores import Scoring
 from online_eb.jobs.targets import check_targets
 from online_eb.jobs.unit_fitting import fit_events, fit_history
-from online_eb.messages import Notes, option, tracking
+from online_eb.messages import Notes, option, tracking, warn_of_skipped
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import MEAN_ONLY
@@ -52,7 +52,7 @@ def fit_files(
     """`online-eb fit`: learn G whatever the rows' order, and score them if there is an output.
 
     Parameters that are not listed here are the flags of the same names, as are `encoding`,
-    `decimal`, `delimiter`, `no_header`, `sheet` and `keep_total`.
+    `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total` and `suppressed`.
 
     Parameters
     ----------
@@ -95,7 +95,9 @@ def fit_files(
         else:
             _fit_units(job, monitor, listing, context.notes, check)
             scoring, job.provenance.scoring = unit_tables.with_cutoffs(monitor.tracker, scoring)
-        monitor.count_skipped(job.provenance.row_stats.unused)
+        stats = job.provenance.row_stats
+        monitor.count_skipped(stats.unused)
+        warn_of_skipped(stats.empty + stats.invalid, stats.rows)
         if save_to is not None:
             monitor.save(save_to)
         if monitor.tracker is not None:

@@ -80,7 +80,8 @@ class FileCheck(Stage):
         if lacks_a_field and row not in batch.rows.faults:
             return self._no_column(batch.missing[0], self._names)
         message = f"{described(batch.rows.place(row))}: {batch.reason(row)}"
-        if not batch.has_no_time:  # or else skipping would leave no row
+        leaves_no_row = batch.has_no_time or (batch.rows.closing and not batch.valid.any())
+        if batch.is_mistake(row) and not leaves_no_row:
             message += f"; {option('skip_invalid', True)} leaves such rows unscored"
         return InputError(message)
 

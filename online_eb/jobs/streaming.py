@@ -29,7 +29,7 @@ from online_eb.jobs.process import heap_frozen, signals_set
 from online_eb.jobs.scores import Scoring
 from online_eb.jobs.stages import Stage, finished, processed, released
 from online_eb.jobs.status import Status, StatusLine
-from online_eb.messages import log
+from online_eb.messages import log, warn_of_skipped
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
@@ -110,7 +110,9 @@ def stream(
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
     in_seconds = model.schema.in_seconds or has_clock_unit(window)
     plan = StreamPlan(
-        dataclasses.replace(model.schema, events=events, in_seconds=in_seconds),
+        dataclasses.replace(
+            model.schema, events=events, in_seconds=in_seconds, windowed=window is not None
+        ),
         Scoring(level, above, forecasts=model.tracker is not None),
         windowing_for(model, events, window, lateness, forget_after, flush),
         idle_seconds,
@@ -158,6 +160,8 @@ def stream(
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
         if not job.rows_done and not stop.is_set():
             source.found_nothing()
+        status = job.status()
+        warn_of_skipped(status.rejected - (status.late or 0), status.rows)
     return monitor
 
 

@@ -27,7 +27,7 @@ def with_cutoffs(tracker: UnitTracker, scoring: Scoring) -> tuple[Scoring, dict[
         return scoring, scoring.settings
     fleet = tracker.fleet
     histograms = [
-        scoring.binned(functools.partial(fleet.rates, fleet.table.sums(block)))
+        scoring.binned(functools.partial(fleet.rates, fleet.sums(block)))
         for block in fleet.table.blocks()
     ]
     return scoring.with_cutoffs(np.sum(histograms, axis=0))
@@ -63,7 +63,7 @@ def _highest(tracker: UnitTracker, readouts: Readouts, most: int) -> Ints:
 
 
 def _rates(tracker: UnitTracker, rows: Ints, readouts: Readouts) -> Floats:
-    return tracker.fleet.rates(tracker.fleet.table.sums(rows), readouts)
+    return tracker.fleet.rates(tracker.fleet.sums(rows), readouts)
 
 
 def _scored(tracker: UnitTracker, scoring: Scoring, rows: Ints) -> Scored:

@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
 from online_eb.mixing import likelihood
+from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.columns import as_numbers
+from online_eb.records.ranges import any_censored
 
 _WIDTH = 0.6  # a component's sd over the spacing: the least at which equal weights look flat
 _LEAST_SHAPE = 3.0  # wider components would reach every count, and so slow every update
@@ -59,14 +61,23 @@ class Axis:
         return cls(means, np.zeros_like(means), _WIDTH * np.gradient(means))
 
     def given(self, count: float | Floats, exposure: float | Floats) -> Axis:
-        """Each component's posterior."""
+        """Each component's posterior. For a censored count, the gamma with its two moments."""
         shrink = 1 / (1 + exposure * self.scales)
-        return Axis((self.means + count * self.scales) * shrink, self.scales * shrink, self.blurs)
+        if not any_censored(np.asarray(count)):
+            means = self.means + count * self.scales
+            return Axis(means * shrink, self.scales * shrink, self.blurs)
+        counts = in_range(count, exposure * self.means, exposure * self.scales)
+        means = self.means + counts.mean * self.scales
+        widening = 1 + self.scales * counts.variance / np.maximum(means, likelihood.SMALLEST_MEAN)
+        return Axis(means * shrink, self.scales * shrink * widening, self.blurs)
 
     def log_likelihoods(self, counts: Floats, exposures: Floats) -> Floats:
         """log p(count | exposure, component), shaped (records, components)."""
         out = np.empty((len(counts), len(self)))
-        likelihood.log_likelihoods(counts.copy(), exposures.copy(), *self._constants, out)
+        likelihood.log_likelihoods(np.maximum(counts, 0.0), exposures.copy(), *self._constants, out)
+        if len(rows := np.flatnonzero(counts < 0)):
+            e = exposures[rows, None]
+            out[rows] = in_range(counts[rows, None], e * self.means, e * self.scales).log_chance
         return out
 
     @functools.cached_property

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_CELLS
-from online_eb.mixing import quantiles
+from online_eb.mixing import censoring, quantiles
 from online_eb.mixing.axis import Axis
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.numerics.arrays import Floats
 from online_eb.records.columns import as_number, as_numbers
+from online_eb.records.ranges import any_censored, ends, split_ranges
 from online_eb.records.records import Records
 from online_eb.records.validation import checked_records
 
@@ -205,7 +206,8 @@ class MixingDistribution:
     def surprise(self, y: ArrayLike, exposure: float = 1.0) -> Any:
         """-log10 P(count >= y), for each coordinate: 3 means one unit in 1,000 gets as far."""
         records, shape = self.as_records(y, exposure)
-        counts = records.counts.reshape(shape + self.coordinate_shape)
+        lows, _ = ends(records.counts)
+        counts = lows.reshape(shape + self.coordinate_shape)
         return _plain(np.abs(np.log10(np.clip(self._count_tail(counts, exposure), 1e-300, 1))))
 
     def predictive(self, exposure: float = 1.0) -> CountDistribution:
@@ -223,6 +225,9 @@ class MixingDistribution:
         with np.errstate(divide="ignore"):
             joined = functools.reduce(np.add.outer if self.masses.ndim > 1 else np.add, logs)
             joined = joined + np.log(self.masses)
+        if any_censored(records.counts):
+            masses = np.exp(joined - joined.max())
+            return _given_range(self.axes[0], masses, records.counts[0, 0], float(exposure))
         axes = [a.given(c, exposure) for a, c in zip(self.axes, records.counts[0], strict=True)]
         return self.from_axes(axes, np.exp(joined - joined.max()))
 
@@ -302,7 +307,8 @@ class MixingDistribution:
 
     def as_records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
         """Counts and exposures, checked and flattened, and the shape that they broadcast to."""
-        counts = as_numbers(y, "count")
+        lows, codes = split_ranges(y)
+        counts = as_numbers(lows, "count")
         exposures = as_numbers(exposure, "exposure")
         if self.dim == 1:
             counts = counts[..., None]
@@ -310,7 +316,9 @@ class MixingDistribution:
             raise InputError(f"a record needs {self.dim} counts, but the shape is {counts.shape}")
         shape = np.broadcast_shapes(counts.shape[:-1], exposures.shape)
         counts = np.broadcast_to(counts, (*shape, self.dim)).reshape(-1, self.dim)
-        return checked_records(counts, np.broadcast_to(exposures, shape)), shape
+        if codes is not None and self.dim == 1:
+            codes = np.broadcast_to(codes, shape)
+        return checked_records(counts, np.broadcast_to(exposures, shape), codes), shape
 
     def log_likelihoods(self, records: Records) -> list[Floats]:
         """For each coordinate, log p(count | component), shaped (records, components)."""
@@ -376,6 +384,15 @@ def checked_shape(axes: Sequence[Axis]) -> tuple[int, ...]:
             f"{MAX_CELLS:,}: use fewer points, or split the counts among smaller models"
         )
     return shape
+
+
+def _given_range(axis: Axis, masses: Floats, code: float, exposure: float) -> MixingDistribution:
+    """The posterior of a censored count, from the components and their posterior masses."""
+    prior = np.array([masses / masses.sum(), axis.means, axis.scales, axis.blurs])
+    parts = np.empty((4, len(axis) + censoring.ROOM))
+    size = censoring.posterior_parts(code, exposure, prior, len(axis), parts)
+    weights, *components = parts[:, :size].copy()
+    return MixingDistribution.from_axes([Axis(*components)], weights)
 
 
 def _read_out(marginal: MixingDistribution, levels: Floats, thresholds: Floats) -> Floats:

@@ -12,6 +12,7 @@ from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.columns import as_numbers
+from online_eb.records.ranges import ends
 
 __all__ = ["empirical_mse", "empirical_regret", "hellinger", "regret"]
 
@@ -39,9 +40,16 @@ def hellinger(
 
 
 def hellingers(
-    many: Sequence[MixingDistribution], q: MixingDistribution, exposure: ArrayLike, truncated: bool
+    many: Sequence[MixingDistribution],
+    q: MixingDistribution,
+    exposure: ArrayLike,
+    truncated: bool,
+    codes: ArrayLike = (),
 ) -> Floats:
-    """`hellinger` from each of `many` to `q`, evaluating `q` once. The first sets the range."""
+    """`hellinger` from each of `many` to `q`, evaluating `q` once. The first sets the range.
+
+    The counts that each of the `codes` hides are one outcome, as the data cannot tell them apart.
+    """
     exposures, repeats = np.unique(as_numbers(exposure, "exposure"), return_counts=True)
     squares = np.zeros(len(many))
     for e, share in zip(exposures, repeats / repeats.sum(), strict=True):
@@ -50,6 +58,10 @@ def hellingers(
         counts, draws = _support([many[0], q], e)
         laws = np.array([law.pmf(counts, e) for law in (*many, q)])
         measure = _measure(draws, (laws[0] + laws[-1]) / 2)
+        for low, high in zip(*ends(np.asarray(codes, dtype=float)), strict=True):
+            hidden = (counts >= low) & (counts <= high)
+            chances = np.maximum(laws[:, hidden] @ measure[hidden], 1e-300)
+            laws[:, hidden] = np.outer(chances / chances[-1], laws[-1, hidden])
         if truncated:
             laws /= np.maximum(1 - laws[:, :1], 1e-12)
             laws[:, 0] = 0

@@ -126,7 +126,10 @@ def compare(
 
     exposures = typical_exposures(snapshot)
     table = as_table(snapshot, 512)
-    distances = hellingers([prior, *shuffles], reference.prior, exposures, template.truncated)
+    codes = np.unique(snapshot.records.counts[snapshot.censored])
+    distances = hellingers(
+        [prior, *shuffles], reference.prior, exposures, template.truncated, codes
+    )
     distance, *by_chance = distances.tolist()
     margin, noise = _REFINED_ALLOWANCE if template.is_refining else _PLAIN_ALLOWANCE
     threshold = math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)

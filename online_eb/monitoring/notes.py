@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from online_eb.messages import at_command_line, option
+from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import Between, any_censored, from_code, typical
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
@@ -34,7 +36,10 @@ def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | No
         ]
     if snapshot.frequencies[snapshot.exposures > 0].sum() < _LEAST_RECORDS:
         return []
-    if not schema.truncated and (note := _missing_zeros(snapshot)):
+    if snapshot.censored.any():
+        if note := _zeros_beside_hidden(snapshot):
+            return [note]
+    elif not schema.truncated and (note := _missing_zeros(snapshot)):
         return [note]  # this distorts the other two
     notes = []
     for coordinate, name in enumerate(schema.counts):
@@ -58,6 +63,20 @@ def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | No
                     f"to {option('by')}."
                 )
     return notes
+
+
+def _zeros_beside_hidden(snapshot: Snapshot) -> str | None:
+    """Tables often show their zeros, and then "<5" stands for 1 to 4."""
+    has_zeros = (snapshot.records.counts[snapshot.exposures > 0] == 0).any()
+    for code in np.unique(snapshot.records.counts[snapshot.censored]):
+        hidden = from_code(code)
+        if has_zeros and isinstance(hidden, Between) and hidden.low == 0 and hidden.high:
+            advice = option("suppressed", f"1-{hidden.high}")
+            return (
+                f"Hidden counts are read as {hidden}, yet some zeros are shown. If all zeros are, "
+                f"the hidden rows' rates are too low: use {advice}."
+            )
+    return None
 
 
 def _missing_zeros(snapshot: Snapshot) -> str | None:
@@ -88,7 +107,8 @@ def _trend_with_exposure(snapshot: Snapshot, coordinate: int, spread: float) -> 
     """
     rows = snapshot.exposures > 0
     records = snapshot.records[rows]
-    counts = records.counts[:, coordinate]
+    given = records.counts[:, coordinate]
+    counts = typical(given)
     exposures = snapshot.exposures[rows]
     sizes = snapshot.frequencies[rows].astype(float)
     groups = np.zeros(len(records), np.int64) if records.groups is None else records.groups + 1
@@ -97,9 +117,11 @@ def _trend_with_exposure(snapshot: Snapshot, coordinate: int, spread: float) -> 
         return (np.bincount(groups, top) / np.maximum(np.bincount(groups, bottom), 1e-300))[groups]
 
     weights = sizes
-    for _ in range(3):
+    for _ in range(12 if any_censored(given) else 3):
         expected = exposures * within_groups(weights * counts, weights * exposures)
         weights = sizes / (1 + spread * expected)
+        if any_censored(given):
+            counts = in_range(given, expected, spread * expected).mean
     logs = np.log(exposures)
     centred = logs - within_groups(weights * expected * logs, weights * expected)
     terms = weights * (counts - expected) * centred

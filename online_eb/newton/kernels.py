@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.mixing import outlines, quantiles
+from online_eb.mixing import censoring, outlines, quantiles
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log_slope
@@ -464,6 +464,78 @@ def run_many(
                     quantiles.read_out(
                         work.posterior[k], size, levels, thresholds, work.mixture, rest
                     )
+        if learn and e > 0.0:
+            _learn(tables, rule, state, work, counts[i], e, group, runs)
+
+
+@inline
+def _observe_range(tables: Tables, work: Work, code: float, e: float) -> None:
+    """`_observe` for one censored count. There is one run, over the whole axis."""
+    row = work.rows[0, : tables.sizes[0]]
+    means = tables.components[0, MEAN]
+    scales = tables.components[0, SCALE]
+    peak = -math.inf
+    for j in range(len(row)):
+        row[j], _, _ = censoring.range_moments(code, e * means[j], e * scales[j])
+        peak = max(peak, row[j])
+    for j in range(len(row)):
+        row[j] = math.exp(row[j] - peak) if row[j] - peak >= -tables.depth else 0.0
+    work.windows[0, 0] = 0
+    work.windows[0, 1] = len(row)
+    work.starts[0] = 0
+    work.factors[0] = 1.0
+
+
+@inline
+def _range_posterior(tables: Tables, work: Work, code: float, e: float, parts: Floats) -> int:
+    """From the masses in `work.posterior`, fill `parts` and return how many there are."""
+    size = tables.sizes[0]
+    prior = work.posterior[0]
+    total = _sum(prior[quantiles.WEIGHT, :size])
+    for j in range(size):
+        prior[quantiles.WEIGHT, j] /= total
+        prior[quantiles.MEAN, j] = tables.components[0, MEAN, j]
+        prior[quantiles.SCALE, j] = tables.components[0, SCALE, j]
+        prior[quantiles.BLUR, j] = tables.components[0, BLUR, j]
+    return censoring.posterior_parts(code, e, prior, size, parts)
+
+
+@kernel
+def run_censored(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    exposures: Floats,
+    groups: Ints,
+    learn: bool,
+    levels: Floats,
+    thresholds: Floats,
+    out: Floats,
+    scratch: Floats,
+) -> None:
+    """`run_many` for one count that may be censored. It is apart so that others pay nothing.
+
+    `scratch` has room for two posteriors of a censored count.
+    """
+    parts = scratch[0]
+    for i in range(len(counts)):
+        one = slice(i, i + 1)
+        if counts[i, 0] >= 0:
+            record = counts[one], exposures[one], groups[one]
+            run_many(tables, rule, state, work, *record, learn, levels, thresholds, out[one])
+            continue
+        e = exposures[i] if len(exposures) else 1.0
+        group = groups[i] if len(groups) else -1
+        runs = int(np.int64(1))
+        _observe_range(tables, work, counts[i, 0], e)
+        if len(out):
+            _posterior(tables, rule, state, work, runs, group)
+            size = _range_posterior(tables, work, counts[i, 0], e, parts)
+            out[i, 0, 0] = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
+            if out.shape[2] > 1:
+                quantiles.read_out(parts, size, levels, thresholds, scratch[1], out[i, 0, 1:])
         if learn and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, runs)
 

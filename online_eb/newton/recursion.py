@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from online_eb.mixing import outlines, quantiles
+from online_eb.mixing import censoring, outlines, quantiles
 from online_eb.mixing.axis import Axis, default_axis, gammas
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
 from online_eb.mixing.likelihood import TABULATED_COUNTS
@@ -23,6 +23,7 @@ from online_eb.newton.tables import DEFAULT_DEPTH, build_tables, default_tables
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.labels import NO_GROUP
+from online_eb.records.ranges import any_censored, as_given, typical
 from online_eb.records.records import Record, Records, from_record
 
 _NOTHING = np.empty(0)
@@ -209,6 +210,11 @@ class Recursion:
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The posterior of each rate of one record."""
+        if any_censored(record.counts):
+            group = NO_GROUP if record.groups is None else record.groups[0]
+            prior = self.prior(None if group == NO_GROUP else record.labels[group])
+            exposure = 1.0 if record.exposures is None else float(record.exposures[0])
+            return [prior.posterior(as_given(record.counts)[0, 0], exposure)]
         work = kernels.new_work(self.tables)
         out = np.empty((1, len(self.axes), 1))
         self._run(record, self.groups.find(record, admit=False), False, out=out, work=work)
@@ -288,7 +294,7 @@ class Recursion:
         """Learn one record, with as little Python as can be if it is of the usual kind."""
         count, exposure, label = record
         row = NO_GROUP if label is None else self.groups.rows.get(label)
-        if row is None or self.warm_up is not None or type(count) is list:
+        if row is None or self.warm_up is not None or type(count) is list or count < 0:
             self.learn(from_record(record, label is not None))
         else:
             addresses = self._one_record.addresses
@@ -297,6 +303,8 @@ class Recursion:
     def posterior_mean(self, record: Record) -> float:
         """The estimated rate of one record that has one count."""
         count, exposure, label = record
+        if count < 0:
+            return float(self.score(from_record(record, label is not None))[0, 0, 0])
         row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
         addresses = self._one_record.addresses
         mean = OneRecord.run(addresses, count, exposure / self.exposure_scale, row, False)
@@ -321,7 +329,7 @@ class Recursion:
         if learn and len(rows):
             self._unbind()  # admitting a group may have moved the arrays
         out = np.empty((0, 0, 0)) if out is None else out
-        kernels.run_many(
+        arguments = (
             self.tables,
             self.rule,
             self._kernel_state,
@@ -334,6 +342,10 @@ class Recursion:
             readouts.thresholds * self.exposure_scale,
             out,
         )
+        if any_censored(records.counts):
+            kernels.run_censored(*arguments, np.empty((2, 4, self.shape[0] + censoring.ROOM)))
+        else:
+            kernels.run_many(*arguments)
         if self.exposure_scale != 1.0:
             out[:, :, : 1 + len(readouts.levels)] /= self.exposure_scale
 
@@ -346,7 +358,7 @@ class Recursion:
         if len(fresh) and len(warm).bit_count() == 1:
             table = np.array(warm)
             replay = Records(table[:, :-2], table[:, -2])
-            self._reset(*start.anchor(table[:, :-2], table[:, -2]))
+            self._reset(*start.anchor(typical(table[:, :-2]), table[:, -2]))
             self._run(replay, table[:, -1].astype(np.int64), True)
             if len(warm) == _WARM_UP:
                 self.warm_up = None

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
 from river import base
 
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.learner import Learner, even_grid
 from online_eb.records.native import InvalidRecordError
+from online_eb.records.ranges import ends
 
 __all__ = ["NewtonPoissonEB"]
 
@@ -26,7 +28,7 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     Parameters
     ----------
     on
-        The field that holds the count.
+        The field that holds the count. A count that is hidden may be a `Between`.
     exposure
         The field that holds the exposure, if there is one. Rates are per unit of it.
     by
@@ -103,6 +105,7 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     def surprise_one(self, x: dict[Any, Any]) -> float:
         """-log10 of the chance of a count this high: 3 means one unit in 1,000 gets as far."""
         count, exposure, label = self._read_to_score(x)
+        count = float(ends(np.array(count))[0])  # a censored one is surely as high as its low end
         certain = min(count, 1) if self.truncated else 0  # every record gets as far as this
         score, floor = self.prior_for(label).surprise([count, certain], exposure)
         return float(score - floor)

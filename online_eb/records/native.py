@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
@@ -13,12 +14,14 @@ from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.numerics.arrays import Floats, Mask, first_true
 from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
 from online_eb.records.labels import encode_column, group_label
+from online_eb.records.ranges import Between, code_of, split_ranges
 from online_eb.records.records import Record, Records
 from online_eb.records.schema import Schema
 
 TEXT_ADVICE = (
     "is text, not a number: convert it first, as with `converters` in river.stream.iter_csv"
 )
+_RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|- ?\d+)|\*|suppressed", re.IGNORECASE)
 
 
 class InvalidRecordError(InputError):
@@ -75,7 +78,7 @@ class NativeReader:
             return self._nothing(size, str(error))
         raw = [as_array(column) for column in columns[: len(schema.numeric)]]
         check_shapes([*raw, *columns[len(raw) :]], size)
-        records, valid = schema.validate([numbers_or_nan(column) for column in raw])
+        records, valid = self._validate(raw)
         if schema.by is not None:
             groups, labels = encode_column(columns[-1])
             records = dataclasses.replace(records, groups=groups, labels=labels)
@@ -84,6 +87,14 @@ class NativeReader:
             return Checked(records, valid, None)
         values = [column[row] for column in raw]
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
+
+    def _validate(
+        self, raw: list[np.ndarray], blanks: Sequence[Mask] = (), schema: Schema | None = None
+    ) -> tuple[Records, Mask]:
+        """`Schema.validate`, for columns of any values."""
+        schema = schema or self._schema
+        lows, codes = (raw[0], None) if schema.range_fault else split_ranges(raw[0])
+        return schema.validate(list(map(numbers_or_nan, [lows, *raw[1:]])), blanks, codes)
 
     def _nothing(self, size: int, problem: str) -> Checked:
         """For a batch in which no row is valid."""
@@ -132,14 +143,18 @@ class NativeReader:
         names = self._schema.numeric
         numbers = []
         for name, value in zip(names, values, strict=True):
-            number = as_number(value)
+            is_range = isinstance(value, Between) and name in self._schema.counts
+            if is_range and self._schema.range_fault:
+                raise InvalidRecordError(f"{value!r} in {name!r} {self._schema.range_fault}")
+            number = as_number(value.low if isinstance(value, Between) and is_range else value)
             if number is None:
-                reason = TEXT_ADVICE if _spells_a_number(value) else not_a_number(value)
-                raise InvalidRecordError(f"{shown(value)} in {name!r} {reason}")
+                raise InvalidRecordError(f"{shown(value)} in {name!r} {_why_no_number(value)}")
             numbers.append(number)
         if fault := self._schema.fault(numbers):
             field, reason = fault
             raise InvalidRecordError(f"{shown(values[field])} in {names[field]!r} {reason}")
+        if isinstance(values[0], Between):
+            numbers[0] = code_of(values[0])
         return numbers
 
     def _columns(self, X: Any) -> tuple[Mapping[Any, Any], int]:
@@ -200,6 +215,14 @@ def _wrapped(X: Any) -> Any:
 
 def _is_column(value: object) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | bytes)
+
+
+def _why_no_number(value: object) -> str:
+    if _spells_a_number(value):
+        return TEXT_ADVICE
+    if isinstance(value, str) and _RANGE.fullmatch(value.strip()):
+        return "is not a number: give a hidden count as Between(1, 4) or Between(5, None)"
+    return not_a_number(value)
 
 
 def _spells_a_number(value: object) -> bool:

@@ -27,7 +27,7 @@ class Records:
     """Valid records, column by column."""
 
     counts: Floats
-    """Shaped (records, counts per record)."""
+    """Shaped (records, counts per record). A censored count is negative: see `ranges`."""
     exposures: Floats | None = None
     groups: Ints | None = None
     """Indices into `labels`, or `NO_GROUP`."""

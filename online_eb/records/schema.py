@@ -9,6 +9,7 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from online_eb.numerics.arrays import Floats, Mask
+from online_eb.records.ranges import with_codes
 from online_eb.records.records import Records
 from online_eb.records.validation import count_fault, record_fault, valid_counts, valid_records
 
@@ -34,6 +35,8 @@ class Schema:
 
     Its counts or its time are then NaN, and its exposure is 1.
     """
+    windowed: bool = False
+    """Whether rows are summed over windows before they are learnt."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -56,12 +59,27 @@ class Schema:
         """The columns of the unit and the time."""
         return _given(self.unit, self.time)
 
+    @property
+    def range_fault(self) -> str | None:
+        """Why a count may not be censored, as the end of a sentence; None if it may."""
+        if len(self.counts) > 1:
+            return "is a hidden count, which a model of several counts cannot take: fit each apart"
+        if self.truncated:
+            return (
+                "is a hidden count, which a truncated model cannot take: add the units with no "
+                "event as zeros, and leave truncation off"
+            )
+        if self.windowed:
+            return "is a hidden count, which cannot be summed over a window: leave windows off"
+        return None
+
     def validate(
-        self, columns: Sequence[Floats], blanks: Sequence[Mask] = ()
+        self, columns: Sequence[Floats], blanks: Sequence[Mask] = (), codes: Floats | None = None
     ) -> tuple[Records, Mask]:
         """Every row of the `numeric` columns as a record, and which of those are valid.
 
         `blanks` says where each column is empty, which matters only with `optional_counts`.
+        `codes` are those of any censored counts, whose low ends are in the first column.
         """
         dim = len(self.counts)
         counts = np.column_stack(columns[:dim])
@@ -74,7 +92,7 @@ class Schema:
             if exposures is not None:
                 exposures = np.where(uncounted & blanks[dim], 1.0, exposures)
             valid |= uncounted & valid_records(np.zeros_like(counts), exposures)
-        return Records(counts, exposures), valid
+        return Records(with_codes(counts, codes), exposures), valid
 
     def fault(self, numbers: Sequence[float]) -> tuple[int, str] | None:
         """Which of one row's `numeric` values is the first to be wrong, and why."""

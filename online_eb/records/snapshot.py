@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_GROUPS, MAX_RECORDS
-from online_eb.numerics.arrays import Floats, Ints, first_true
+from online_eb.numerics.arrays import Floats, Ints, Mask, first_true
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.columns import as_numbers
 from online_eb.records.labels import group_label, relabelled, shared_labels
+from online_eb.records.ranges import ends, split_ranges
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.validation import checked_records, count_fault, valid_counts
@@ -64,11 +65,15 @@ class Snapshot:
         exposures: ArrayLike | None = None,
         frequencies: ArrayLike | None = None,
     ) -> Snapshot:
-        """Tabulate counts shaped (n,) or (n, d), each seen `frequencies` times or once."""
-        table = as_numbers(counts, "count")
+        """Tabulate counts shaped (n,) or (n, d), each seen `frequencies` times or once.
+
+        Where a record has one count, that may be a `Between`.
+        """
+        lows, codes = split_ranges(counts)
+        table = as_numbers(lows, "count")
         if table.ndim not in (1, 2) or table.shape[1:] == (0,):
             raise InputError(f"counts must be shaped (n,) or (n, d), not {table.shape}")
-        records = checked_records(table[:, None] if table.ndim == 1 else table, exposures)
+        records = checked_records(table[:, None] if table.ndim == 1 else table, exposures, codes)
         weights = None if frequencies is None else _checked_frequencies(frequencies, len(table))
         empty = cls.empty(records.counts.shape[1], exposures is not None)
         return empty.with_records(records, weights)
@@ -101,9 +106,15 @@ class Snapshot:
 
     @property
     def counts(self) -> Ints:
-        """Each row's count, shaped (rows,) or (rows, d)."""
-        counts = self.records.counts.astype(np.int64)
+        """Each row's count, shaped (rows,) or (rows, d). Of a censored one, its low end."""
+        lows, _ = ends(self.records.counts)
+        counts = lows.astype(np.int64)
         return counts if self.dim > 1 else counts[:, 0]
+
+    @property
+    def censored(self) -> Mask:
+        """Which rows have a count that is known only to lie in a range."""
+        return self.low[:, self._count_columns.start] < 0
 
     @property
     def exposures(self) -> Floats:
@@ -303,7 +314,9 @@ def _collapsed(
 ) -> tuple[Floats, Floats, Ints]:
     """The rows, with those that agree in all but their low bits made one."""
     bits = low.view(np.int64)
-    firsts, inverse = distinct_rows(bits >> shifts if any(shifts) else bits)
+    if any(shifts):
+        bits = np.where(low < 0, bits, bits >> shifts)  # a censored count's code keeps them all
+    firsts, inverse = distinct_rows(bits)
     least, most = low[firsts], high[firsts]
     if any(shifts):
         for column in range(low.shape[1]):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from online_eb.numerics.arrays import Mask, first_true
-from online_eb.records.columns import as_array, as_number, numbers_or_nan, shown
+from online_eb.records.columns import as_array, as_number, shown
 from online_eb.records.labels import encode_column, group_label, is_missing
 from online_eb.records.native import Checked, InvalidRecordError, NativeReader, check_shapes
 from online_eb.records.records import Record
@@ -48,7 +48,7 @@ class TrackedReader(NativeReader):
         check_shapes(list(columns.values()), size)
         raw = [as_array(columns[name]) for name in schema.numeric]
         blanks = [_blanks(column) for column in raw] if schema.optional_counts else []
-        records, valid = schema.validate([numbers_or_nan(column) for column in raw], blanks)
+        records, valid = self._validate(raw, blanks, schema)
         records = dataclasses.replace(records, units=unit_labels(columns[schema.unit]))
         valid &= valid_labels(records.units)
         if schema.by is not None:

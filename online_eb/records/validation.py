@@ -16,6 +16,7 @@ from online_eb.errors import InputError
 from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.numerics.arrays import Floats, Mask, first_true
 from online_eb.records.columns import as_numbers
+from online_eb.records.ranges import with_codes
 from online_eb.records.records import Records
 
 
@@ -69,8 +70,15 @@ def record_fault(
     return None
 
 
-def checked_records(counts: Floats, exposures: ArrayLike | None) -> Records:
-    """Pair (n, d) counts with their exposures, or raise an error that names the first fault."""
+def checked_records(
+    counts: Floats, exposures: ArrayLike | None, codes: Floats | None = None
+) -> Records:
+    """Pair (n, d) counts with their exposures, or raise an error that names the first fault.
+
+    `codes` are those of any censored counts, whose low ends are in `counts`.
+    """
+    if codes is not None and counts.shape[1] > 1:
+        raise InputError("a count can be a range only where a record has one count")
     if exposures is not None:
         exposures = as_numbers(exposures, "exposure")
         if exposures.size not in (1, len(counts)):
@@ -84,4 +92,4 @@ def checked_records(counts: Floats, exposures: ArrayLike | None) -> Records:
         field, reason = fault
         name = "count" if field < counts.shape[1] else "exposure"
         raise InputError(f"{name} {values[field]!r} at index {row} {reason}")
-    return Records(counts, exposures)
+    return Records(with_codes(counts, codes), exposures)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from online_eb.mixing.axis import ZERO, concatenated, gammas
+from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import any_censored, ends
 from online_eb.refining.problem import Candidate, Mixture, Problem, softmax
 
 _POINTS = 24
@@ -120,7 +122,8 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
     counts = problem.counts[:, None]
     # Half an event keeps the mean off zero where the counts are as low as they can be.
     least = 1.0 if problem.truncated else 0.0
-    extra = 0.0 if (problem.counts > least).any() else 0.5
+    lows, _ = ends(problem.counts)
+    extra = 0.0 if (lows > least).any() else 0.5
     means = np.full(len(spreads), problem.mean)
     for _ in range(40):
         expected = np.outer(problem.exposures, means)
@@ -132,6 +135,9 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
                 expected / seen * (1 - expected * (1 - seen) / ((1 + expected * spreads) * seen))
             )
             expected = expected / seen
+        if any_censored(problem.counts):  # what a range leaves open is information that is lost
+            _, counts, variances = in_range(problem.counts[:, None], expected, expected * spreads)
+            slopes = np.maximum(expected - variances / (1 + expected * spreads), 0)
         information = np.maximum((weights * slopes).sum(axis=0), 1e-9)
         score = (weights * (counts - expected)).sum(axis=0) + extra
         step = np.log(np.clip(1 + score / information, 0.1, 100))

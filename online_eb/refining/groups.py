@@ -12,7 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from online_eb.mixing.axis import fine_axis
+from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.ranges import any_censored, typical
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.refining import cells
@@ -77,10 +79,16 @@ def _problem(counts: Floats, exposures: Floats, frequencies: Ints, truncated: bo
     return Problem.of(snapshot.with_records(Records(counts, exposures), frequencies), truncated)
 
 
-def _levels(events: Floats, exposures: Floats, frequencies: Ints, groups: Ints) -> _Levels:
-    """Credibility estimates. A record's exposure counts for less where rates vary within groups."""
-    weights = np.ones(len(events))
-    for _ in range(3):
+def _levels(counts: Floats, exposures: Floats, frequencies: Ints, groups: Ints) -> _Levels:
+    """Credibility estimates. A record's exposure counts for less where rates vary within groups.
+
+    A censored count is taken at its mean within its range, as in the EM algorithm.
+    """
+    is_censored = any_censored(counts)
+    events = typical(counts)
+    variances = np.zeros(len(counts))
+    weights = np.ones(len(counts))
+    for _ in range(12 if is_censored else 3):
         totals = _sums(groups, frequencies * weights * events)
         volumes = _sums(groups, frequencies * weights * exposures)
         shape, rate = _gamma_over_groups(totals, volumes)
@@ -88,10 +96,12 @@ def _levels(events: Floats, exposures: Floats, frequencies: Ints, groups: Ints) 
         others = np.maximum(totals[groups] - weights * events, 0) + shape
         without_own = others / (np.maximum(volumes[groups] - weights * exposures, 0) + rate)
         expected = exposures * means[groups]
-        excess = (events - expected) ** 2 - events
+        excess = (events - expected) ** 2 + variances - events
         trust = frequencies * weights**2
         spread = max(float(trust @ excess) / float(trust @ expected**2), 0.0)
         weights = 1 / (1 + spread * expected)
+        if is_censored:
+            _, events, variances = in_range(counts, expected, spread * expected)
     return _Levels(means, 1 / (shape + totals), without_own)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from online_eb.batch.table import Table, as_table
 from online_eb.mixing.axis import Axis, concatenated
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import landmarks, typical
 from online_eb.records.snapshot import Snapshot
 
 _MOST_ROWS = 768
@@ -88,7 +89,7 @@ class Problem:
     @functools.cached_property
     def mean(self) -> float:
         """The pooled rate. Half an event stands in for none, so that it is never zero."""
-        events = max(float(self.frequencies @ self.counts), 0.5)
+        events = max(float(self.frequencies @ typical(self.counts)), 0.5)
         return events / float(self.frequencies @ self.exposures)
 
     @functools.cached_property
@@ -98,9 +99,9 @@ class Problem:
         return zeros * min(zeros / _MANY_ZEROS, 1.0)
 
     @functools.cached_property
-    def rates(self) -> Floats:
-        """Each row's raw rate."""
-        return self.counts / self.exposures
+    def landmarks(self) -> tuple[Floats, Floats]:
+        """Counts and exposures that show where rates may lie. None of them is censored."""
+        return landmarks(self.counts, self.exposures)
 
     def likelihood(self, axis: Axis) -> Likelihood:
         """Of the rows, under these components."""

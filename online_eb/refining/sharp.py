@@ -54,9 +54,10 @@ def fit_sharp(problem: Problem, smooth: Mixture, score_to_beat: float) -> Candid
 def _trial_rates(problem: Problem, mean: float) -> Floats:
     """Rates that are evenly spaced in the root, wherever a record points, and fine enough for n."""
     root_unit = np.sqrt(min(mean, 1.0))
-    roots = np.sqrt(problem.rates)
-    reach = np.maximum(np.sqrt(problem.counts) - 1, 0) / np.sqrt(problem.exposures)
-    roots = np.minimum(roots, max(reach.max(), roots[problem.exposures >= 0.5].max()) + 1)
+    counts, exposures = problem.landmarks
+    roots = np.sqrt(counts / exposures)
+    reach = np.maximum(np.sqrt(counts) - 1, 0) / np.sqrt(exposures)
+    roots = np.minimum(roots, max(reach.max(), roots[exposures >= 0.5].max()) + 1)
     spacing = root_unit * float(np.clip(0.6 * problem.n**-0.25, 0.02, 0.15))
     coarse = 0.5
     while True:

@@ -12,6 +12,7 @@ import numpy as np
 
 from online_eb.mixing.axis import Axis, fine_axis
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import typical
 from online_eb.refining.problem import Candidate, Likelihood, Mixture, Problem, softmax
 
 _KNOTS = 20
@@ -63,10 +64,11 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     """The cells and the features for these records, and coefficients to start from."""
     grid = fine_axis()
     floor = _FLAT_BELOW * min(start.mean, 1.0)
-    roots = np.sqrt(problem.counts)
-    highest = max(float(np.max((roots + 1.5) ** 2 / np.maximum(problem.exposures, 0.5))), floor)
-    highest = max(highest, float(np.max(np.maximum(roots - 1, 0) ** 2 / problem.exposures)))
-    lowest = max(float(np.min(np.maximum(roots - 3, 0) ** 2 / problem.exposures)), floor / 20)
+    counts, exposures = problem.landmarks
+    roots = np.sqrt(counts)
+    highest = max(float(np.max((roots + 1.5) ** 2 / np.maximum(exposures, 0.5))), floor)
+    highest = max(highest, float(np.max(np.maximum(roots - 1, 0) ** 2 / exposures)))
+    lowest = max(float(np.min(np.maximum(roots - 3, 0) ** 2 / exposures)), floor / 20)
     first, last = grid.means.searchsorted([lowest, highest])
     first = min(max(first - 1, 1), len(grid) - 4)
     cells = np.arange(first, min(max(last + 1, first + 4), len(grid)))
@@ -74,7 +76,7 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     widths = np.gradient(rates)
 
     places = np.log(rates + floor)
-    shrunk = (problem.counts + 0.5) / (problem.exposures + 0.5 / start.mean)
+    shrunk = (typical(problem.counts) + 0.5) / (problem.exposures + 0.5 / start.mean)
     observed = np.log(shrunk + floor)
     centre = float(np.average(observed, weights=problem.frequencies))
     spread = float(np.sqrt(np.average((observed - centre) ** 2, weights=problem.frequencies)))

@@ -92,6 +92,8 @@ class Findings:
         if learner.n_skipped:
             sentence += f", and has left out {learner.n_skipped:,}"
         yield f"{sentence}."
+        if self.snapshot and (hidden := self.snapshot.frequencies[self.snapshot.censored].sum()):
+            yield f"Of their counts, {hidden:,} are known only to lie in a range."
         if learner.n:
             yield from map(self._shrinkage, range(len(self.names)))
         if self.tracker is not None:
@@ -111,6 +113,8 @@ class Findings:
             self.tracker and self.tracker.current_half_life
         ):
             return []  # a faded sum is no count that a rule could choose by
+        if not rules and self.snapshot.censored.any():
+            rules = [">=0"]  # any other might split a range
         if not rules:
             sums = self.snapshot.records.counts.sum(axis=1)
             sizes = self.snapshot.frequencies
@@ -148,7 +152,7 @@ class Findings:
             at = f" over {number(exposure)} records"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
         text += f", where the raw figure is {number(count / exposure)}."
-        if self.snapshot:
+        if self.snapshot and not self.snapshot.censored.any():
             table = sampled(as_table(self.snapshot), 2000)
             shrunk = self.prior.posterior_mean(table.observed, table.exposures)
             pair = shrunk.reshape(len(table.counts), -1)[:, k], table.counts[:, k] / table.exposures

@@ -132,7 +132,7 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
             f"chance.{joint_remark}",
             functools.partial(plots.plot_curve, *pair, **options),
         )
-        if found.snapshot:
+        if found.snapshot and not found.snapshot.censored.any():
             yield _picture(
                 f"Fit to the counts of {name}",
                 "Each bar hangs from the fitted number of units. It should end within about 1 of "

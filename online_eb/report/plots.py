@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from online_eb.errors import InputError
 from online_eb.limits import MAX_COUNT
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.comparison import Comparison
@@ -102,6 +103,8 @@ def frequencies(
     prior: MixingDistribution, snapshot: Snapshot, coordinate: int = 0, truncated: bool = False
 ) -> tuple[Ints, Floats, Floats]:
     """Each bin's least count, and the records observed and expected in it. The last is open."""
+    if snapshot.censored.any():
+        raise InputError("a rootogram needs every count itself, and not a range")
     counts = snapshot.records.counts[:, coordinate]
     sizes = snapshot.frequencies
     ends = np.quantile(counts, [0.001, 0.5, 0.999], weights=sizes, method="inverted_cdf")

@@ -66,7 +66,7 @@ def courses(tracker: UnitTracker, level: float) -> list[Course]:
         if row == UNKNOWN or len(trail.points) < 2:
             continue
         points = np.array(trail.points)
-        now = fleet.table.sums(np.full(len(points), row))
+        now = fleet.sums(np.full(len(points), row))
         sums = Records(points[:, 2:], points[:, 1], now.groups, now.labels)
         rates = fleet.learner.score_records(sums, readouts)[:, 0]
         found.append((-fleet.rates(now[:1], readouts)[0, 0, 1], Course(label, points[:, 0], rates)))

@@ -12,9 +12,10 @@ from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.learner import Learner
 from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.ranges import typical
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
-from online_eb.units import population
+from online_eb.units import censored, population
 from online_eb.units.forecast import Forecast
 from online_eb.units.half_life import HalfLifeSearch
 from online_eb.units.index import hashes_of
@@ -24,6 +25,7 @@ from online_eb.units.table import EXPOSURE, SQUARES, Step, UnitTable
 from online_eb.units.trails import FOLLOWED, Trails
 
 _LONGEST_INTERVAL = 2**18  # between updates, unless the units are so many that those are costly
+_IMPUTATIONS = 10  # rounds of filling in censored counts and learning G, from a standing start
 _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many records it had
 
 
@@ -107,7 +109,8 @@ class Fleet:
         `evidence` is what the records say of the rates, which for a new unit is less.
         """
         rows = np.arange(len(records))
-        forecast = self._forecast(self.table.preview(rows, records, self.half_life).before, records)
+        step = self._with_censored(self.table.preview(rows, records, self.half_life))
+        forecast = self._forecast(step.before, records)
         assert evidence.exposures is not None
         watched = dataclasses.replace(forecast, exposures=self._level * evidence.exposures)
         familiar = watched.first(known)
@@ -129,16 +132,15 @@ class Fleet:
         surprises = np.zeros((2, *records.counts.shape))
         if has_prior:  # with no G yet, there is nothing to be surprised by
             surprises[:] = watched.times(factor).surprises(evidence.counts)
-        rates = self.rates(self.table.sums(), readouts)
+        rates = self.rates(self.sums(), readouts)
         return WindowScores(np.dstack([rates, forecast.means, *surprises]), factor, shock)
 
     def _advance(self, rows: Ints, hashes: Ints, records: Records, evidence: Records) -> Step:
-        step = self.table.advance(rows, records, evidence, self.half_life)
+        step = self._with_censored(self.table.advance(rows, records, evidence, self.half_life))
         interval = max(self._interval, len(records))  # a window may be longer
         if self.is_searching:
-            self.search.observe(
-                hashes, step.gaps, evidence, self.n, interval, self._units_at_update
-            )
+            rough = dataclasses.replace(evidence, counts=typical(evidence.counts))
+            self.search.observe(hashes, step.gaps, rough, self.n, interval, self._units_at_update)
         self.noise.observe(step, evidence, self.n, interval)
         times = records.times
         if times is None:
@@ -188,19 +190,25 @@ class Fleet:
         if self.is_searching:
             self.half_life = self.search.choose()
         self.absorb_level()
+        self._learn_g()
+        self.trails.follow(
+            population.highest(self.table, self.sums, self.learner.prior, 2 * FOLLOWED)
+        )
+        self._updated_at = self.n
+        self._units_at_update = len(self.table)
+
+    def _learn_g(self) -> None:
         snapshot = self.snapshot()
         brought = self.learner.n - self.n
         if snapshot.exposures.any() and snapshot.n >= min(brought, _ENOUGH_UNITS):
             self.learner.relearn(snapshot)
             self.basis = snapshot
-        self.trails.follow(population.highest(self.table, self.learner.prior, 2 * FOLLOWED))
-        self._updated_at = self.n
-        self._units_at_update = len(self.table)
 
     def absorb_level(self) -> None:
         """Take the level into the sums. G must be learnt again after this."""
         if self._level != 1.0:
             self.table.cells[:, SQUARES : EXPOSURE + 1] /= self._level
+            self.table.tallies.cells[:, :, censored.EXPOSURE] /= self._level
             self.search.rescale(1 / self._level)
             self._shocks.rescale(1 / self._level)
             self._level = 1.0
@@ -215,13 +223,22 @@ class Fleet:
         """Begin from the sums of so many records, and learn G from them."""
         self.table = table
         self._count(records)
+        for _ in range(_IMPUTATIONS if table.is_censored else 0):
+            self._learn_g()
         self.update()
 
     # Reading
 
     def snapshot(self) -> Snapshot:
         """The units as they now are, each once."""
-        return population.snapshot_of(self.table, self._level)
+        return population.snapshot_of(self.table, self._level, self._gammas_of_g)
+
+    def sums(self, rows: slice | Ints = slice(None)) -> Records:
+        """Some units' faded sums, with what their censored records tell taken in."""
+        sums = self.table.sums(rows)
+        if not self.table.is_censored:
+            return sums
+        return censored.equivalent(sums, self.table.tallies_of(rows), self._gammas_of_g(sums))
 
     def score(self, records: Records, readouts: Readouts) -> Floats:
         """What `learn` would give for each record, if it came next. Counts may be NaN."""
@@ -256,9 +273,9 @@ class Fleet:
         evidence = dataclasses.replace(
             records, counts=np.nan_to_num(records.counts), exposures=exposures
         )
-        step = self.table.preview(rows, evidence, self.half_life)
+        step = self._with_censored(self.table.preview(rows, evidence, self.half_life))
         if records.times is None and uncounted.any():  # asking is no record, so it fades nothing
-            unfaded = self.table.preview(rows, evidence, math.inf).after
+            unfaded = self._with_censored(self.table.preview(rows, evidence, math.inf)).after
             assert step.after.exposures is not None
             assert unfaded.exposures is not None
             step.after.counts[uncounted] = unfaded.counts[uncounted]
@@ -279,6 +296,21 @@ class Fleet:
         if self.is_searching and self.noise.changes.any():
             return forecast.with_changes(self._outlines_of_g(pasts), self.noise.changes)
         return forecast
+
+    def _with_censored(self, step: Step) -> Step:
+        """The same step, with what the units' censored records tell taken into its sums."""
+        if not step.tallies:
+            return step
+        priors = self._gammas_of_g(step.before)
+        before = censored.equivalent(step.before, step.tallies[0], priors)
+        after = censored.equivalent(step.after, step.tallies[1], priors)
+        return step._replace(before=before, after=after)
+
+    def _gammas_of_g(self, sums: Records) -> Floats:
+        """For each unit, the shape and the rate of a gamma like its group's G."""
+        g = Forecast(self._outlines_of_g(sums), np.ones(len(sums)), self.noise.allowance)
+        shapes = 1 / np.clip(g.doubts[:, 0], 1e-4, 10)
+        return np.column_stack([shapes, shapes / np.maximum(g.means[:, 0], 1e-100)])
 
     def _outlines_of_g(self, sums: Records) -> Floats:
         """For each unit, the outline of its group's G."""

@@ -14,6 +14,7 @@ from online_eb.mixing.quantiles import MEAN, SCALE, WEIGHT
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log_slope
 from online_eb.numerics.jit import kernel
+from online_eb.records.ranges import any_censored, ends
 
 BURSTS, SWINGS = range(2)  # the columns of `Forecast.noise`
 
@@ -76,6 +77,12 @@ class Forecast:
 
     def surprises(self, counts: Floats) -> tuple[Floats, Floats]:
         """-log10 of the chance of a count this high, and of one this low."""
+        if any_censored(counts):  # each side gets the least surprise that the range allows
+            lows, highs = ends(counts)
+            is_open = highs == math.inf
+            too_high, _ = self.surprises(lows)
+            _, too_low = self.surprises(np.where(is_open, 0.0, highs))
+            return too_high, np.where(is_open, 0.0, too_low)
         high, low = np.empty((2, *counts.shape))
         _summed_tails(
             self.outlines, np.array(self.exposures), self.noise, np.array(counts), high, low

@@ -24,7 +24,7 @@ def unit_batches(fleet: Fleet, schema: Schema, readouts: Readouts) -> Iterator[p
 
     for block in list(fleet.table.blocks()) or [slice(0)]:
         totals = totals_of(fleet, schema, np.arange(*block.indices(len(fleet.table))))
-        scores = fleet.rates(fleet.table.sums(block), readouts)
+        scores = fleet.rates(fleet.sums(block), readouts)
         columns = named_scores(scores, readouts, fleet.learner.score_prefixes)
         arrays = [*totals.columns, *map(pa.array, columns.values())]
         yield pa.record_batch(arrays, distinct_names([*totals.schema.names, *columns]))

@@ -58,6 +58,8 @@ class Noise:
         assert records.exposures is not None
         rows = np.flatnonzero(evenly_sampled(np.arange(n, n + len(records)), _SAMPLE / interval))
         rows = rows[(step.gaps[rows] < math.inf) & (records.exposures[rows] > 0)]
+        if step.tallies:  # where a unit's counts may be hidden, those shown are no fair sample
+            rows = rows[~step.tallies[1].cells[rows].any(axis=(1, 2))]
         if len(rows):
             self._pasts.append(step.before[rows])
             self._records.append(Records(records.counts[rows], records.exposures[rows]))

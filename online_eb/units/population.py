@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
+from online_eb.units.censored import imputed
 from online_eb.units.table import SQUARES, UnitTable
 
 _LEAST_EXPOSURE = 1e-100
 
 
-def snapshot_of(table: UnitTable, level: float) -> Snapshot:
-    """One record for each unit, from its faded sums. Exposures are divided by `level`."""
+def snapshot_of(table: UnitTable, level: float, priors: Callable[[Records], Floats]) -> Snapshot:
+    """One record for each unit, from its faded sums. Exposures are divided by `level`.
+
+    `priors` gives a gamma like each unit's G, by which censored counts are filled in.
+    """
     snapshot = Snapshot.empty(table.dim, has_exposure=True, has_groups=table.has_groups)
     rng = np.random.default_rng(0)
     for block in table.blocks():
@@ -29,6 +34,10 @@ def snapshot_of(table: UnitTable, level: float) -> Snapshot:
         counts = _as_poisson(np.minimum(sums.counts, MAX_COUNT), shares, rng)
         counts[~seen] = 0.0
         exposures = np.where(seen, sums.exposures / level, 0.0)
+        if table.is_censored:
+            events, watched = imputed(sums, table.tallies_of(block), priors(sums), rng)
+            counts = counts + events[:, None]
+            exposures += watched / level
         snapshot = snapshot.with_records(
             dataclasses.replace(sums, counts=counts, exposures=exposures)
         )
@@ -48,7 +57,9 @@ def _as_poisson(counts: Floats, shares: Floats, rng: np.random.Generator) -> Flo
     return np.minimum(rng.binomial(events.astype(np.int64), shares), MAX_COUNT).astype(float)
 
 
-def highest(table: UnitTable, prior: MixingDistribution, most: int) -> list[str]:
+def highest(
+    table: UnitTable, sums: Callable[[slice], Records], prior: MixingDistribution, most: int
+) -> list[str]:
     """The units whose first rate is most surely high, the highest first.
 
     To be quick it takes G for the exponential distribution with the same mean.
@@ -57,7 +68,7 @@ def highest(table: UnitTable, prior: MixingDistribution, most: int) -> list[str]
     rows = np.empty(0, np.int64)
     lows = np.empty(0)
     for block in table.blocks():
-        own = _rough_lows(table.sums(block), head_start)
+        own = _rough_lows(sums(block), head_start)
         floor = np.partition(own, -most)[-most] if len(own) > most else -np.inf
         high = np.flatnonzero(own >= floor)
         rows = np.append(rows, block.start + high)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -13,8 +14,10 @@ from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats, Ints, Mask, enlarged
 from online_eb.numerics.jit import inline, kernel
 from online_eb.records.labels import NO_GROUP
+from online_eb.records.ranges import ends
 from online_eb.records.records import Records
 from online_eb.records.snapshot import BLOCK
+from online_eb.units.censored import Tallies, shown_part
 from online_eb.units.index import UNKNOWN, UnitIndex
 
 if TYPE_CHECKING:
@@ -44,15 +47,21 @@ class Step(NamedTuple):
     after: Records
     gaps: Floats
     """The time since the unit's record before, which is infinite for its first."""
+    tallies: list[Tallies]
+    """The unit's censored records before and after, if any unit has some. Sums leave them out."""
 
 
 class UnitTable:
-    """A row of `cells` for each label of `index`."""
+    """A row of `cells` for each label of `index`.
+
+    A censored count adds its low end to the totals, and goes to `tallies`, not to the faded sums.
+    """
 
     def __init__(self, dim: int, has_groups: bool) -> None:
         self.index = UnitIndex()
         self.dim = dim
         self.has_groups = has_groups
+        self.tallies = Tallies.none()
         self._groups: dict[str, int] = {}
         self._cells = np.zeros((0, COUNTS + 2 * dim))
 
@@ -62,6 +71,10 @@ class UnitTable:
     @property
     def cells(self) -> Floats:
         return self._cells[: len(self)]
+
+    @property
+    def is_censored(self) -> bool:
+        return len(self.tallies.codes) > 0
 
     @property
     def group_labels(self) -> list[str]:
@@ -80,6 +93,8 @@ class UnitTable:
                 self._cells.resize((math.ceil(_GROWTH * len(self)), self._cells.shape[1]))
             except ValueError:  # something still has a view of it
                 self._cells = enlarged(self._cells, len(self))
+        if self.is_censored:
+            self.tallies = self.tallies.widened(self.tallies.codes, len(self))
         return rows
 
     def group_codes(self, groups: Ints | None, labels: Sequence[str]) -> Ints:
@@ -102,6 +117,10 @@ class UnitTable:
         groups = cells[:, GROUP].astype(np.int64) if self.has_groups else None
         return Records(counts, cells[:, EXPOSURE].copy(), groups, self.group_labels)
 
+    def tallies_of(self, rows: slice | Ints | Mask) -> Tallies:
+        """The censored records of some units."""
+        return self.tallies.at(slice(len(self))).at(rows)
+
     def blocks(self) -> Iterator[slice]:
         """All the rows, so many at a time that working on them takes little memory."""
         return (slice(start, start + BLOCK) for start in range(0, len(self), BLOCK))
@@ -122,13 +141,20 @@ class UnitTable:
         before, after = np.empty((2, len(rows), 1 + self.dim))
         gaps = np.empty(len(rows))
         times = _NO_TIMES if records.times is None else np.array(records.times)
-        terms = _side_by_side(records), _side_by_side(evidence)
+        terms = _terms(records, evidence)
         _advance(self._cells, rows, times, *terms, half_life, keep, before, after, gaps)
+        steps = []
+        if len(codes := _codes_in(evidence)) or self.is_censored:
+            tallies = self.tallies.widened(codes, len(self))
+            steps = tallies.step(rows, evidence, _fades(gaps, half_life), keep)
+            if keep:
+                self.tallies = tallies
         groups = records.groups, records.labels
         return Step(
             Records(before[:, 1:], before[:, 0], *groups),
             Records(after[:, 1:], after[:, 0], *groups),
             gaps,
+            steps,
         )
 
     def add_records(self, records: Records, half_life: float) -> None:
@@ -137,8 +163,24 @@ class UnitTable:
         groups = self.group_codes(records.groups, records.labels)
         rows = self.rows_for(records.units)
         scratch = np.zeros(self._cells.shape[1])
-        terms = _side_by_side(records)
-        _add_records(self._cells, rows, times, groups, terms, self._group_ranks, half_life, scratch)
+        earlier = self._cells[rows, TIME]
+        terms = _terms(records, records)
+        _add_records(
+            self._cells, rows, times, groups, *terms, self._group_ranks, half_life, scratch
+        )
+        if len(codes := _codes_in(records)) or self.is_censored:
+            self._add_tallies(rows, earlier, Tallies.of(records, codes), times, half_life)
+
+    def _add_tallies(
+        self, rows: Ints, earlier: Floats, added: Tallies, times: Floats, half_life: float
+    ) -> None:
+        """Once some rows' times have moved on from `earlier`, add what was seen at `times`."""
+        codes, cells = self.tallies = self.tallies.widened(added.codes, len(self))
+        latest = self._cells[rows, TIME]
+        cells[rows] *= _fades(latest - earlier, half_life)[:, None, None]
+        if len(added.codes):
+            places = np.ix_(rows, np.searchsorted(codes, added.codes))
+            np.add.at(cells, places, added.cells * _fades(latest - times, half_life)[:, None, None])
 
     def add_table(self, other: UnitTable, half_life: float, window: float = 0.0) -> None:
         """Add another table's units. One that is in both is added up.
@@ -152,7 +194,11 @@ class UnitTable:
             if self.has_groups:
                 cells[:, GROUP] = self.group_codes(other.sums(block).groups, other.group_labels)
             rows = self.rows_for(labels[block])
+            earlier = self._cells[rows, TIME]
             _add_rows(self._cells, rows, cells, self._group_ranks, half_life, window)
+            if self.is_censored or other.is_censored:
+                added = other.tallies_of(block)
+                self._add_tallies(rows, earlier, added, cells[:, TIME], half_life)
 
     @property
     def _group_ranks(self) -> Ints:
@@ -162,6 +208,8 @@ class UnitTable:
     def keep_only(self, rows: Ints | Mask) -> None:
         """Drop all other units, and put these in the order given."""
         cells = self.cells
+        if self.is_censored:
+            self.tallies = self.tallies_of(rows)
         self.index.keep_only(rows)
         for column in cells.T:  # one at a time, to need little more memory
             column[: len(self)] = column[rows]
@@ -177,7 +225,10 @@ class UnitTable:
 
     def get_state(self) -> dict[str, Any]:
         """The table, as plain data that shares its memory."""
-        return {**self.index.get_state(), "cells": self.cells, "groups": self.group_labels}
+        state = {**self.index.get_state(), "cells": self.cells, "groups": self.group_labels}
+        if self.is_censored:
+            state["tallies"] = list(self.tallies_of(slice(None)))
+        return state
 
     @classmethod
     def from_state(cls, state: dict[str, Any], dim: int, has_groups: bool) -> Self:
@@ -190,6 +241,10 @@ class UnitTable:
             raise ValueError("its units' sums do not fit their labels")
         if not all(np.isfinite(table.cells[block]).all() for block in table.blocks()):
             raise ValueError("its units' sums are not all numbers")
+        if "tallies" in state:
+            table.tallies = Tallies(*map(np.array, state["tallies"]))
+            if table.tallies.cells.shape != (len(table), len(table.tallies.codes), 2):
+                raise ValueError("its units' censored records do not fit their labels")
         return table
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -205,6 +260,26 @@ def _sorting(labels: pa.Array) -> Ints:
         keys = {"length": pc.binary_length(labels), **keys}
     order = pc.sort_indices(pa.table(keys), [(name, "ascending") for name in keys])
     return order.to_numpy().view(np.int64)
+
+
+def _codes_in(records: Records) -> Floats:
+    counts = records.counts[:, 0]
+    return np.unique(counts[counts < 0])
+
+
+def _fades(ages: Floats, half_life: float) -> Floats:
+    if half_life == math.inf:
+        return np.ones(len(ages))
+    return np.exp2(-np.maximum(ages, 0) / half_life)
+
+
+def _terms(records: Records, evidence: Records) -> tuple[Floats, Floats]:
+    """What goes to the totals, and what to the faded sums."""
+    if len(_codes_in(records)):
+        records = dataclasses.replace(records, counts=ends(records.counts)[0])
+        evidence = shown_part(evidence)
+    terms = _side_by_side(records)
+    return terms, terms if evidence is records else _side_by_side(evidence)
 
 
 def _side_by_side(records: Records) -> Floats:
@@ -286,6 +361,7 @@ def _add_records(
     times: Floats,
     groups: Ints,
     terms: Floats,
+    evidence: Floats,
     group_ranks: Ints,
     half_life: float,
     single: Floats,
@@ -296,9 +372,11 @@ def _add_records(
     for i in range(len(rows)):
         single[TIME] = times[i]
         single[GROUP] = groups[i] if len(groups) else NO_GROUP
-        single[TOTAL_EXPOSURE] = single[SQUARES] = single[EXPOSURE] = terms[i, 0]
+        single[TOTAL_EXPOSURE] = terms[i, 0]
+        single[SQUARES] = single[EXPOSURE] = evidence[i, 0]
         for k in range(dim):
-            single[COUNTS + k] = single[COUNTS + dim + k] = terms[i, 1 + k]
+            single[COUNTS + k] = evidence[i, 1 + k]
+            single[COUNTS + dim + k] = terms[i, 1 + k]
         _add_row(cells[rows[i]], single, group_ranks, half_life, 0.0)
 
 

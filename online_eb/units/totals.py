@@ -57,7 +57,8 @@ class UnitTotals:
         """The table, with no trace left of the order in which its records came."""
         table = self.table
         table.sort()
-        if self._half_life == math.inf:
+        table.tallies.cells[:] = _shortened(table.tallies.cells)
+        if self._half_life == math.inf and not table.is_censored:
             table.cells[:, SQUARES] = table.cells[:, EXPOSURE] = table.cells[:, TOTAL_EXPOSURE]
         else:
             for column in table.cells.T[SQUARES : COUNTS + table.dim]:

@@ -18,6 +18,7 @@ from online_eb.io.sources.file import FileSource
 from online_eb.io.sources.folder import FolderSource
 from online_eb.io.sources.kafka import KafkaSource
 from online_eb.io.sources.pipe import PipeSource
+from online_eb.records.ranges import Between
 from online_eb.storage.atomic import StrPath
 
 __all__ = ["open_source"]
@@ -34,6 +35,7 @@ def open_source(
     keep_total: bool = False,
     delimiter: str | None = None,
     no_header: bool = False,
+    suppressed: Between | str | None = None,
     partitions: Collection[int] | None = None,
     kafka_config: Config = None,
     group: str | None = None,
@@ -52,8 +54,9 @@ def open_source(
         Whether to wait for more at the end.
     numbers
         The text columns that iteration turns into numbers. By default, every value that is one,
-        save those with a leading zero or over 15 digits. The first also names bare numbers.
-    encoding, decimal, sheet, keep_total, delimiter, no_header
+        save those with a leading zero or over 15 digits. The first also names bare numbers, and
+        a hidden count in it becomes a `Between`.
+    encoding, decimal, sheet, keep_total, delimiter, no_header, suppressed
         As the flags of the same names, for what a file does not say of itself.
     partitions
         The partitions to read. By default all of them, and any that are added.
@@ -74,7 +77,7 @@ def open_source(
 
     """
     options = ReadOptions(
-        encoding, decimal, sheet, keep_total, delimiter, no_header, keep_blank=False
+        encoding, decimal, sheet, keep_total, delimiter, no_header, suppressed, keep_blank=False
     )
     context = ReadContext(options, tuple(numbers))
     if is_kafka(address):

@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 
 from online_eb.io.cells import Fields, JsonCells, find_column, flattened, unique_names
-from online_eb.io.numbers import read_numbers
+from online_eb.io.hidden import meaning
+from online_eb.io.numbers import is_blank, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows, described
 from online_eb.io.values import is_text, text_of
@@ -138,8 +139,16 @@ class Source(abc.ABC):
                     self.rejected += 1
                     log.warning("Skipping %s: %s", described(rows.place(index)), rows.faults[index])
                 else:
-                    yield record
+                    yield _with_range(record, self.context)
             self._position = functools.partial(rows.after, len(rows))
+
+
+def _with_range(record: Fields, context: ReadContext) -> Fields:
+    """With a `Between` in place of a hidden count."""
+    value = record.get(context.wanted[0]) if context.wanted else None
+    if isinstance(value, str) and not is_blank(value):
+        record[context.wanted[0]] = meaning(value, context.options.hidden_range) or value
+    return record
 
 
 def _as_dicts(rows: Rows, context: ReadContext) -> list[Fields]:
