@@ -66,6 +66,12 @@ class Total:
     count_high: Any
     converged: bool = True
 
+    def per(self, exposure: float) -> Total:
+        """The same, with rates per so many units of exposure."""
+        names = "rate", "rate_low", "rate_high"
+        scaled = {name: (exposure * np.array(getattr(self, name))).tolist() for name in names}
+        return dataclasses.replace(self, **scaled)
+
 
 @dataclasses.dataclass(frozen=True)
 class Unseen:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from online_eb import _finder
 
 if TYPE_CHECKING:
+    from online_eb.covariates.adjusted import CovariateAdjusted
     from online_eb.errors import InputError, ServiceError, StateError
     from online_eb.io.sources import open_source
     from online_eb.jobs.fitting import fit_files
@@ -31,6 +32,7 @@ __version__ = "0.4.0"
 __all__ = [
     "Between",
     "CountDistribution",
+    "CovariateAdjusted",
     "InputError",
     "JointNewtonPoissonEB",
     "MergingMonitor",
@@ -55,6 +57,7 @@ __all__ = [
 _HOMES = {
     "Between": "records.ranges",
     "CountDistribution": "mixing.predictive",
+    "CovariateAdjusted": "covariates.adjusted",
     "InputError": "errors",
     "JointNewtonPoissonEB": "newton.joint",
     "MergingMonitor": "monitoring.monitor",

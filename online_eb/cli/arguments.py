@@ -69,6 +69,7 @@ def _fit(command: Parser) -> None:
     _add_files(command)
     columns = _add_columns(command)
     columns.add_argument("--frequency", metavar="COL", help="how many units each row stands for")
+    _add_covariates(columns)
     units = _add_history(command)
     units.add_argument(
         "--roster",
@@ -93,7 +94,7 @@ def _stream(command: Parser) -> None:
         "source", metavar="SOURCE", help="a file, a folder, - for stdin, or kafka://host:port/topic"
     )
     command.add_argument("--follow", action="store_true", help="wait for more at the end")
-    _add_columns(command)
+    _add_covariates(_add_columns(command))
     _add_history(command)
     _add_windows(command)
     learning = _add_learning(command)
@@ -208,6 +209,7 @@ def _units(command: Parser) -> None:
 
 def _show(command: Parser) -> None:
     _add_path(command)
+    _add_per(command, None)
     _add_json(command)
 
 
@@ -224,6 +226,7 @@ def _total(command: Parser) -> None:
         default=1.0,
         help="the length of the next period (default: 1)",
     )
+    _add_per(command, None)
     _add_json(command)
 
 
@@ -243,6 +246,7 @@ def _report(command: Parser) -> None:
         help="a file in which to find the top units",
     )
     _add_total(command)
+    _add_per(command, None)
     _add_no_check(command)
     _add_read_options(command)
 
@@ -300,6 +304,23 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
         "--by", metavar="COL", help="keep a distribution of rates for each value of this column"
     )
     return group
+
+
+def _add_covariates(group: Group) -> None:
+    group.add_argument(
+        "--covariate",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="a column that predicts the rate, as a number or as text; repeat it for several",
+    )
+    group.add_argument(
+        "--category",
+        metavar="COL",
+        action="append",
+        default=[],
+        help="a covariate whose numbers are codes, each with a term of its own",
+    )
 
 
 def _add_unit_columns(group: Group) -> None:
@@ -379,7 +400,19 @@ def _add_scores(command: Parser) -> Group:
     group.add_argument(
         "--above", metavar="T", type=float, help="add prob_above, the chance that a rate exceeds T"
     )
+    _add_per(group, 1.0)
     return group
+
+
+def _add_per(group: Group, default: float | None) -> None:
+    usual = "as the model was made" if default is None else "1"
+    group.add_argument(
+        "--per",
+        metavar="X",
+        type=float,
+        default=default,
+        help=f"give rates per X units of exposure, such as 100000 (default: {usual})",
+    )
 
 
 def _add_level(group: Group) -> None:

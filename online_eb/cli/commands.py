@@ -13,6 +13,7 @@ from typing import Any
 
 from online_eb.batch.totals import selector
 from online_eb.cli import printing
+from online_eb.covariates.adjusted import CovariateAdjusted
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
@@ -44,7 +45,9 @@ def fit(args: Namespace) -> None:
     _check_rules(args.total)
     context = ReadContext(ReadOptions(**_read_options(args)))
     with rereadable(args.files) as files:
-        taken = _given(args.exposure, args.by, args.frequency, args.unit, args.time)
+        taken = _given(
+            args.exposure, args.by, args.frequency, args.unit, args.time, *_covariates(args)
+        )
         monitor = fit_files(
             files,
             _model(_named_counts(args) or counts_in_files(files, taken, context), args),
@@ -53,6 +56,7 @@ def fit(args: Namespace) -> None:
             level=args.level,
             above=args.above,
             fdr=args.fdr,
+            per=args.per,
             skip_invalid=args.skip_invalid,
             check=not args.no_check,
             workers=args.workers,
@@ -75,6 +79,11 @@ def fit(args: Namespace) -> None:
 
 
 def stream(args: Namespace) -> None:
+    if _covariates(args) and not args.start_from:
+        raise InputError(
+            "a stream does not learn coefficients: fit a model with --covariate and --model, and "
+            "give that to --start-from"
+        )
     taken = _given(args.exposure, args.by, args.unit, args.time)
     source = open_source(
         args.source,
@@ -103,6 +112,7 @@ def stream(args: Namespace) -> None:
             output=None if args.no_output else args.output or "-",
             level=args.level,
             above=args.above,
+            per=args.per,
             checkpoint_every=args.checkpoint_every,
             checkpoint_seconds=args.checkpoint_seconds,
             new_output=args.new_output,
@@ -129,9 +139,16 @@ def predict(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([*args.files, args.model], output_path(output))
     saved = open_saved(args.model)
-    tracker = saved.model.tracker
-    model = saved.learner if tracker is None else tracker
-    scoring = Scoring(args.level, args.above, args.fdr, forecasts=tracker is not None)
+    model = saved.unmonitored
+    tracker = model.tracker
+    scoring = Scoring(
+        args.level,
+        args.above,
+        args.fdr,
+        forecasts=tracker is not None,
+        baseline=model.adjuster is not None,
+        per=args.per,
+    )
     own = model.schema
     if args.count and len(args.count) != len(own.counts):
         raise InputError(f"the model needs one --count for each of {own.counts}")
@@ -166,7 +183,7 @@ def predict(args: Namespace) -> None:
 def units(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([args.path], output_path(output))
-    scoring = Scoring(args.level, args.above, args.fdr)
+    scoring = Scoring(args.level, args.above, args.fdr, per=args.per)
     tracker = open_saved(args.path).model.tracker
     if tracker is None:
         raise InputError(f"{args.path} was made without --unit, so it keeps no table of units")
@@ -175,7 +192,8 @@ def units(args: Namespace) -> None:
 
 
 def show(args: Namespace) -> None:
-    printing.print_model(open_saved(args.path), args.json)
+    saved = open_saved(args.path)
+    printing.print_model(saved, _per(args, saved.sections.get("scoring", {})), args.json)
 
 
 def total(args: Namespace) -> None:
@@ -183,7 +201,11 @@ def total(args: Namespace) -> None:
     monitor = open_saved(args.path).monitor
     if monitor is None:
         raise InputError(f"{args.path} was saved without a monitor, so it has no units to sum over")
-    totals = {rule: monitor.total(rule, args.level, args.periods) for rule in args.rules}
+    per = _per(args, monitor.provenance.scoring)
+    if monitor.adjuster is not None:
+        per = 1.0
+        log.warning("With covariates, a total rate is a sum of multiples of the units' baselines.")
+    totals = {rule: monitor.total(rule, args.level, args.periods).per(per) for rule in args.rules}
     if not all(sums.converged for sums in totals.values()):
         log.warning("The sampler's chains mixed poorly, so the intervals are rough.")
     printing.print_totals(totals, monitor.schema.counts, args.json)
@@ -195,13 +217,17 @@ def report(args: Namespace) -> None:
         output = Path("report.html")
     check_targets([args.path, *args.rows], output)
     model, provenance = open_for_report(args.path)
+    saved = provenance.scoring
+    per = _per(args, saved)
+    if saved.get("above") is not None:
+        saved["above"] *= per / saved.get("per", 1.0)
+    saved["per"] = per
     if args.rows and model.tracker is None:  # a tracker knows its top units
-        saved = provenance.scoring
         found = predict_files(
             args.rows,
-            model.learner,
+            model.adjuster or model.learner,
             model.schema,
-            Scoring(saved.get("level", 0.9), saved.get("above")),
+            Scoring.as_saved(saved, model),
             ReadOptions(**_read_options(args)),
             output=None,
             skip_invalid=True,
@@ -240,8 +266,11 @@ def _named_counts(args: Namespace) -> Sequence[str] | None:
 
 def _handed_over(args: Namespace) -> MergingMonitor:
     """The model's own columns and settings stand, but for those that flags give."""
+    model = handover.starting_model(args.start_from, args.state)
+    if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
+        raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
     return handover.adapted(
-        handover.starting_model(args.start_from, args.state),
+        model,
         _named_counts(args),
         exposure=args.exposure,
         by=args.by,
@@ -255,7 +284,9 @@ def _handed_over(args: Namespace) -> MergingMonitor:
 
 
 def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
-    learner = _learner(counts, args, **more)
+    learner: RateModel = _learner(counts, args, **more)
+    if _covariates(args):
+        learner = CovariateAdjusted(learner, _covariates(args), args.category)
     if args.unit is not None:
         return UnitTracker(learner, args.unit, args.time, args.half_life or "auto")
     if args.time or args.half_life:
@@ -268,6 +299,15 @@ def _learner(counts: Sequence[str], args: Namespace, **more: Any) -> Learner:
     if len(counts) > 1:
         return JointNewtonPoissonEB(tuple(counts), args.exposure, **options)
     return NewtonPoissonEB(counts[0], args.exposure, **options)
+
+
+def _covariates(args: Namespace) -> list[str]:
+    return [*args.covariate, *args.category]
+
+
+def _per(args: Namespace, saved: dict[str, Any]) -> float:
+    """The scale that the flag gives, or else the one that the model was made with."""
+    return Scoring(per=saved.get("per", 1.0) if args.per is None else args.per).per
 
 
 def _given(*columns: str | None) -> list[str]:

@@ -14,6 +14,7 @@ from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import Saved
+from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import number
 
 _MOST_ORIGINS = 100
@@ -41,16 +42,17 @@ def of_units(model: RateModel) -> str:
     return "" if model.tracker is None else f" of {model.tracker.n_units:,} units"
 
 
-def print_model(saved: Saved, as_json: bool) -> None:
+def print_model(saved: Saved, per: float, as_json: bool) -> None:
     """A model's settings, its G in brief, and its finished checks."""
     learner = saved.learner
     monitor = saved.monitor
-    prior = learner.prior
+    adjuster = saved.model.adjuster
+    prior = learner.prior if adjuster or per == 1 else learner.prior.scaled(per)
     provenance = Provenance.from_state(saved.sections)
     summary = {
         "model": type(learner).__name__,
         "count": learner.on,
-        "exposure": learner.exposure,
+        "exposure": saved.model.schema.exposure,
         "n": learner.n,
         "rejected": learner.n_skipped,
         "mean_rate": np.asarray(prior.mean).tolist(),
@@ -66,7 +68,9 @@ def print_model(saved: Saved, as_json: bool) -> None:
         "refine": learner.refine,
         "memory": learner.memory,
         "truncated": learner.truncated or None,
+        "covariates": list(adjuster.covariates) if adjuster else None,
         **provenance.scoring,
+        "per": None if per == 1 else per,
         "read": sorted(provenance.origins.values())[:_MOST_ORIGINS] or None,
     }
     summary |= {name: value for name, value in optional.items() if value is not None}
@@ -75,6 +79,8 @@ def print_model(saved: Saved, as_json: bool) -> None:
     notes = monitor.notes() if monitor else []
     if as_json:
         summary["notes"] = notes
+        if adjuster and adjuster.coefficients:
+            summary["coefficients"] = adjuster.coefficient_table()
         if unseen:
             summary["unseen"] = dataclasses.asdict(unseen)
         summary["checks"] = list(map(dataclasses.asdict, checks))
@@ -82,6 +88,12 @@ def print_model(saved: Saved, as_json: bool) -> None:
         return
     for name, value in summary.items():
         print(f"{name:<12} {value}")
+    if adjuster and adjuster.coefficients:
+        print("The rates above are multiples of each unit's baseline, which is the product of:")
+        for term, factor, low, high in coefficient_lines(adjuster, 0.9, per):
+            print(
+                f"  {term!r:<40} {factor:>10}" + (f"   90% interval {low} to {high}" if low else "")
+            )
     for check in checks:
         print(check.verdict)
     if unseen:

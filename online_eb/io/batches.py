@@ -138,6 +138,10 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
             missing.append(schema.by)
             if not isinstance(rows.cells, JsonCells):  # there a field is optional
                 valid[:] = False
+    if absent := [name for name in schema.covariates if rows.cells.column(name) is None]:
+        missing += absent
+        if not isinstance(rows.cells, JsonCells):
+            valid[:] = False
     identities = None
     if schema.unit is not None:
         identities = read_identities(rows, schema, context.notes)
@@ -266,7 +270,8 @@ def _fault(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> str:
     implied = [0.0] if schema.events else []
     fault = schema.fault(implied + values)
     if fault is None:
-        return f"there is no column {schema.by!r}"
+        names = [name for name in (schema.by, *schema.covariates) if name is not None]
+        return f"there is no column {next(n for n in names if rows.cells.column(n) is None)!r}"
     field, reason = fault
     field -= len(implied)
     name = schema.numeric[field]

@@ -96,7 +96,8 @@ def as_frequency_table(rows: Rows, schema: Schema) -> list[str] | None:
 
 def note_repeating_units(rows: Rows, schema: Schema, notes: Notes) -> None:
     """Say so if a column looks like the units' ids, and they come again and again."""
-    if schema.unit is not None or schema.frequency is not None or len(rows) < 2 * _LEAST_UNITS:
+    cannot_be_tracked = schema.frequency is not None or schema.covariates
+    if schema.unit is not None or cannot_be_tracked or len(rows) < 2 * _LEAST_UNITS:
         return
     taken = set(map(folded, schema.names))
     names = field_names(rows)

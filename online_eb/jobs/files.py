@@ -10,8 +10,10 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from online_eb.covariates.baseline import Coefficients
+from online_eb.covariates.columns import Sample
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext
 from online_eb.io.sinks.files import Writer, whole_output
@@ -57,6 +59,14 @@ class FileJob:
         self.provenance.frequency_table = found.frequency_table
         self.provenance.row_stats = found.stats
         return found
+
+    def summed(self, summarise: Callable[[Sample], Any]) -> Any:
+        """One of the `Passes` of a regression."""
+        return passes.total(self._map(functools.partial(passes.summed, summarise), "regressing"))
+
+    def adjust_by(self, coefficients: Coefficients) -> None:
+        """From now on, read records with their baselines."""
+        self._input = dataclasses.replace(self._input, coefficients=coefficients)
 
     def with_cutoffs(self, model: RateModel, scoring: Scoring) -> Scoring:
         """Find which units to flag, which takes the probabilities of all of them."""

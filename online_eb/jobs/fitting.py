@@ -38,6 +38,7 @@ def fit_files(
     level: float = 0.9,
     above: float | None = None,
     fdr: float | None = None,
+    per: float = 1.0,
     skip_invalid: bool = False,
     check: bool = True,
     workers: int | None = None,
@@ -58,7 +59,8 @@ def fit_files(
     ----------
     model
         A learner, a tracker or a monitor. It names the columns and the settings, and a clone of
-        it is fitted. With a tracker, the output has one row for each unit.
+        it is fitted. With a tracker, the output has one row for each unit. The coefficients of a
+        `CovariateAdjusted` are learnt too, unless it has some.
     output
         A file, or "-" for standard output.
     skip_invalid
@@ -77,7 +79,7 @@ def fit_files(
     if output is not None:
         output_path(output)
     check_targets(files if roster is None else [*files, roster], output, save_to)
-    scoring = Scoring(level, above, fdr)
+    scoring = Scoring(level, above, fdr, per=per, baseline=model.adjuster is not None)
     monitor = monitored(model.clone())
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
     _check_options(monitor, frequency, events, roster)
@@ -88,6 +90,12 @@ def fit_files(
     skip_invalid = skip_invalid or monitor.learner.invalid == "skip"
     with open_job(files, schema, context, skip_invalid, workers, scheduler) as job:
         monitor.provenance = job.provenance
+        if (adjuster := monitor.adjuster) is not None:
+            if adjuster.coefficients is None:
+                adjuster.fit_coefficients(job.summed, context.notes)
+            else:
+                adjuster.errors = model.adjuster.errors
+            job.adjust_by(adjuster.known_coefficients())
         if monitor.tracker is None:
             found = job.scan(functools.partial(Snapshot.for_schema, schema))
             fit_snapshot(monitor, found.summary, check)

@@ -23,7 +23,7 @@ def starting_model(path: Path, state: Path) -> RateModel:
     saved = latest_checkpoint(state) if state.is_dir() else None
     if saved and (saved.has_read or (saved.has_begun and not path.exists())):
         log.info("%s has begun, so %s is not read.", state, path)
-        return (saved.model.tracker or saved.learner).clone() if saved.has_read else saved.model
+        return saved.unmonitored.clone() if saved.has_read else saved.model
     if not path.exists():
         raise InputError(f"there is no model at {path} to start from")
     saved = open_saved(path)
@@ -57,7 +57,7 @@ def adapted(model: RateModel, counts: Sequence[str] | None, **settings: Any) -> 
     elif tracking:
         if "unit" not in tracking:
             raise InputError(f"the model tracks no units, so it needs {option('unit')} too")
-        model = UnitTracker(learner, **tracking)
+        model = UnitTracker(model.adjuster or learner, **tracking)
     return monitored(model)
 
 

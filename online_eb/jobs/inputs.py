@@ -13,14 +13,16 @@ from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
 
+from online_eb.covariates.baseline import Coefficients
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch, read_batch
 from online_eb.io.formats import PARQUET
 from online_eb.io.listing import DataFile, data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.opened import read_data_file
+from online_eb.jobs.adjusting import Adjust
 from online_eb.jobs.screening import FileCheck, LayoutCheck
-from online_eb.jobs.stages import finished, processed
+from online_eb.jobs.stages import Stage, finished, processed
 from online_eb.messages import Notes
 from online_eb.newton.interface import Progress
 from online_eb.records.schema import Schema
@@ -48,10 +50,17 @@ class Input:
     schema: Schema
     context: ReadContext
     skip_invalid: bool
+    coefficients: Coefficients | None = None
+    """Those of the covariates, once they are known."""
 
     def batches(self, split: FileSplit, progress: Progress) -> Iterator[Batch]:
         """A split's rows, once they have been through the stages."""
-        stages = [LayoutCheck(self.schema, self.context), FileCheck(split.path, self.skip_invalid)]
+        stages: list[Stage] = [
+            LayoutCheck(self.schema, self.context),
+            FileCheck(split.path, self.skip_invalid),
+        ]
+        if self.coefficients is not None:
+            stages.append(Adjust(self.coefficients, self.schema.covariates, self.context))
         for rows in read_data_file(split.file, self.context, split.span):
             yield from processed(stages, [read_batch(rows, self.schema, self.context)])
             progress(len(rows))

@@ -32,12 +32,14 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
         raise InputError("there is nothing to merge")
     first = _open_monitor(paths[0])
     scoring = first.provenance.scoring
-    provenance = Provenance({}, {k: scoring[k] for k in ("level", "above") if k in scoring})
+    provenance = Provenance({}, {k: scoring[k] for k in ("level", "above", "per") if k in scoring})
     skipped = 0
     refine = False
     owners: dict[str, StrPath] = {}
     snapshots: list[Snapshot] = []
     merged = MergingMonitor(first.model.clone())
+    if merged.adjuster is not None:
+        merged.adjuster.errors = first.adjuster.errors
     units = None if merged.tracker is None else _UnitMerger(merged.tracker)
     for index, path in enumerate(paths):
         monitor = _open_monitor(path) if index else first

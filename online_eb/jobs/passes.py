@@ -7,14 +7,15 @@ import contextvars
 import dataclasses
 import functools
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+from online_eb.covariates.columns import Sample
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.guessing import as_frequency_table, note_repeating_units
@@ -23,6 +24,7 @@ from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.opened import read_data_file
+from online_eb.jobs.adjusting import sample_of
 from online_eb.jobs.inputs import FileSplit, Input
 from online_eb.jobs.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
@@ -81,6 +83,23 @@ def scan(
         if not found.origins and (position := batch.rows.after(0)):
             found.origins = {position["origin"]: split.path.name}
     return found
+
+
+def summed(
+    summarise: Callable[[Sample], Any], source: Input, split: FileSplit, progress: Progress
+) -> Any:
+    """The sum of what a function makes of each batch with its covariates. None if there is none."""
+    batches = source.batches(split, progress)
+    return total(summarise(sample_of(batch, source.context)) for batch in batches)
+
+
+def total(parts: Iterable[Any]) -> Any:
+    """The sum of those that are not None, or else None."""
+    result = None
+    for part in parts:
+        if part is not None:
+            result = part if result is None else result + part
+    return result
 
 
 def columns(source: Input, split: FileSplit, progress: Progress) -> pa.Schema:

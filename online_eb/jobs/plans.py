@@ -8,6 +8,7 @@ from typing import Any
 from online_eb.errors import InputError
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
+from online_eb.jobs.adjusting import Adjust
 from online_eb.jobs.alerts import Alerts, check_alerts
 from online_eb.jobs.event_time import EventClock
 from online_eb.jobs.learning import LearnRecords, LearnWindows
@@ -43,6 +44,8 @@ class StreamPlan:
         if model.tracker is not None:
             model.tracker.refuse_if_truncated()
             self._check_window(model.tracker)
+        if model.adjuster is not None:
+            model.adjuster.known_coefficients()
         if not self.idle_seconds > 0:
             raise InputError(f"{option('idle_seconds')} must be positive")
         if self.flush and source.follow:
@@ -91,6 +94,9 @@ class StreamPlan:
             learning = LearnWindows(monitor, scoring, watermark, self.windowing, self.flush)
         elif sink.largest_row is not None:
             stages.append(SizeCheck(sink.largest_row, self.schema))
+        if monitor.adjuster is not None:
+            coefficients = monitor.adjuster.known_coefficients()
+            stages.append(Adjust(coefficients, self.schema.covariates, source.context))
         stages += [
             RejectLog(folder.path, monitor),
             GroupCheck(monitor, source.context.notes),

@@ -29,5 +29,7 @@ def predict_files(
     """Score the columns that `schema` names. With no output, only find the top units."""
     skip_invalid = skip_invalid or model.learner.invalid == "skip"
     with open_job(files, schema, ReadContext(options), skip_invalid, workers, scheduler) as job:
+        if model.adjuster is not None:
+            job.adjust_by(model.adjuster.known_coefficients())
         job.score(Scorer(model, job.with_cutoffs(model, scoring), rank=output is None), output)
     return job.provenance

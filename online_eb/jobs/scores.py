@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,9 @@ from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probabil
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import Readouts, named_scores, readouts_for
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.records.columns import as_number
+
+_RATES = ("rate", "rate_low", "rate_high", "baseline")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +32,15 @@ class Scoring:
     """For each count, the least `prob_above` to flag, once that has been found."""
     forecasts: bool = False
     """Whether to add `expected` and the surprises, which only a tracker has."""
+    baseline: bool = False
+    """Whether to add `baseline`, which only a model with covariates has."""
+    per: float = 1.0
+    """Rates are written per so many units of exposure, and `above` is on that scale."""
 
     def __post_init__(self) -> None:
         readouts_for(self.level, self.above)  # refuses bad values before any work is done
+        if as_number(self.per) is None or not 0 < self.per < math.inf:
+            raise InputError(f"{option('per')} must be a positive number, not {self.per!r}")
         if self.fdr is not None and (self.above is None or not 0 < self.fdr < 1):
             raise InputError(
                 f"{option('fdr')} must be between 0 and 1, and needs {option('above')} to say "
@@ -39,12 +49,24 @@ class Scoring:
 
     @property
     def readouts(self) -> Readouts:
-        return readouts_for(self.level, self.above)._replace(forecasts=self.forecasts)
+        readouts = readouts_for(self.level, None if self.above is None else self.above / self.per)
+        return readouts._replace(forecasts=self.forecasts, baseline=self.baseline)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What is saved with the model."""
-        return {"level": self.level, "above": self.above}
+        settings = {"level": self.level, "above": self.above}
+        return settings if self.per == 1 else settings | {"per": self.per}
+
+    @classmethod
+    def as_saved(cls, settings: dict[str, Any], model: RateModel) -> Scoring:
+        """The scoring that gave some `settings`, less any flags."""
+        return cls(
+            settings.get("level", 0.9),
+            settings.get("above"),
+            baseline=model.adjuster is not None,
+            per=settings.get("per", 1.0),
+        )
 
     def with_cutoffs(self, histograms: Floats) -> tuple[Scoring, dict[str, Any]]:
         """From the units' `prob_above` in bins: a scoring that flags, and what is saved of it."""
@@ -78,6 +100,8 @@ class Scoring:
     ) -> pa.RecordBatch:
         """Named columns. Given `valid`, they have an empty value for every other row."""
         prefixes = model.learner.score_prefixes
+        if self.per != 1:
+            scores = scores * [self.per if name in _RATES else 1.0 for name in self.readouts.names]
         named: dict[str, np.ndarray] = dict(named_scores(scores, self.readouts, prefixes))
         for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
             named[f"{prefix}flagged"] = named[f"{prefix}prob_above"] >= cutoff

@@ -53,6 +53,7 @@ def stream(
     output: StrPath | None = None,
     level: float = 0.9,
     above: float | None = None,
+    per: float = 1.0,
     checkpoint_every: int | None = None,
     checkpoint_seconds: float | None = None,
     new_output: bool = False,
@@ -87,6 +88,8 @@ def stream(
         A file, "-" for standard output, or a topic. With None, records are only learnt.
     level, above
         As in `score_many`.
+    per
+        Rates are written per so many units of exposure, and `above` is on that scale.
     checkpoint_every, checkpoint_seconds
         Checkpoint after this many rows, and in any case this long after a change. By default that
         is 5 seconds, or longer if checkpoints would take over a tenth of the time.
@@ -113,7 +116,13 @@ def stream(
         dataclasses.replace(
             model.schema, events=events, in_seconds=in_seconds, windowed=window is not None
         ),
-        Scoring(level, above, forecasts=model.tracker is not None),
+        Scoring(
+            level,
+            above,
+            forecasts=model.tracker is not None,
+            per=per,
+            baseline=model.adjuster is not None,
+        ),
         windowing_for(model, events, window, lateness, forget_after, flush),
         idle_seconds,
         flush,

@@ -231,6 +231,10 @@ class MixingDistribution:
         axes = [a.given(c, exposure) for a, c in zip(self.axes, records.counts[0], strict=True)]
         return self.from_axes(axes, np.exp(joined - joined.max()))
 
+    def scaled(self, factor: float) -> MixingDistribution:
+        """The distribution of every rate times a positive factor."""
+        return self.from_axes([axis / (1 / factor) for axis in self.axes], self.masses)
+
     def posterior_mean(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
         """E[rate | count], the empirical Bayes estimate, for any number of records."""
         return self._posterior_moment(y, exposure, spread=False)

@@ -59,6 +59,11 @@ class RateModel(base.Estimator):
         """The `UnitTracker` among the wrappers, or None."""
         return None
 
+    @property
+    def adjuster(self) -> Any:
+        """The `CovariateAdjusted` among the wrappers, or None."""
+        return None
+
     @abc.abstractmethod
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         """The record in a dict. A bad one is an error, or else is counted and gives None."""

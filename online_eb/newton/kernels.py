@@ -501,7 +501,7 @@ def _range_posterior(tables: Tables, work: Work, code: float, e: float, parts: F
 
 
 @kernel
-def run_censored(
+def run_each(
     tables: Tables,
     rule: Rule,
     state: State,
@@ -515,16 +515,16 @@ def run_censored(
     out: Floats,
     scratch: Floats,
 ) -> None:
-    """`run_many` for one count that may be censored. It is apart so that others pay nothing.
+    """`run_many` for one count that may be censored, with a row of `thresholds` for each record.
 
-    `scratch` has room for two posteriors of a censored count.
+    It is apart so that other records pay nothing. `scratch` has room for two posteriors.
     """
     parts = scratch[0]
     for i in range(len(counts)):
         one = slice(i, i + 1)
         if counts[i, 0] >= 0:
             record = counts[one], exposures[one], groups[one]
-            run_many(tables, rule, state, work, *record, learn, levels, thresholds, out[one])
+            run_many(tables, rule, state, work, *record, learn, levels, thresholds[i], out[one])
             continue
         e = exposures[i] if len(exposures) else 1.0
         group = groups[i] if len(groups) else -1
@@ -535,7 +535,7 @@ def run_censored(
             size = _range_posterior(tables, work, counts[i, 0], e, parts)
             out[i, 0, 0] = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
             if out.shape[2] > 1:
-                quantiles.read_out(parts, size, levels, thresholds, scratch[1], out[i, 0, 1:])
+                quantiles.read_out(parts, size, levels, thresholds[i], scratch[1], out[i, 0, 1:])
         if learn and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, runs)
 

@@ -23,6 +23,8 @@ class Readouts(NamedTuple):
     thresholds: Floats = _NOTHING
     forecasts: bool = False
     """Whether the `FORECASTS` come last. Only a model that tracks units has them."""
+    baseline: bool = False
+    """Whether the `baseline` comes last. Only records with covariates have one."""
 
     @property
     def size(self) -> int:
@@ -34,6 +36,8 @@ class Readouts(NamedTuple):
         """What they are called."""
         names = ["rate", *("rate_low", "rate_high")[: len(self.levels)]]
         names += ["prob_above"] * len(self.thresholds)
+        if self.baseline:
+            names.append("baseline")
         return [*names, *FORECASTS] if self.forecasts else names
 
 

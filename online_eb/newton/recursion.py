@@ -256,7 +256,12 @@ class Recursion:
         rows = self.groups.find(records, admit=False)
         inverse = None
         if len(records) > 1:
-            columns = [records.counts, records.exposures, rows if len(rows) else None]
+            columns = [
+                records.counts,
+                records.exposures,
+                records.baselines,
+                rows if len(rows) else None,
+            ]
             keys = np.column_stack([column for column in columns if column is not None])
             firsts, inverse = distinct_rows(keys.view(np.int64))
             records = records[firsts]
@@ -339,15 +344,21 @@ class Recursion:
             rows,
             learn,
             readouts.levels,
-            readouts.thresholds * self.exposure_scale,
-            out,
         )
-        if any_censored(records.counts):
-            kernels.run_censored(*arguments, np.empty((2, 4, self.shape[0] + censoring.ROOM)))
+        thresholds = readouts.thresholds * self.exposure_scale
+        baselines = records.baselines if len(out) else None
+        if any_censored(records.counts) or (baselines is not None and len(thresholds)):
+            each = thresholds / (np.ones(len(records)) if baselines is None else baselines)[:, None]
+            scratch = np.empty((2, 4, self.shape[0] + censoring.ROOM))
+            kernels.run_each(*arguments, each, out, scratch)
         else:
-            kernels.run_many(*arguments)
+            kernels.run_many(*arguments, thresholds, out)
         if self.exposure_scale != 1.0:
             out[:, :, : 1 + len(readouts.levels)] /= self.exposure_scale
+        if baselines is not None:
+            out[:, :, : 1 + len(readouts.levels)] *= baselines[:, None, None]
+            if readouts.baseline:
+                out[:, 0, -1] = baselines
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""

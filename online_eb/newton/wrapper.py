@@ -51,6 +51,10 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
     def tracker(self) -> Any:
         return self.model.tracker
 
+    @property
+    def adjuster(self) -> Any:
+        return self.model.adjuster
+
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         return self.model.admit_one(x)
 

@@ -8,6 +8,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from online_eb.covariates.adjusted import CovariateAdjusted
 from online_eb.errors import LimitError, StateError
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
@@ -25,7 +26,11 @@ CURRENT, PREVIOUS = "checkpoint.oeb", "previous.oeb"
 
 _LEARNERS: dict[str, type[Learner]] = {"newton": NewtonPoissonEB, "joint": JointNewtonPoissonEB}
 # By the section that each adds, the innermost first.
-_WRAPPERS: dict[str, Any] = {"units": UnitTracker, "monitor": MergingMonitor}
+_WRAPPERS: dict[str, Any] = {
+    "covariates": CovariateAdjusted,
+    "units": UnitTracker,
+    "monitor": MergingMonitor,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +44,11 @@ class Saved:
     @property
     def learner(self) -> Learner:
         return self.model.learner
+
+    @property
+    def unmonitored(self) -> RateModel:
+        """The model, without any monitor around it."""
+        return self.model if self.monitor is None else self.monitor.model
 
     @property
     def monitor(self) -> MergingMonitor | None:
@@ -69,6 +79,9 @@ def comparable_settings(model: RateModel) -> dict[str, Any]:
     settings = model.learner.settings
     settings = {"count": settings.pop("on"), **settings, "initial": settings["initial"] is not None}
     settings |= {"unit": model.schema.unit, "time": model.schema.time}
+    settings["covariate"] = list(model.schema.covariates)
+    if model.adjuster is not None:
+        settings["coefficients"] = model.adjuster.coefficients
     if model.tracker is not None:
         length = half_life_length(model.tracker.half_life)
         settings["half_life"] = "none" if length == math.inf else length or "auto"

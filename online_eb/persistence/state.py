@@ -114,8 +114,10 @@ class StateFolder:
             source.start_over(self.progress["position"])
             return model
         was = comparable_settings(saved.model) | self.progress["identity"]
-        was |= saved.sections.get("scoring", {})
-        now = comparable_settings(model) | source.identity | (scoring or {})
+        was |= {"per": 1.0} | saved.sections.get("scoring", {})
+        now = comparable_settings(model) | source.identity
+        if scoring:
+            now |= {"per": 1.0} | scoring
         if now["refine"] and not was["refine"]:  # as when an earlier release made the state
             now["refine"] = False
             log.info(

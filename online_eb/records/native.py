@@ -88,6 +88,14 @@ class NativeReader:
         values = [column[row] for column in raw]
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
 
+    def read_columns(self, X: Any, names: Sequence[str]) -> dict[str, Any]:
+        """Some other columns of a batch, as they are."""
+        given, size = self._columns(X)
+        if missing := [name for name in names if name not in given]:
+            raise InputError(f"{missing[0]!r} is missing; there are {list(given)}")
+        check_shapes([as_array(given[name]) for name in names], size)
+        return {name: given[name] for name in names}
+
     def _validate(
         self, raw: list[np.ndarray], blanks: Sequence[Mask] = (), schema: Schema | None = None
     ) -> tuple[Records, Mask]:

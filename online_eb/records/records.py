@@ -35,6 +35,8 @@ class Records:
     units: pa.Array | None = None
     """Each record's unit, as a label. Only a model that tracks units reads this and `times`."""
     times: Floats | None = None
+    baselines: Floats | None = None
+    """What covariates have multiplied each exposure by, and so what its rate is multiplied by."""
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -47,6 +49,7 @@ class Records:
             self.labels,
             None if self.units is None else _rows_of(self.units, rows),
             None if self.times is None else self.times[rows],
+            None if self.baselines is None else self.baselines[rows],
         )
 
     def get_state(self) -> dict[str, Any]:

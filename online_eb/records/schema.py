@@ -37,6 +37,8 @@ class Schema:
     """
     windowed: bool = False
     """Whether rows are summed over windows before they are learnt."""
+    covariates: tuple[str, ...] = ()
+    """These are not among the `names`, since a record is valid without them."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -52,7 +54,9 @@ class Schema:
     @property
     def required(self) -> tuple[str, ...]:
         """The columns that the input must have."""
-        return _given(self.by, self.unit) if self.optional_counts else self.names
+        return (
+            _given(self.by, self.unit) if self.optional_counts else (*self.names, *self.covariates)
+        )
 
     @property
     def identifying(self) -> tuple[str, ...]:

@@ -87,7 +87,8 @@ class Snapshot:
     @classmethod
     def for_schema(cls, schema: Schema) -> Snapshot:
         """An empty table for the records that a schema reads."""
-        return cls.empty(len(schema.counts), schema.exposure is not None, schema.by is not None)
+        has_exposure = schema.exposure is not None or bool(schema.covariates)
+        return cls.empty(len(schema.counts), has_exposure, schema.by is not None)
 
     @property
     def n(self) -> int:

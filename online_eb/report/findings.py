@@ -36,6 +36,9 @@ class Findings:
         self.tracker = model.tracker
         self.scoring = scoring
         self.level = scoring.get("level", 0.9)
+        self.adjuster = model.adjuster
+        self.per = 1.0 if self.adjuster else scoring.get("per", 1.0)
+        """What G's rates are multiplied by when they are shown. With covariates it has no rates."""
         self.prior = self.learner.prior
         self.names = list(map(str, self.learner.schema.counts))
         self.monitor = model if isinstance(model, MergingMonitor) else None
@@ -94,6 +97,12 @@ class Findings:
         yield f"{sentence}."
         if self.snapshot and (hidden := self.snapshot.frequencies[self.snapshot.censored].sum()):
             yield f"Of their counts, {hidden:,} are known only to lie in a range."
+        if self.adjuster is not None:
+            yield (
+                "Each unit's rate is the baseline that its covariates give, times a factor of its "
+                "own. Except among the top units, the rates on this page are those factors, and an "
+                "exposure is the count that the baseline leads one to expect."
+            )
         if learner.n:
             yield from map(self._shrinkage, range(len(self.names)))
         if self.tracker is not None:
@@ -123,7 +132,7 @@ class Findings:
             rules = [f">{high:.0f}", ">=0"]
             if sums.min() == least:
                 rules = [f"={least}", *rules]
-        return [(rule, self.reference.total(rule, self.level)) for rule in rules]
+        return [(rule, self.reference.total(rule, self.level).per(self.per)) for rule in rules]
 
     def groups(self) -> list[tuple[str, int | None, MixingDistribution]]:
         """The largest groups, with their sizes if those are known, and their G."""
@@ -135,23 +144,31 @@ class Findings:
             totals = np.bincount(codes - NO_GROUP, snapshot.frequencies, len(labels) + 1)[1:]
             sizes = {labels[code]: int(totals[code]) for code in np.argsort(-totals, kind="stable")}
         largest = list(sizes.items())[:_MOST_GROUPS]
-        return [(label, size, self.learner.prior_for(label)) for label, size in largest]
+        return [(label, size, self.shown(self.learner.prior_for(label))) for label, size in largest]
+
+    def shown(self, prior: MixingDistribution) -> MixingDistribution:
+        """A G on the scale that the user has asked for."""
+        return prior if self.per == 1 else prior.scaled(self.per)
 
     def _shrinkage(self, k: int) -> str:
         prior = self.prior.marginal(k)
         exposure = self.exposure
         name = self.names[k]
-        low, high = prior.interval(0.9)
+        low, high = self.shown(prior).interval(0.9)
         per = f" per unit of {self.learner.exposure}" if self.learner.exposure else ""
-        text = f"The average rate of {name} is {number(prior.mean)}{per}, and nine units in ten lie"
-        text += f" between {number(low)} and {number(high)}."
+        if self.per != 1:
+            per = f" per {self.per:,g} {self.learner.exposure or 'units'}"
+        elif self.adjuster is not None:
+            per = " times the baseline"
+        text = f"The average rate of {name} is {number(self.per * prior.mean)}{per}, and nine"
+        text += f" units in ten lie between {number(low)} and {number(high)}."
         count = min(max(prior.predictive(exposure).quantile(0.98), 2), MAX_COUNT)
-        rate = prior.posterior_mean(count, exposure)
+        rate = self.per * prior.posterior_mean(count, exposure)
         at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
         if self.tracker is not None and not at and exposure != 1:
             at = f" over {number(exposure)} records"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
-        text += f", where the raw figure is {number(count / exposure)}."
+        text += f", where the raw figure is {number(self.per * count / exposure)}."
         if self.snapshot and not self.snapshot.censored.any():
             table = sampled(as_table(self.snapshot), 2000)
             shrunk = self.prior.posterior_mean(table.observed, table.exposures)
@@ -183,8 +200,10 @@ class Findings:
         if (above := self.scoring.get("above")) is None:
             return
         for k, name in enumerate(self.names):
-            share = self.prior.marginal(k).prob_above(above)
+            share = self.prior.marginal(k).prob_above(above / self.per)
             text = f"About {share:.1%} of units have a rate of {name} above {above:g}."
+            if self.adjuster is not None:  # G alone cannot say how many
+                text = f"The units of interest have a rate of {name} above {above:g}."
             if fdr := self.scoring.get("fdr"):
                 text += f" Of all units, {self.scoring['flagged'][k]:,} are flagged as such, with"
                 text += f" at most {100 * fdr:g}% of the flags expected to be false."

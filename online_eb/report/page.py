@@ -25,6 +25,7 @@ from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import open_saved
 from online_eb.report import plots, units
+from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import Findings, number
 from online_eb.storage.atomic import StrPath, replacing
 
@@ -83,7 +84,7 @@ def page_for(
     found = Findings(model, provenance.scoring, check)
     stats = provenance.row_stats
     if model.tracker is not None:
-        scoring = Scoring(found.level, provenance.scoring.get("above"))
+        scoring = Scoring.as_saved(provenance.scoring, model)
         stats = dataclasses.replace(stats, top=top_units(model.tracker, scoring))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
@@ -96,6 +97,10 @@ def page_for(
         "when": units.when,
     }
     groups = found.groups()
+    coefficients = []
+    if found.adjuster and found.adjuster.coefficients:
+        per = provenance.scoring.get("per", 1.0)
+        coefficients = list(coefficient_lines(found.adjuster, found.level, per))
     return environment.get_template("page.html").render(
         found=found,
         summary=list(found.summary()),
@@ -105,6 +110,7 @@ def page_for(
         courses=_courses_picture(found),
         alerts=provenance.alerts[::-1],
         totals=found.totals(totals),
+        coefficients=coefficients,
         groups=groups,
         group_picture=_groups_picture(found, groups) if groups else None,
         rejects=stats.rejects[: found.learner.n_skipped or None],
@@ -118,14 +124,19 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
     least_count = 1 if truncated and not joint else 0
     joint_remark = " A unit's other counts move its estimate further." if joint else ""
     for k, name in enumerate(found.names):
-        pair = found.prior.marginal(k), reference.prior.marginal(k) if reference else None
+        theirs = found.shown(reference.prior.marginal(k)) if reference else None
+        pair = found.shown(found.prior.marginal(k)), theirs
         yield _picture(
             f"How rates of {name} are spread",
             "The distribution of true rates over all units, with chance taken out. Counts fix its "
             "broad shape, but not its fine detail: the reference is often spikier.",
             functools.partial(plots.plot_prior, *pair),
         )
-        options = {"exposure": found.exposure, "level": found.level, "first": least_count}
+        options = {
+            "exposure": found.exposure / found.per,
+            "level": found.level,
+            "first": least_count,
+        }
         yield _picture(
             f"From a count of {name} to a rate",
             "The further the line is from the raw count, the more of that count is put down to "
@@ -150,7 +161,7 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
             f"Rates of {found.names[a]} and {found.names[b]} together",
             "Darker areas hold more units. A slant means that one count says something of the "
             "other's rate.",
-            functools.partial(plots.plot_joint, found.prior, pair=(a, b)),
+            functools.partial(plots.plot_joint, found.shown(found.prior), pair=(a, b)),
             xlabel=found.names[a][:40],
             ylabel=found.names[b][:40],
         )
@@ -178,7 +189,10 @@ def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
     rows = [flattened(unit.row) for unit in stats.top]
     scores = [unit.scores for unit in stats.top]
     names = list(dict.fromkeys(itertools.chain(*rows)))
-    used = {folded(name) for name in learner.schema.names}
+    used = {
+        folded(name)
+        for name in (*learner.schema.names, *(found.adjuster.covariates if found.adjuster else ()))
+    }
     others = [name for name in names if folded(name) not in used]
     hidden = others[max(_MOST_COLUMNS - len(used), 1) :]
     shown = [name for name in names if name not in hidden]
@@ -196,7 +210,9 @@ def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
 
 
 def _courses_picture(found: Findings) -> Picture | None:
-    if found.tracker is None or not (courses := units.courses(found.tracker, found.level)):
+    if found.tracker is None or not (
+        courses := units.courses(found.tracker, found.level, found.per)
+    ):
         return None
     return _picture(
         f"Rates of {found.names[0]} over time",

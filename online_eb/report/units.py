@@ -56,7 +56,7 @@ def when(time: float | None) -> str:
     return iso_time(time) if abs(time) >= LEAST_EPOCH else f"{time:g}"
 
 
-def courses(tracker: UnitTracker, level: float) -> list[Course]:
+def courses(tracker: UnitTracker, level: float, per: float) -> list[Course]:
     """Of the followed units that are now highest. All their rates are under today's G."""
     fleet = tracker.fleet
     readouts = readouts_for(level, None)
@@ -68,7 +68,7 @@ def courses(tracker: UnitTracker, level: float) -> list[Course]:
         points = np.array(trail.points)
         now = fleet.sums(np.full(len(points), row))
         sums = Records(points[:, 2:], points[:, 1], now.groups, now.labels)
-        rates = fleet.learner.score_records(sums, readouts)[:, 0]
+        rates = per * fleet.learner.score_records(sums, readouts)[:, 0]
         found.append((-fleet.rates(now[:1], readouts)[0, 0, 1], Course(label, points[:, 0], rates)))
     return [course for _, course in sorted(found, key=lambda pair: pair[0])[:_MOST_COURSES]]
 

@@ -253,10 +253,7 @@ class Fleet:
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The distribution of each rate, for a batch of one record."""
         posteriors = self.learner.posteriors(self._preview(_exposed(record)).after)
-        return [
-            MixingDistribution.from_axes([posterior.axes[0] / (1 / self._level)], posterior.masses)
-            for posterior in posteriors
-        ]
+        return [posterior.scaled(self._level) for posterior in posteriors]
 
     def rates(self, sums: Records, readouts: Readouts) -> Floats:
         """Read-outs of the posteriors given some faded sums, without the forecasts."""

@@ -35,6 +35,10 @@ if TYPE_CHECKING:
 
 __all__ = ["UnitTracker"]
 
+_NOT_WITH_COVARIATES = (
+    "covariates do not go with a unit's history. To have both, give each row's expected count, "
+    "from a regression, as {}"
+)
 _PARAMETERS = ("unit", "time", "half_life")
 _OWN = {*_PARAMETERS, "lock", "_fleet", "_readers"}  # all else in an instance is pickled as it is
 
@@ -84,6 +88,8 @@ class UnitTracker(ModelWrapper):
         half_life: Duration | None = "auto",
     ) -> None:
         super().__init__(model)
+        if model.adjuster is not None:
+            raise InputError(_NOT_WITH_COVARIATES.format(option("exposure")))
         if model.learner is not model:
             raise InputError(
                 "a UnitTracker takes a learner itself, with other wrappers around it, as in "
