@@ -102,8 +102,10 @@ def test_other_pickled_objects_open(samples):
 
 @since(3)
 @pytest.mark.parametrize("suffix", ["oeb", "pickle"])
-@pytest.mark.parametrize("kind", ["tracker", "tracker-monitored"])
-def test_a_tracker_goes_on_as_in_the_release_that_wrote_it(samples, kind, suffix):
+@pytest.mark.parametrize(
+    "kind", ["tracker", "tracker-monitored", "tracker-hidden", "hidden", "covariates"]
+)
+def test_a_newer_kind_of_model_goes_on_as_in_the_release_that_wrote_it(samples, kind, suffix):
     found, wanted = answers(opened(samples / f"{kind}.{suffix}")), expected(samples, kind)
     assert found["n"] == wanted["n"]
     assert found["scores"] == pytest.approx(wanted["scores"], rel=1e-4)

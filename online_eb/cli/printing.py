@@ -91,9 +91,9 @@ def print_model(saved: Saved, per: float, as_json: bool) -> None:
     if adjuster and adjuster.coefficients:
         print("The rates above are multiples of each unit's baseline, which is the product of:")
         for term, factor, low, high in coefficient_lines(adjuster, 0.9, per):
-            print(
-                f"  {term!r:<40} {factor:>10}" + (f"   90% interval {low} to {high}" if low else "")
-            )
+            printable = term if term.isprintable() else repr(term)
+            interval = f"   90% interval {low} to {high}" if low else ""
+            print(f"  {printable:<36} {factor:>10}{interval}")
     for check in checks:
         print(check.verdict)
     if unseen:

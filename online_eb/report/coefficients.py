@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -29,13 +30,17 @@ def coefficient_lines(
             term = (
                 f"{name}, for each 1 more" if row["level"] is None else f"{name} = {row['level']}"
             )
-            logs = row["estimate"], row["low"], row["high"]
             shift = np.log(per) if name == INTERCEPT else 0.0
-            factor, low, high = ("" if log is None else _factor(log + shift) for log in logs)
-            yield name if name == INTERCEPT else term, factor, low, high
+            yield name if name == INTERCEPT else term, *_factors(row, shift)
 
 
-def _factor(log: float) -> str:
-    """With more digits where it is near 1, as the slope of a large number is."""
-    digits = int(np.clip(2 - np.log10(max(abs(log), 1e-12)), 2, 12)) + 1
-    return f"{np.exp(min(log, 700)):.{digits}g}"
+def _factors(row: dict[str, Any], shift: float) -> tuple[str, str, str]:
+    """With the digits that the interval calls for: the slope of a large number needs many."""
+    width = abs(row["estimate"]) if row["low"] is None else row["high"] - row["low"]
+    digits = int(np.clip(3 - np.log10(width or 1), 3, 15))
+    logs = row["estimate"], row["low"], row["high"]
+    factor, low, high = (
+        "" if log is None else f"{np.exp(min(log + shift, 700)):#.{digits}g}".removesuffix(".")
+        for log in logs
+    )
+    return factor, low, high

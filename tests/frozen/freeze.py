@@ -18,6 +18,8 @@ import numpy as np
 import pandas as pd
 
 from online_eb import (
+    Between,
+    CovariateAdjusted,
     JointNewtonPoissonEB,
     MergingMonitor,
     MixingDistribution,
@@ -94,6 +96,16 @@ def models():
     }
     for name, model in trackers.items():
         model.learn_many(pd.DataFrame(rows(0, 300)))
+        yield name, model
+    table = pd.DataFrame(rows(0, 300))
+    adjusted = CovariateAdjusted(NewtonPoissonEB("a", "e"), ("b", "g"))
+    yield "covariates", adjusted.fit(table)
+    table["a"] = [Between(1, 3) if a < 4 else Between(10, None) if a > 9 else a for a in table.a]
+    for name, model in {
+        "hidden": MergingMonitor(NewtonPoissonEB("a", "e")),
+        "tracker-hidden": UnitTracker(NewtonPoissonEB("a", "e"), "u", "t"),
+    }.items():
+        model.learn_many(table)
         yield name, model
     pd.DataFrame(rows(0, 300)).to_csv("in.csv", index=False)
     yield "fitted", fit_files("in.csv", NewtonPoissonEB("a", "e"))
