@@ -33,6 +33,7 @@ _WORST_RHAT = 1.1
 _LEAST_ESS = 50
 _MANY_RECORDS = 10**6
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
+_COST_OF_A_RANGE = 20  # in likelihoods of plain counts
 _Chain = Iterator[tuple[Floats, int]]
 
 
@@ -121,7 +122,8 @@ class DirichletProcessEB(Base):
         """The wide base, with shorter chains where many rows meet many clusters."""
         table = as_table(data, cls().max_rows)
         _, clusters = _first_clusters(table, np.random.default_rng(0))
-        work = len(table.counts) * (len(clusters) + 20)
+        rows = len(table.counts) + _COST_OF_A_RANGE * np.count_nonzero(table.counts[:, 0] < 0)
+        work = int(rows) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
         thin = max(iterations // 300, 5)  # each draw that is kept slows every read-out
         return cls(

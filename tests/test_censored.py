@@ -197,6 +197,16 @@ def test_hiding_small_counts_costs_the_shown_rows_little(rng, flags):
     assert 0.87 < coverage(ours[~shown]) < 0.93
 
 
+@pytest.mark.parametrize(
+    ("between", "least", "most"), [(SMALL, 0.1, 3), (Between(5, None), 6, 200)]
+)
+@pytest.mark.parametrize("n", [1, 16, 50, 3000])
+def test_a_table_with_no_shown_count_gets_a_sane_rate(between, least, most, n):
+    model = NewtonPoissonEB()
+    model.learn_snapshot(Snapshot.from_counts([between], frequencies=[n]))
+    assert least < model.predict_one({"count": between}) < most
+
+
 def test_groups_get_their_own_levels(rng):
     groups = rng.integers(0, 40, 8000)
     true = rng.gamma(4, 1, 40)[groups] * rng.gamma(5, 0.2, 8000)

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.newton.wrapper import ModelWrapper
+from online_eb.newton.wrapper import SavedWrapper
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.records.native import InvalidRecordError, NativeReader, to_native
 from online_eb.records.ranges import ends
@@ -34,10 +33,8 @@ __all__ = ["CovariateAdjusted"]
 BASELINE_ALONE = "the baseline"
 """What a learner that had no exposure is told that its exposure is called."""
 
-_OWN = {"covariates", "categories", "coefficients", "errors", "lock"}
 
-
-class CovariateAdjusted(ModelWrapper):
+class CovariateAdjusted(SavedWrapper):
     """Rates that start from a regression on what is known of each unit, such as age or region.
 
     A unit's rate is its *baseline*, exp(intercept + the terms of its covariates), times a factor of
@@ -68,6 +65,8 @@ class CovariateAdjusted(ModelWrapper):
     [1.0, 2.8]
 
     """
+
+    in_sections: ClassVar[set[str]] = {"covariates", "categories", "coefficients", "errors"}
 
     def __init__(
         self,
@@ -246,18 +245,7 @@ class CovariateAdjusted(ModelWrapper):
 
     # Saving and copying
 
-    def get_state(self) -> container.Document:
-        return self.model.get_state() | self._own_section()
-
-    @classmethod
-    def from_state(cls, model: RateModel, document: container.Document) -> Self:
-        """The wrapper that `get_state` gave, around its model."""
-        wrapper = cls.__new__(cls)
-        wrapper.set_state(model, document)
-        return wrapper
-
     def set_state(self, model: RateModel, document: container.Document) -> None:
-        """Become the wrapper that `get_state` gave, around its model."""
         section = document["covariates"]
         CovariateAdjusted.__init__(self, model, section["names"], section["categories"])
         if section["coefficients"] is not None:
@@ -265,16 +253,7 @@ class CovariateAdjusted(ModelWrapper):
             self.coefficients = checked_coefficients(coefficients, self.covariates)
         self.errors = _from_pairs(section["errors"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        objects = {name: value for name, value in vars(self).items() if name not in _OWN}
-        return container.for_pickle(copy.deepcopy(self._own_section()), objects)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        document, objects = container.from_pickle(state)
-        self.set_state(objects["model"], document)
-        vars(self).update(objects)
-
-    def _own_section(self) -> container.Document:
+    def own_sections(self) -> container.Document:
         section = {
             "names": list(self.covariates),
             "categories": list(self.categories),

@@ -39,7 +39,7 @@ def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | No
     if snapshot.censored.any():
         if note := _zeros_beside_hidden(snapshot):
             return [note]
-    elif not schema.truncated and (note := _missing_zeros(snapshot)):
+    elif not schema.truncated and (note := _missing_zeros(snapshot, schema)):
         return [note]  # this distorts the other two
     notes = []
     for coordinate, name in enumerate(schema.counts):
@@ -79,7 +79,7 @@ def _zeros_beside_hidden(snapshot: Snapshot) -> str | None:
     return None
 
 
-def _missing_zeros(snapshot: Snapshot) -> str | None:
+def _missing_zeros(snapshot: Snapshot, schema: Schema) -> str | None:
     events = snapshot.records.counts.sum(axis=1, keepdims=True)
     if not events[snapshot.exposures > 0].all():
         return None
@@ -93,9 +93,10 @@ def _missing_zeros(snapshot: Snapshot) -> str | None:
     expected = float(problem.frequencies @ chances) * totals.n / problem.n
     if expected < _MANY_ZEROS:
         return None
+    way_on = "add them as zeros" if schema.covariates else f"use {option('truncated', True)}"
     return (
         f"There are no zeros, where about {expected:,.0f} or more would be expected. If units with "
-        f"no event were left out, every rate is too high: use {option('truncated', True)}."
+        f"no event were left out, every rate is too high: {way_on}."
     )
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import abc
 import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from river import base
 
@@ -107,3 +108,39 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
     @property
     def _wrapped_model(self) -> RateModel:
         return self.model
+
+
+class SavedWrapper(ModelWrapper):
+    """A wrapper whose own state is some sections of a model file, in files and pickles alike."""
+
+    in_sections: ClassVar[set[str]]
+    """The attributes that those stand for. Any other, such as `model`, is pickled as it is."""
+
+    @abc.abstractmethod
+    def own_sections(self) -> container.Document:
+        """What it adds to its model's state."""
+
+    @abc.abstractmethod
+    def set_state(self, model: RateModel, document: container.Document) -> None:
+        """Become the wrapper that `get_state` gave, around its model."""
+
+    def get_state(self) -> container.Document:
+        return self.model.get_state() | self.own_sections()
+
+    @classmethod
+    def from_state(cls, model: RateModel, document: container.Document) -> Self:
+        """The wrapper that `get_state` gave, around its model."""
+        wrapper = cls.__new__(cls)
+        wrapper.set_state(model, document)
+        return wrapper
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self.lock:
+            others = vars(self).keys() - self.in_sections - {"lock"}
+            objects = {name: value for name, value in vars(self).items() if name in others}
+            return container.for_pickle(copy.deepcopy(self.own_sections()), objects)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        document, objects = container.from_pickle(state)
+        self.set_state(objects["model"], document)
+        vars(self).update(objects)

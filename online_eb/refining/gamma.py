@@ -122,8 +122,11 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
     counts = problem.counts[:, None]
     # Half an event keeps the mean off zero where the counts are as low as they can be.
     least = 1.0 if problem.truncated else 0.0
-    lows, _ = ends(problem.counts)
+    lows, highs = ends(problem.counts)
     extra = 0.0 if (lows > least).any() else 0.5
+    ceiling = np.inf
+    if (highs == np.inf).any():  # such counts would let a wide gamma's mean run off to infinity
+        ceiling = float(np.max(np.divide(*problem.landmarks)))
     means = np.full(len(spreads), problem.mean)
     for _ in range(40):
         expected = np.outer(problem.exposures, means)
@@ -140,7 +143,7 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
             slopes = np.maximum(expected - variances / (1 + expected * spreads), 0)
         information = np.maximum((weights * slopes).sum(axis=0), 1e-9)
         score = (weights * (counts - expected)).sum(axis=0) + extra
-        step = np.log(np.clip(1 + score / information, 0.1, 100))
+        step = np.log(np.minimum(np.clip(1 + score / information, 0.1, 100), ceiling / means))
         means = means * np.exp(step)
         if np.abs(step * np.sqrt(information)).max() < 0.01:
             break

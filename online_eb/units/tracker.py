@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import datetime
 import math
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.newton.wrapper import ModelWrapper
+from online_eb.newton.wrapper import SavedWrapper
 from online_eb.numerics.arrays import Floats
 from online_eb.records.native import InvalidRecordError, to_native
 from online_eb.records.records import Record, Records, from_record
@@ -40,10 +39,9 @@ _NOT_WITH_COVARIATES = (
     "from a regression, as {}"
 )
 _PARAMETERS = ("unit", "time", "half_life")
-_OWN = {*_PARAMETERS, "lock", "_fleet", "_readers"}  # all else in an instance is pickled as it is
 
 
-class UnitTracker(ModelWrapper):
+class UnitTracker(SavedWrapper):
     """Rates of units that report again and again, each from all of its own records.
 
     For each unit it keeps the sums of its counts and of its exposures, in which older records weigh
@@ -75,6 +73,8 @@ class UnitTracker(ModelWrapper):
     (4, 13)
 
     """
+
+    in_sections: ClassVar[set[str]] = {*_PARAMETERS, "_fleet", "_readers"}
 
     unit: str
     time: str | None
@@ -321,32 +321,11 @@ class UnitTracker(ModelWrapper):
 
     # Saving and copying
 
-    def get_state(self) -> container.Document:
-        return self.model.get_state() | self._own_section()
-
-    @classmethod
-    def from_state(cls, model: RateModel, document: container.Document) -> Self:
-        """The tracker that `get_state` gave, around its model."""
-        tracker = cls.__new__(cls)
-        tracker.set_state(model, document)
-        return tracker
-
     def set_state(self, model: RateModel, document: container.Document) -> None:
-        """Become the tracker that `get_state` gave, around its model."""
         UnitTracker.__init__(self, model, **document["units"]["params"])
         self.fleet.set_state(document["units"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        with self.lock:
-            objects = {name: value for name, value in vars(self).items() if name not in _OWN}
-            return container.for_pickle(copy.deepcopy(self._own_section()), objects)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        document, objects = container.from_pickle(state)
-        self.set_state(objects["model"], document)
-        vars(self).update(objects)
-
-    def _own_section(self) -> container.Document:
+    def own_sections(self) -> container.Document:
         params = self.parameters
         if isinstance(self.half_life, datetime.timedelta):
             params["half_life"] = f"{self.half_life.total_seconds()!r}s"
