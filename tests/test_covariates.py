@@ -183,6 +183,12 @@ def test_codes_can_be_declared_and_leading_zeros_are_codes(rng):
     np.testing.assert_allclose(in_python, by_name, 1e-4)
 
 
+def test_numbers_that_are_taken_for_a_category_get_a_note(capsys):
+    Path("in.csv").write_text("y,age\n1,30\n0,41\n2,#DIV/0!\n")
+    assert run("fit in.csv --count y --covariate age --no-check") == 0
+    assert "'age' is taken for a category" in capsys.readouterr().err
+
+
 def test_order_shards_and_frequencies_change_nothing(rng):
     frame = policies(rng, 3000)
     flags = f"{flags_for(REAL + USELESS)} --no-check"

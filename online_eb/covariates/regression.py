@@ -109,6 +109,11 @@ def _terms(
             kept = levels.commonest(name, room)
             terms.append(Category(name, size, kept))
             size += len(kept)
+            if (mixed := survey.spreads.get(name)) and mixed.numbers > mixed.words:
+                notes.add(
+                    f"{name!r} is taken for a category, as {mixed.words:,} of its values are words "
+                    "or codes. If it should have a slope, mend or blank those."
+                )
             if len(kept) < len(levels.rows[name]):
                 notes.add(f"Only the {room:,} commonest levels of {name!r} have their own terms.")
     return terms, size

@@ -29,21 +29,19 @@ class Spread:
     squares: float = 0.0
     """Of the numbers' distances from their mean."""
     words: int = 0
-    rows: int = 0
 
     @classmethod
     def of(cls, values: Floats, words: int) -> Self:
         known = values[np.isfinite(values)]
         mean = float(known.mean()) if len(known) else 0.0
-        return cls(len(known), mean, float(((known - mean) ** 2).sum()), words, len(values))
+        return cls(len(known), mean, float(((known - mean) ** 2).sum()), words)
 
     def __add__(self, other: Spread) -> Spread:
         numbers = self.numbers + other.numbers
         gap = other.mean - self.mean
         share = other.numbers / max(numbers, 1)
         squares = self.squares + other.squares + gap * gap * self.numbers * share
-        rows = self.rows + other.rows
-        return Spread(numbers, self.mean + gap * share, squares, self.words + other.words, rows)
+        return Spread(numbers, self.mean + gap * share, squares, self.words + other.words)
 
     @property
     def is_numeric(self) -> bool:
