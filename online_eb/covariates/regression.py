@@ -135,7 +135,7 @@ def _newton_step(
 ) -> tuple[Floats, Floats]:
     """The step, and the covariance. The levels' `variances` are learnt on the way, in place.
 
-    That takes no pass, as the quadratic stands in for the records (Wood and Fasiolo, 2017).
+    That takes no pass, as the quadratic stands in for the records.
     """
     spans = [term.span for term in terms]
     for _ in range(_MOST_ROUNDS):

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from online_eb.errors import InputError
 from online_eb.io.cells import Cells, JsonCells
-from online_eb.io.hidden import Hidden, is_mark, looks_hidden, meaning, read_hidden
+from online_eb.io.faults import fault_in, misreading
+from online_eb.io.hidden import Hidden, read_hidden
 from online_eb.io.identities import read_identities
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
@@ -156,9 +157,11 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
             return rows.faults[row]
         if identities and not identities.valid[row]:
             return identities.reason(row)
-        return _misreading(rows, row, schema, numbers, context) or _fault(
-            rows, row, schema, numbers
-        )
+        of_a_kind = misreading(rows, row, schema, numbers, context)
+        return of_a_kind or fault_in(rows, row, schema, numbers)
+
+    def is_mistake(row: int) -> bool:
+        return row in rows.faults or not misreading(rows, row, schema, numbers, context)
 
     unchecked = records
     if hidden:
@@ -177,9 +180,7 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         [name for name in missing if name in schema.required],
         reason,
         unchecked=unchecked,
-        is_mistake=lambda row: (
-            row in rows.faults or not _misreading(rows, row, schema, numbers, context)
-        ),
+        is_mistake=is_mistake,
         has_no_time=bool(identities and identities.has_no_time),
     )
 
@@ -235,63 +236,3 @@ def _numbers(
                 f"{option('decimal')} says otherwise."
             )
     return numbers
-
-
-def _misreading(
-    rows: Rows, row: int, schema: Schema, numbers: list[Numbers], context: ReadContext
-) -> str | None:
-    """What is wrong with a row's count, if that is wrong with a whole kind of rows."""
-    for name, column in zip(() if schema.events else schema.counts, numbers, strict=False):
-        number = column.values[row]
-        if column.blank[row] or column.two_ways[row] or valid_counts(number):
-            continue
-        value = rows.cells.value(row, name)
-        cell = f"{value!r:.60} in column {name!r}"
-        if isinstance(value, str) and np.isnan(number):
-            if looks_hidden(value) or meaning(value, context.options.hidden_range):
-                return (
-                    f"{cell} {schema.range_fault or f'stands for a hidden count: {_say_which()}'}"
-                )
-        elif number % 1 > 0 and np.count_nonzero(column.values % 1 > 0) > max(len(rows) / 10, 1):
-            return (
-                f"{cell} is not a whole number, and nor are many others, so they look like rates "
-                "or estimates. Name the column of the events that were counted; or multiply each "
-                f"rate by its exposure, round that, and give {option('exposure')} too"
-            )
-    return None
-
-
-def _say_which() -> str:
-    return f"say which counts are hidden, as in {option('suppressed', '1-9')}"
-
-
-def _fault(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> str:
-    values = [float(column.values[row]) for column in numbers]
-    implied = [0.0] if schema.events else []
-    fault = schema.fault(implied + values)
-    if fault is None:
-        names = [name for name in (schema.by, *schema.covariates) if name is not None]
-        return f"there is no column {next(n for n in names if rows.cells.column(n) is None)!r}"
-    field, reason = fault
-    field -= len(implied)
-    name = schema.numeric[field]
-    column = numbers[field]
-    if column.blank[row]:
-        return f"{name!r} is empty or missing"
-    value = rows.cells.value(row, name)
-    if column.two_ways[row]:
-        small = float(value.replace(",", "."))
-        reason = (
-            f"could mean {small:g} or {small * 1000:.0f}: say which with {option('decimal', '.')} "
-            f"or {option('decimal', ',')} (the mark before a fraction)"
-        )
-    elif np.isnan(column.values[row]):
-        reason = "is not a number"
-        if (
-            name in schema.counts
-            and isinstance(value, str)
-            and is_mark(value)
-            and not schema.range_fault
-        ):
-            reason += f" (if it stands for a hidden count, {_say_which()})"
-    return f"{value!r:.60} in column {name!r} {reason}"
