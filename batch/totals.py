@@ -17,7 +17,7 @@ from online_eb.errors import InputError
 from online_eb.limits import MAX_RANGE_END
 from online_eb.mixing.distribution import interval_levels
 from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.records.ranges import ends, from_code
+from online_eb.records.ranges import codes_in, ends, from_code
 from online_eb.records.snapshot import Snapshot
 
 __all__ = ["Total", "Unseen"]
@@ -119,7 +119,7 @@ def total(
     chosen = np.asarray(selector(rule)(snapshot.counts))
     if chosen.shape != (len(snapshot),) or chosen.dtype != bool:
         raise InputError("a rule must return one truth value for each record")
-    _refuse_split_ranges(rule, np.unique(snapshot.records.counts[snapshot.censored]))
+    _refuse_split_ranges(rule, codes_in(snapshot.records.counts))
     if not chosen.any():
         zeros = np.zeros(draws.components.coordinate_shape, int)
         return Total(0, *(zeros.tolist() for _ in range(7)))

@@ -185,8 +185,10 @@ class CovariateAdjusted(SavedWrapper):
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
         """The distribution of this unit's rate."""
-        (factor,) = self.learner.posteriors(self._read_to_score(x))
-        return factor.scaled(self.baseline_one(x))
+        record = self._read_to_score(x)
+        assert record.baselines is not None
+        (factor,) = self.learner.posteriors(record)
+        return factor.scaled(float(record.baselines[0]))
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
         """The distribution of this unit's next count, by default at its own exposure."""

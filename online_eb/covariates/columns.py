@@ -14,7 +14,7 @@ from online_eb.records.records import Records
 
 
 class Covariates(Protocol):
-    """Those of a batch of records. A covariate that the batch lacks is missing in every row."""
+    """Those of a batch of records."""
 
     def numbers(self, name: str) -> Floats:
         """With NaN for whatever is not a number."""
@@ -42,18 +42,15 @@ class NativeCovariates:
         self._chosen = chosen
 
     def numbers(self, name: str) -> Floats:
-        return numbers_or_nan(as_array(self._column(name)))[self._chosen]
+        return numbers_or_nan(as_array(self._columns[name]))[self._chosen]
 
     def words(self, name: str) -> int:
-        column = self._column(name)
+        column = self._columns[name]
         if as_array(column).dtype.kind in "iuf":
             return 0
         codes, _ = self.labels(name)
         return int(np.count_nonzero(np.isnan(self.numbers(name)) & (codes != NO_GROUP)))
 
     def labels(self, name: str) -> tuple[Ints, list[str]]:
-        codes, labels = encode_column(self._column(name))
+        codes, labels = encode_column(self._columns[name])
         return codes[self._chosen], labels
-
-    def _column(self, name: str) -> Any:
-        return self._columns.get(name, np.full(len(self._chosen), np.nan))

@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from online_eb.covariates.baseline import Coefficients, adjusted
@@ -47,10 +48,8 @@ class BatchCovariates:
         if name not in self._numbers:
             column = self._cells.column(name)
             if column is None:
-                nowhere = np.zeros(len(self._cells), bool)
-                whole = Numbers(np.full(len(self._cells), np.nan), ~nowhere, nowhere)
-            else:
-                whole = read_numbers(column, self._notation, whole=False)
+                column = pa.nulls(len(self._cells))
+            whole = read_numbers(column, self._notation, whole=False)
             self._numbers[name] = Numbers._make(part[self._chosen] for part in whole)
         return self._numbers[name]
 

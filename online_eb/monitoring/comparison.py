@@ -16,6 +16,7 @@ from online_eb.monitoring.misfit import allowed_shortfall, shortfall
 from online_eb.monitoring.references import Reference, fitted
 from online_eb.newton.learner import Learner
 from online_eb.numerics.arrays import Floats
+from online_eb.records.ranges import codes_in
 from online_eb.records.snapshot import Snapshot
 
 __all__ = ["Comparison"]
@@ -126,7 +127,7 @@ def compare(
 
     exposures = typical_exposures(snapshot)
     table = as_table(snapshot, 512)
-    codes = np.unique(snapshot.records.counts[snapshot.censored])
+    codes = codes_in(snapshot.records.counts)
     distances = hellingers(
         [prior, *shuffles], reference.prior, exposures, template.truncated, codes
     )

@@ -7,7 +7,7 @@ import numpy as np
 from online_eb.messages import at_command_line, option
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats
-from online_eb.records.ranges import Between, any_censored, from_code, typical
+from online_eb.records.ranges import Between, any_censored, codes_in, from_code, typical
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
@@ -68,7 +68,7 @@ def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | No
 def _zeros_beside_hidden(snapshot: Snapshot) -> str | None:
     """Tables often show their zeros, and then "<5" stands for 1 to 4."""
     has_zeros = (snapshot.records.counts[snapshot.exposures > 0] == 0).any()
-    for code in np.unique(snapshot.records.counts[snapshot.censored]):
+    for code in codes_in(snapshot.records.counts):
         hidden = from_code(code)
         if has_zeros and isinstance(hidden, Between) and hidden.low == 0 and hidden.high:
             advice = option("suppressed", f"1-{hidden.high}")

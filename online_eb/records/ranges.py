@@ -84,6 +84,11 @@ def any_censored(counts: Floats) -> bool:
     return bool((counts < 0).any())
 
 
+def codes_in(counts: Floats) -> Floats:
+    """The distinct codes among some valid counts, sorted."""
+    return np.unique(counts[counts < 0])
+
+
 def ends(counts: Floats) -> tuple[Floats, Floats]:
     """The least and the most that each count can be."""
     censored = counts < 0

@@ -14,7 +14,7 @@ from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats, Ints, Mask, enlarged
 from online_eb.numerics.jit import inline, kernel
 from online_eb.records.labels import NO_GROUP
-from online_eb.records.ranges import ends
+from online_eb.records.ranges import any_censored, codes_in, ends
 from online_eb.records.records import Records
 from online_eb.records.snapshot import BLOCK
 from online_eb.units.censored import Tallies, shown_part
@@ -144,7 +144,7 @@ class UnitTable:
         terms = _terms(records, evidence)
         _advance(self._cells, rows, times, *terms, half_life, keep, before, after, gaps)
         steps = []
-        if len(codes := _codes_in(evidence)) or self.is_censored:
+        if len(codes := codes_in(evidence.counts)) or self.is_censored:
             tallies = self.tallies.widened(codes, len(self))
             steps = tallies.step(rows, evidence, _fades(gaps, half_life), keep)
             if keep:
@@ -163,12 +163,13 @@ class UnitTable:
         groups = self.group_codes(records.groups, records.labels)
         rows = self.rows_for(records.units)
         scratch = np.zeros(self._cells.shape[1])
-        earlier = self._cells[rows, TIME]
+        codes = codes_in(records.counts)
+        earlier = self._cells[rows, TIME] if len(codes) or self.is_censored else None
         terms = _terms(records, records)
         _add_records(
             self._cells, rows, times, groups, *terms, self._group_ranks, half_life, scratch
         )
-        if len(codes := _codes_in(records)) or self.is_censored:
+        if earlier is not None:
             self._add_tallies(rows, earlier, Tallies.of(records, codes), times, half_life)
 
     def _add_tallies(
@@ -262,11 +263,6 @@ def _sorting(labels: pa.Array) -> Ints:
     return order.to_numpy().view(np.int64)
 
 
-def _codes_in(records: Records) -> Floats:
-    counts = records.counts[:, 0]
-    return np.unique(counts[counts < 0])
-
-
 def _fades(ages: Floats, half_life: float) -> Floats:
     if half_life == math.inf:
         return np.ones(len(ages))
@@ -275,7 +271,7 @@ def _fades(ages: Floats, half_life: float) -> Floats:
 
 def _terms(records: Records, evidence: Records) -> tuple[Floats, Floats]:
     """What goes to the totals, and what to the faded sums."""
-    if len(_codes_in(records)):
+    if any_censored(records.counts):
         records = dataclasses.replace(records, counts=ends(records.counts)[0])
         evidence = shown_part(evidence)
     terms = _side_by_side(records)
