@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +23,7 @@ from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.ranges import typical
 
@@ -208,7 +208,7 @@ class DirichletProcessEB(Base):
         steps = [self.burn_in] + [self.thin] * ((self.iterations - self.burn_in) // self.thin)
         chain = _neal8 if exact else functools.partial(_histogram, truncated=self.truncated)
         runs = [chain(table, model, steps, stream) for stream in streams]
-        with ThreadPoolExecutor(min(chains, os.cpu_count() or 1)) as pool:
+        with ThreadPoolExecutor(min(chains, usable_cpus())) as pool:
             results: list[list[tuple[Floats, int]]] = list(pool.map(list, runs))
         self.units = sum(cost for result in results for _, cost in result)
         draws = [clusters for result in results for clusters, _ in result[1:]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -21,6 +20,7 @@ from online_eb.newton.one_record import OneRecord
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.newton.tables import DEFAULT_DEPTH, build_tables, default_tables
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.ranges import any_censored, as_given, typical
@@ -274,7 +274,7 @@ class Recursion:
         if len(records) < 2 * _PER_THREAD:
             fill(records, rows, out)
         else:
-            with ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+            with ThreadPoolExecutor(min(usable_cpus(), 16)) as pool:
                 list(pool.map(fill_part, _slices(0, len(records), _PER_THREAD)))
         return out if inverse is None else out.take(inverse, axis=0)
 
