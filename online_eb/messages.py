@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import logging
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 
@@ -12,6 +13,8 @@ from online_eb.errors import DivergenceWarning, MisfitWarning
 
 log = logging.getLogger("online_eb")
 
+# Also those that reorder text, and the halves of characters that a file's name may hold.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _MOST_LISTED = 40
 _FEW_ROWS = 5
 _FEW_OF_ALL = 0.005
@@ -61,6 +64,11 @@ def listed(names: Sequence[str]) -> str:
     """Names for a message, cut short if need be."""
     shown = str([name[:60] for name in names[:_MOST_LISTED]])
     return f"{shown} and more" if len(names) > _MOST_LISTED else shown
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out, so that a name in the data cannot drive a terminal."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 
 def warn_of_skipped(skipped: int, rows: int) -> None:

@@ -159,3 +159,15 @@ def test_a_plain_fit_imports_no_extra(start):
     modules = set(process.said.split())
     assert "numba" in modules
     assert not modules & {"dask", "distributed", "confluent_kafka", "matplotlib"}
+
+
+def test_names_from_the_data_cannot_drive_the_terminal(capsys):
+    name = "n\x1b]0;title\x07\x9b2J\u202e"
+    Path("in.csv").write_text(f"{name},g\x1b[1m\n" + "1,a\x1b[31m\n4,b\n" * 20, encoding="utf-8")
+    assert run("fit in.csv --by g\x1b[1m --model m --no-output --no-check") == 0
+    assert run("show m") == 0
+    assert run("total m 1") == 0
+    assert run("predict in.csv --model m --exposure \x1b[2J") == 1
+    said = "".join(capsys.readouterr())
+    assert r"count        n\x1b]0;title\x07\x9b2J\u202e" in said
+    assert said.replace("\n", "").isprintable()

@@ -14,7 +14,7 @@ from types import ModuleType
 
 from online_eb.cli.arguments import parser
 from online_eb.errors import OnlineEBError
-from online_eb.messages import ignoring_alarms, log, naming_flags
+from online_eb.messages import ignoring_alarms, log, naming_flags, printable
 
 __all__ = ["main"]
 
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except (OnlineEBError, OSError, MemoryError) as error:
         reason = "out of memory" if isinstance(error, MemoryError) else error
-        print(f"online-eb: error: {reason}", file=sys.stderr)
+        print(f"online-eb: error: {printable(str(reason))}", file=sys.stderr)
         return 1
     return 0
 
@@ -52,12 +52,17 @@ def _commands() -> ModuleType:
     return sys.modules[name]
 
 
+class _Formatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+
 @contextlib.contextmanager
 def _messages(stamped: bool) -> Iterator[None]:
     """Send the library's log to standard error. It has every verdict, so no warning need be."""
     handler = logging.StreamHandler()
     layout = "%(asctime)s %(message)s" if stamped else "%(message)s"
-    handler.setFormatter(logging.Formatter(layout, "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(_Formatter(layout, "%Y-%m-%d %H:%M:%S"))
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from online_eb.batch.totals import Total
+from online_eb.messages import printable
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.newton.interface import RateModel
@@ -87,19 +88,18 @@ def print_model(saved: Saved, per: float, as_json: bool) -> None:
         print(json.dumps(summary))
         return
     for name, value in summary.items():
-        print(f"{name:<12} {value}")
+        _say(f"{name:<12} {value}")
     if adjuster and adjuster.coefficients:
         print("The rates above are multiples of each unit's baseline, which is the product of:")
         for term, factor, low, high in coefficient_lines(adjuster, 0.9, per):
-            printable = term if term.isprintable() else repr(term)
             interval = f"   90% interval {low} to {high}" if low else ""
-            print(f"  {printable:<36} {factor:>10}{interval}")
+            print(f"  {printable(term):<36} {factor:>10}{interval}")
     for check in checks:
-        print(check.verdict)
+        _say(check.verdict)
     if unseen:
         print(unseen.verdict)
     for note in notes:
-        print(f"Note: {note}")
+        _say(f"Note: {note}")
 
 
 def print_totals(totals: dict[str, Total], counts: Sequence[str], as_json: bool) -> None:
@@ -117,7 +117,7 @@ def print_totals(totals: dict[str, Total], counts: Sequence[str], as_json: bool)
         for name, *values in zip(counts, *map(np.atleast_1d, fields), strict=True):
             seen, *ends = map(number, values)
             ranges = "total rate {} ({} to {}); next count {} ({} to {})".format(*ends)
-            print(f"{rule}: {sums.units:,} units with {seen} {name} in all; {ranges}")
+            _say(f"{rule}: {sums.units:,} units with {seen} {name} in all; {ranges}")
 
 
 def print_demo(monitor: MergingMonitor, errors: dict[str, float]) -> None:
@@ -150,3 +150,8 @@ def print_stream_demo(monitor: MergingMonitor, alerts: list[dict[str, Any]]) -> 
     for row in monitor.table().sort_by([("rate", "descending")])[:5].to_pylist():
         interval = f"{row['rate_low']:.2f} to {row['rate_high']:.2f}"
         print(f"{row['dest']:<11} {row['rate']:>34.2f}   {interval}")
+
+
+def _say(line: str) -> None:
+    """Print a line that may hold names from the data."""
+    print(printable(line))
