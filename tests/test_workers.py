@@ -2,6 +2,7 @@ import contextlib
 import logging
 import os
 import signal
+import stat
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,19 @@ import psutil
 import pytest
 from brokers import free_port
 from distributed import Client, LocalCluster, WorkerPlugin
-from processes import assert_same_model, run
+from processes import assert_same_model, run, wait_until
 
-from online_eb import MergingMonitor, NewtonPoissonEB, StateError, fit_files, load, merge
-from online_eb.jobs import inputs, runners
+from online_eb import (
+    MergingMonitor,
+    NewtonPoissonEB,
+    ServiceError,
+    StateError,
+    fit_files,
+    load,
+    merge,
+)
+from online_eb.jobs import inputs, parts, runners
+from online_eb.numerics import cpus
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -128,3 +138,49 @@ def test_merging_gives_the_fit_of_all_and_refuses_what_it_should(rng, capsys):
     monitor.save("own")
     with pytest.raises(StateError, match="the very same records"):
         merge(["own", "own"])
+
+
+def test_a_scheduler_with_no_workers_is_reported_and_waited_for(start):
+    Path("in.csv").write_text("n\n1\n2\n")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **local) as empty:
+        process = start(
+            f"fit in.csv --no-check --output o.csv --scheduler {empty.scheduler_address}"
+        )
+        wait_until(lambda: f"{empty.scheduler_address} has no workers" in process.said)
+        empty.scale(1)
+        assert process.finish() == 0
+    assert len(pd.read_csv("o.csv")) == 2
+
+
+def test_parts_can_be_written_and_read_by_other_users_but_not_listed():
+    umask = os.umask(0o077)
+    try:
+        with parts.parts_folder(Path("out.csv")) as folder, parts.new_part(folder) as (part, _):
+            assert stat.filemode(folder.stat().st_mode) == "drwx-wx-wt"
+            assert stat.filemode(part.stat().st_mode) == "-rw-r--r--"
+    finally:
+        os.umask(umask)
+    with pytest.raises(ServiceError, match="all workers see"), parts.new_part(folder):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "expected"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 6),
+        ("0::/", {"cpu.max": "150000 100000"}, 2),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ("0::/a", {"a/cpu.max": "6400000 100000"}, 6),
+        ("3:cpu,cpuacct:/x", {"cpu/cpu.cfs_quota_us": "500", "cpu/cpu.cfs_period_us": "1000"}, 1),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "1000"}, 6),
+    ],
+)
+def test_threads_are_as_many_as_affinity_and_quota_allow(monkeypatch, own, files, expected):
+    for name, text in (files | {"own": own}).items():
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(f"{text}\n")
+    monkeypatch.setattr(cpus, "_GROUPS", Path.cwd())
+    monkeypatch.setattr(cpus, "_OWN_GROUPS", Path.cwd() / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
+    assert cpus.usable_cpus() == expected

@@ -56,7 +56,6 @@ def _demo(command: Parser) -> None:
     command.add_argument(
         "--report",
         metavar="F",
-        type=Path,
         help="where to write the report (default: online-eb-demo.html)",
     )
     command.add_argument(
@@ -74,7 +73,6 @@ def _fit(command: Parser) -> None:
     units.add_argument(
         "--roster",
         metavar="FILE",
-        type=Path,
         help="with --events, the list of all units, with any exposures",
     )
     _add_no_check(_add_learning(command))
@@ -82,8 +80,8 @@ def _fit(command: Parser) -> None:
     output = command.add_argument_group("what to write")
     _add_output(output)
     _add_no_output(output)
-    output.add_argument("--model", metavar="F", type=Path, help="save the model here")
-    output.add_argument("--report", metavar="F", type=Path, help="write the HTML report here")
+    output.add_argument("--model", metavar="F", help="save the model here")
+    output.add_argument("--report", metavar="F", help="write the HTML report here")
     _add_total(output)
     _add_skip_invalid(_add_read_options(command))
     _add_workers(command)
@@ -91,7 +89,9 @@ def _fit(command: Parser) -> None:
 
 def _stream(command: Parser) -> None:
     command.add_argument(
-        "source", metavar="SOURCE", help="a file, a folder, - for stdin, or kafka://host:port/topic"
+        "source",
+        metavar="SOURCE",
+        help="a file, a folder, s3://bucket/key, - for stdin, or kafka://host:port/topic",
     )
     command.add_argument("--follow", action="store_true", help="wait for more at the end")
     _add_covariates(_add_columns(command))
@@ -101,7 +101,6 @@ def _stream(command: Parser) -> None:
     learning.add_argument(
         "--start-from",
         metavar="MODEL",
-        type=Path,
         help="start a new state from this model file or state folder, with its columns",
     )
     learning.add_argument(
@@ -148,7 +147,6 @@ def _stream(command: Parser) -> None:
     checkpoints.add_argument(
         "--state",
         metavar="DIR",
-        type=Path,
         required=True,
         help="the folder of checkpoints and rejects",
     )
@@ -188,7 +186,7 @@ def _stream(command: Parser) -> None:
 def _predict(command: Parser) -> None:
     _add_files(command)
     command.add_argument(
-        "--model", metavar="F", type=Path, required=True, help="a model file or a state folder"
+        "--model", metavar="F", required=True, help="a model file or a state folder"
     )
     _add_unit_columns(_add_columns(command, default="the model's"))
     _add_fdr(_add_scores(command))
@@ -240,7 +238,6 @@ def _report(command: Parser) -> None:
     command.add_argument(
         "--rows",
         metavar="FILE",
-        type=Path,
         action="append",
         default=[],
         help="a file in which to find the top units",
@@ -252,12 +249,8 @@ def _report(command: Parser) -> None:
 
 
 def _merge(command: Parser) -> None:
-    command.add_argument(
-        "paths", metavar="PATH", nargs="+", type=Path, help="model files or state folders"
-    )
-    command.add_argument(
-        "--model", metavar="F", type=Path, required=True, help="save the model here"
-    )
+    command.add_argument("paths", metavar="PATH", nargs="+", help="model files or state folders")
+    command.add_argument("--model", metavar="F", required=True, help="save the model here")
     _add_no_check(command)
 
 
@@ -282,13 +275,12 @@ def _add_files(command: Parser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        type=Path,
-        help="CSV, TSV, JSON, Parquet, Arrow or Excel; a folder; - for stdin",
+        help="CSV, TSV, JSON, Parquet, Arrow or Excel; a folder; s3://bucket/key; - for stdin",
     )
 
 
 def _add_path(command: Parser) -> None:
-    command.add_argument("path", metavar="PATH", type=Path, help="a model file or a state folder")
+    command.add_argument("path", metavar="PATH", help="a model file or a state folder")
 
 
 def _add_columns(command: Parser, default: str = "found in the data") -> Group:

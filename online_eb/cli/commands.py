@@ -36,6 +36,7 @@ from online_eb.newton.single import NewtonPoissonEB
 from online_eb.persistence.models import open_saved
 from online_eb.report.page import open_for_report, page_for, save_page
 from online_eb.report.units import fading
+from online_eb.storage.stores import Address, local, located
 from online_eb.units.tracker import UnitTracker
 
 
@@ -84,6 +85,7 @@ def stream(args: Namespace) -> None:
             "a stream does not learn coefficients: fit a model with --covariate and --model, and "
             "give that to --start-from"
         )
+    state = local(args.state, "a state folder")
     taken = _given(args.exposure, args.by, args.unit, args.time)
     source = open_source(
         args.source,
@@ -97,18 +99,18 @@ def stream(args: Namespace) -> None:
         **_read_options(args),
     )
     with source:
-        source.exclude(args.state, *([Path(args.output)] if args.output else []))
+        source.exclude(state, *([Path(args.output)] if args.output else []))
         if args.start_from:
-            monitor = _handed_over(args)
+            monitor = _handed_over(args, state)
         else:
-            counts = _named_counts(args) or counts_in_stream(source, args.state, taken)
+            counts = _named_counts(args) or counts_in_stream(source, state, taken)
             monitor = MergingMonitor(_model(counts, args, memory=args.memory))
         monitor.every = NEVER if args.no_check else args.check_every
         monitor.background = True
         monitor = streaming.stream(
             source,
             monitor,
-            args.state,
+            state,
             output=None if args.no_output else args.output or "-",
             level=args.level,
             above=args.above,
@@ -184,9 +186,10 @@ def units(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([args.path], output_path(output))
     scoring = Scoring(args.level, args.above, args.fdr, per=args.per)
-    tracker = open_saved(args.path).model.tracker
+    saved = open_saved(args.path)
+    tracker = saved.model.tracker
     if tracker is None:
-        raise InputError(f"{args.path} was made without --unit, so it keeps no table of units")
+        raise InputError(f"{saved.path} was made without --unit, so it keeps no table of units")
     scoring, _ = unit_tables.with_cutoffs(tracker, scoring)
     unit_tables.write_units(tracker, scoring, output, args.top)
 
@@ -198,9 +201,12 @@ def show(args: Namespace) -> None:
 
 def total(args: Namespace) -> None:
     _check_rules(args.rules)
-    monitor = open_saved(args.path).monitor
+    saved = open_saved(args.path)
+    monitor = saved.monitor
     if monitor is None:
-        raise InputError(f"{args.path} was saved without a monitor, so it has no units to sum over")
+        raise InputError(
+            f"{saved.path} was saved without a monitor, so it has no units to sum over"
+        )
     per = _per(args, monitor.provenance.scoring)
     if monitor.adjuster is not None:
         per = 1.0
@@ -212,7 +218,7 @@ def total(args: Namespace) -> None:
 
 
 def report(args: Namespace) -> None:
-    output = None if args.output in (None, "-") else Path(args.output)
+    output = None if args.output in (None, "-") else located(args.output)
     if output is None and sys.stdout.isatty():
         output = Path("report.html")
     check_targets([args.path, *args.rows], output)
@@ -240,7 +246,7 @@ def merge(args: Namespace) -> None:
     check_targets(args.paths, args.model)
     monitor = merging.merge(args.paths, check=not args.no_check)
     monitor.save(args.model)
-    log.info(f"Merged {monitor.n:,} records into {args.model}.")
+    log.info(f"Merged {monitor.n:,} records into {located(args.model)}.")
     _log_checks(monitor)
 
 
@@ -264,9 +270,9 @@ def _named_counts(args: Namespace) -> Sequence[str] | None:
     return ["count"] if args.events else args.count
 
 
-def _handed_over(args: Namespace) -> MergingMonitor:
+def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
     """The model's own columns and settings stand, but for those that flags give."""
-    model = handover.starting_model(args.start_from, args.state)
+    model = handover.starting_model(args.start_from, state)
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
     return handover.adapted(
@@ -341,9 +347,9 @@ def _log_notes(monitor: MergingMonitor) -> None:
         log.warning("Note: %s", note)
 
 
-def _write(page: str, path: Path | None) -> None:
+def _write(page: str, path: Address | None) -> None:
     if path is None:
         sys.stdout.buffer.write(page.encode(errors="replace"))
         return
     save_page(page, path)
-    log.info(f"The report is in {path}.")
+    log.info(f"The report is in {located(path)}.")

@@ -27,7 +27,7 @@ from online_eb.io.formats.names import (
     uncompressed,
 )
 from online_eb.messages import Notes, listed
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, Location, StoreEntry, StorePath, located, relative
 
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
 _CHECKPOINT = "checkpoint.oeb"
@@ -38,7 +38,7 @@ _MOST_NAMED = 3
 class DataFile:
     """A file to read, with the columns that its folders' names give, as in `region=north`."""
 
-    path: Path
+    path: Location
     partitions: Constants = dataclasses.field(default_factory=dict)
     """From the folders within the one that was named, or within a pattern."""
     outer_partitions: Constants = dataclasses.field(default_factory=dict)
@@ -46,14 +46,14 @@ class DataFile:
     may_be_empty: bool = False
 
     @classmethod
-    def named(cls, path: Path, may_be_empty: bool = False) -> DataFile:
+    def named(cls, path: Location, may_be_empty: bool = False) -> DataFile:
         """One that was given by its own name."""
         return cls(path, {}, _partitions(path.parent), may_be_empty)
 
     @classmethod
-    def within(cls, root: Path, path: Path) -> DataFile:
+    def within(cls, root: Location, path: Location) -> DataFile:
         """One that was found under a folder."""
-        return cls(path, _partitions(path.parent.relative_to(root)), _partitions(root), True)
+        return cls(path, _partitions(relative(path.parent, root)), _partitions(root), True)
 
     def constants(self, wanted: Collection[str]) -> Constants:
         """The columns to add to its rows. An outer one is added only if it is asked for."""
@@ -65,16 +65,16 @@ class DataFile:
 class Listing(NamedTuple):
     """The files under a folder, with what `os.stat` said of each."""
 
-    data: dict[Path, os.stat_result]
-    others: dict[Path, os.stat_result]
+    data: dict[Location, os.stat_result]
+    others: dict[Location, os.stat_result]
     """Those that are not hidden, and are passed over."""
 
 
-def data_files(addresses: Sequence[StrPath], notes: Notes) -> list[DataFile]:
+def data_files(addresses: Sequence[Address], notes: Notes) -> list[DataFile]:
     """The files that were meant. One that several folders or patterns lead to is there once."""
     files = []
     found = set()
-    for path in map(Path, addresses):
+    for path in map(located, addresses):
         if path.is_dir():
             inside = _in_folder(path, path, notes)
         elif str(path) == "-" or path.exists():
@@ -93,7 +93,7 @@ def data_files(addresses: Sequence[StrPath], notes: Notes) -> list[DataFile]:
     return files
 
 
-def list_folder(root: Path, notes: Notes, excluded: Collection[Path] = ()) -> Listing:
+def list_folder(root: Location, notes: Notes, excluded: Collection[Location] = ()) -> Listing:
     """All its files at any depth. What is passed over is said, unless it is hidden."""
     listing = Listing({}, {})
     seen = set()
@@ -110,7 +110,7 @@ def list_folder(root: Path, notes: Notes, excluded: Collection[Path] = ()) -> Li
     return listing
 
 
-def is_spare_archive(path: Path, present: Collection[Path], notes: Notes) -> bool:
+def is_spare_archive(path: Location, present: Collection[Location], notes: Notes) -> bool:
     """Whether a compressed file is a copy of one beside it, or a zip file of no single table."""
     if not is_compressed(path.name):
         return False
@@ -135,7 +135,7 @@ def is_spare_archive(path: Path, present: Collection[Path], notes: Notes) -> boo
     return is_copy
 
 
-def _in_folder(root: Path, folder: Path, notes: Notes) -> list[DataFile]:
+def _in_folder(root: Location, folder: Location, notes: Notes) -> list[DataFile]:
     present = list_folder(folder, notes).data
     paths = [path for path in sorted(present) if not is_spare_archive(path, present, notes)]
     empty = [path for path in paths if not present[path].st_size]
@@ -145,15 +145,16 @@ def _in_folder(root: Path, folder: Path, notes: Notes) -> list[DataFile]:
     return [DataFile.within(root, path) for path in paths if present[path].st_size]
 
 
-def _in_pattern(pattern: Path, notes: Notes) -> list[DataFile]:
+def _in_pattern(pattern: Location, notes: Notes) -> list[DataFile]:
+    if not glob.has_magic(str(pattern)):
+        return []
     root = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
     files = []
-    matches = sorted(map(Path, glob.glob(os.fspath(pattern), recursive=True)))
-    for path in matches:
+    for path in sorted(_matches(root, pattern)):
         # The pattern itself may name a hidden file or folder. A wildcard does not.
-        hidden = [part for part in path.relative_to(root).parts if is_hidden(part)]
+        hidden = [part for part in relative(path, root).parts if is_hidden(part)]
         if any(
-            not any(given.startswith(part[0]) for given in pattern.relative_to(root).parts)
+            not any(given.startswith(part[0]) for given in relative(pattern, root).parts)
             for part in hidden
         ):
             continue
@@ -164,16 +165,22 @@ def _in_pattern(pattern: Path, notes: Notes) -> list[DataFile]:
     return files
 
 
+def _matches(root: Location, pattern: Location) -> Iterator[Location]:
+    if isinstance(root, StorePath):
+        return root.matches(relative(pattern, root).parts)
+    return map(Path, glob.glob(str(pattern), recursive=True))
+
+
 def _walk(
-    folder: Path, notes: Notes, excluded: Collection[Path], visited: set[Path]
-) -> Iterator[tuple[Path, os.stat_result, bool]]:
+    folder: Location, notes: Notes, excluded: Collection[Location], visited: set[Location]
+) -> Iterator[tuple[Location, os.stat_result, bool]]:
     """Each file that is not hidden, its status, and whether it is a link."""
     real = folder.resolve()
     if real in visited or real in excluded:
         return
     visited.add(real)
     try:
-        entries = sorted(os.scandir(folder), key=lambda entry: (entry.is_symlink(), entry.name))
+        entries = _entries(folder)
     except FileNotFoundError:  # it has been removed since its parent was listed
         if len(visited) == 1:
             raise
@@ -184,7 +191,7 @@ def _walk(
         return
     if "_delta_log" in names:
         notes.add(f"{folder} is a Delta table. Its log is not read, so replaced files count too.")
-    for entry in entries:
+    for entry in sorted(entries, key=lambda entry: (entry.is_symlink(), entry.name)):
         if is_hidden(entry.name):
             if entry.is_dir() or extension(entry.name) not in ("", ".crc", ".tmp"):
                 notes.add(
@@ -194,10 +201,21 @@ def _walk(
             yield from _walk(folder / entry.name, notes, excluded, visited)
         elif entry.is_file() and real / entry.name not in excluded:
             with contextlib.suppress(FileNotFoundError):
-                yield folder / entry.name, os.stat(entry.path), entry.is_symlink()
+                yield folder / entry.name, _status(entry), entry.is_symlink()
 
 
-def _partitions(folder: PurePath) -> Constants:
+def _entries(folder: Location) -> Sequence[os.DirEntry[str] | StoreEntry]:
+    if isinstance(folder, StorePath):
+        return folder.entries()
+    return list(os.scandir(folder))
+
+
+def _status(entry: os.DirEntry[str] | StoreEntry) -> os.stat_result:
+    # On Windows an entry's own status has no inode.
+    return entry.stat() if isinstance(entry, StoreEntry) else os.stat(entry.path)
+
+
+def _partitions(folder: PurePath | StorePath) -> Constants:
     pairs = (part.partition("=") for part in folder.parts)
     return {
         urllib.parse.unquote(name): None if value in _NO_VALUE else urllib.parse.unquote(value)

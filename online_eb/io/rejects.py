@@ -14,6 +14,7 @@ from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.journal import Journal, continues
 from online_eb.io.values import json_bytes
 from online_eb.messages import log
+from online_eb.storage.stores import Location
 
 REJECTS = "rejects.jsonl"
 _KEPT_BYTES = 2**16
@@ -40,7 +41,7 @@ def row_text(rows: Rows, row: int) -> str:
     return raw[:_KEPT_BYTES].decode(errors="backslashreplace")
 
 
-def first_rejects(folder: Path, most: int) -> list[dict[str, Any]]:
+def first_rejects(folder: Location, most: int) -> list[dict[str, Any]]:
     """The oldest entries that are whole."""
     entries = []
     try:

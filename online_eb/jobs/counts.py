@@ -12,10 +12,11 @@ from online_eb.io.options import ReadContext
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.opened import read_data_file
 from online_eb.persistence.models import latest_checkpoint
+from online_eb.storage.stores import Location
 
 
 def counts_in_files(
-    addresses: Sequence[Path], taken: list[str], context: ReadContext
+    addresses: Sequence[Location], taken: list[str], context: ReadContext
 ) -> tuple[str]:
     """The one that the first rows suggest, among the columns that are not `taken`."""
     for file in data_files(addresses, context.notes):

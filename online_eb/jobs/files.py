@@ -7,9 +7,7 @@ import dataclasses
 import functools
 import operator
 import os
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, TypeVar
 
 from online_eb.covariates.baseline import Coefficients
@@ -21,13 +19,14 @@ from online_eb.io.sinks.formats import format_of
 from online_eb.io.sinks.layout import Layout
 from online_eb.jobs import passes
 from online_eb.jobs.inputs import FileSplit, Input, rereadable, splits_of
+from online_eb.jobs.parts import parts_folder, release
 from online_eb.jobs.passes import S, ScanResult, Scorer
 from online_eb.jobs.runners import Runner, Task, open_runner
 from online_eb.jobs.scores import Scoring
 from online_eb.monitoring.provenance import Provenance, RowStats
 from online_eb.newton.interface import RateModel
 from online_eb.records.schema import Schema
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, Location, StorePath, located
 
 T = TypeVar("T")
 
@@ -78,7 +77,7 @@ class FileJob:
         scoring, self.provenance.scoring = scoring.with_cutoffs(histograms)
         return scoring
 
-    def score(self, scorer: Scorer, output: StrPath | None) -> None:
+    def score(self, scorer: Scorer, output: Address | None) -> None:
         """Write every row with its scores, which are empty where the row is not valid.
 
         With no output, the rows are scored for the sake of their statistics alone.
@@ -105,17 +104,14 @@ class FileJob:
             stats.add(found)
 
     def _score_in_parts(
-        self, scorer: Scorer, writer: Writer, output: Path | None, stats: RowStats
+        self, scorer: Scorer, writer: Writer, output: Location | None, stats: RowStats
     ) -> None:
-        beside = output.resolve().parent if output else Path.cwd()  # where workers can reach
-        with tempfile.TemporaryDirectory(
-            ".parts", ".", beside, ignore_cleanup_errors=True
-        ) as folder:
-            task = functools.partial(scorer.to_part, Path(folder), format_of(output), self._layout)
+        with parts_folder(output) as folder:
+            task = functools.partial(scorer.to_part, folder, format_of(output), self._layout)
             for found, part in self._map(task, "scoring"):
                 stats.add(found)
                 writer.append(part)
-                part.unlink()
+                release(part)
 
     @property
     def _names(self) -> str:
@@ -128,7 +124,7 @@ class FileJob:
 
 @contextlib.contextmanager
 def open_job(
-    files: Sequence[StrPath],
+    files: Sequence[Address],
     schema: Schema,
     context: ReadContext,
     skip_invalid: bool,
@@ -144,13 +140,13 @@ def open_job(
             yield FileJob(splits, source, runner)
 
 
-def output_path(output: StrPath) -> Path | None:
+def output_path(output: Address) -> Location | None:
     """The file that an output names, or None for standard output. Its format must be known."""
-    path = None if os.fspath(output) == "-" else Path(output)
+    path = None if str(output) == "-" else located(output)
     format_of(path)
     return path
 
 
-def as_list(paths: StrPath | Sequence[StrPath]) -> list[StrPath]:
+def as_list(paths: Address | Sequence[Address]) -> list[Address]:
     """One path or several, as a list."""
-    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    return [paths] if isinstance(paths, str | os.PathLike | StorePath) else list(paths)

@@ -24,16 +24,16 @@ from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import MEAN_ONLY
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 
 __all__ = ["fit_files"]
 
 
 def fit_files(
-    files: StrPath | Sequence[StrPath],
+    files: Address | Sequence[Address],
     model: RateModel,
     *,
-    output: StrPath | None = None,
+    output: Address | None = None,
     frequency: str | None = None,
     level: float = 0.9,
     above: float | None = None,
@@ -43,10 +43,10 @@ def fit_files(
     check: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
-    save_to: StrPath | None = None,
+    save_to: Address | None = None,
     top_units: bool = False,
     events: bool = False,
-    roster: StrPath | None = None,
+    roster: Address | None = None,
     notes: Notes | None = None,
     **read_options: Any,
 ) -> MergingMonitor:
@@ -117,7 +117,7 @@ def fit_files(
 
 
 def _check_options(
-    model: RateModel, frequency: str | None, events: bool, roster: StrPath | None
+    model: RateModel, frequency: str | None, events: bool, roster: Address | None
 ) -> None:
     counting = option("events", True)
     if model.tracker is None and events:

@@ -12,14 +12,16 @@ from online_eb.messages import log, option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import Saved, latest_checkpoint, open_saved
+from online_eb.storage.stores import Address, located
 from online_eb.units.tracker import UnitTracker
 
 
-def starting_model(path: Path, state: Path) -> RateModel:
+def starting_model(address: Address, state: Path) -> RateModel:
     """The model at a path. Once the state has begun, a blank one with the state's own settings.
 
     So the same command can be run again, even after that file has been replaced or removed.
     """
+    path = located(address)
     saved = latest_checkpoint(state) if state.is_dir() else None
     if saved and (saved.has_read or (saved.has_begun and not path.exists())):
         log.info("%s has begun, so %s is not read.", state, path)

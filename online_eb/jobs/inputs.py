@@ -17,6 +17,7 @@ from online_eb.covariates.baseline import Coefficients
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch, read_batch
 from online_eb.io.formats import PARQUET
+from online_eb.io.formats.names import PARQUET_EXTENSIONS, extension
 from online_eb.io.listing import DataFile, data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.opened import read_data_file
@@ -26,7 +27,7 @@ from online_eb.jobs.stages import Stage, finished, processed
 from online_eb.messages import Notes
 from online_eb.newton.interface import Progress
 from online_eb.records.schema import Schema
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, Location, StorePath, located
 
 _SPLIT_ROWS = 2**20
 
@@ -39,7 +40,7 @@ class FileSplit(NamedTuple):
     is_first: bool = False
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Location:
         return self.file.path
 
 
@@ -68,22 +69,23 @@ class Input:
 
 
 @contextlib.contextmanager
-def rereadable(addresses: Sequence[StrPath]) -> Iterator[list[Path]]:
+def rereadable(addresses: Sequence[Address]) -> Iterator[list[Location]]:
     """The same addresses, with each pipe copied to a file, as it will be read more than once."""
     with tempfile.TemporaryDirectory() as scratch:
-        paths = list(map(Path, addresses))
+        paths = list(map(located, addresses))
         for number, path in enumerate(paths):
+            if isinstance(path, StorePath):
+                continue
             if str(path) == "-" or (path.exists() and not path.is_file() and not path.is_dir()):
-                paths[number] = Path(
-                    scratch, str(number), "stdin" if str(path) == "-" else path.name
-                )
-                paths[number].parent.mkdir()
-                with paths[number].open("wb") as target, _opened(path) as pipe:
+                copy = Path(scratch, str(number), "stdin" if str(path) == "-" else path.name)
+                copy.parent.mkdir()
+                with copy.open("wb") as target, _opened(path) as pipe:
                     shutil.copyfileobj(pipe, target)
+                paths[number] = copy
         yield paths
 
 
-def splits_of(addresses: Sequence[Path], notes: Notes) -> list[FileSplit]:
+def splits_of(addresses: Sequence[Location], notes: Notes) -> list[FileSplit]:
     """Files, with large Parquet ones cut between their row groups."""
     splits = [split for file in data_files(addresses, notes) for split in _cut(file)]
     return [split._replace(is_first=not index) for index, split in enumerate(splits)]
@@ -95,15 +97,17 @@ def _opened(path: Path) -> contextlib.AbstractContextManager[BinaryIO]:
 
 def _cut(data_file: DataFile) -> list[FileSplit]:
     path = data_file.path
+    if isinstance(path, StorePath) and extension(path.name) not in ("", *PARQUET_EXTENSIONS):
+        return [FileSplit(data_file)]  # which saves a request for each text file
     with path.open("rb") as file:
         if file.read(len(PARQUET)) != PARQUET:
             return [FileSplit(data_file)]
-    from pyarrow.parquet import read_metadata
+        from pyarrow.parquet import read_metadata
 
-    try:
-        metadata = read_metadata(path)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(f"{path} cannot be read: {error}") from error
+        try:
+            metadata = read_metadata(file)
+        except (pa.ArrowException, OSError, UnicodeError) as error:
+            raise InputError(f"{path} cannot be read: {error}") from error
     splits = []
     start = 0
     end = 0

@@ -11,7 +11,7 @@ from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.persistence.models import comparable_settings, open_saved
 from online_eb.records.snapshot import Snapshot
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, Location, located
 from online_eb.units.fleet import Fleet
 from online_eb.units.table import UnitTable
 from online_eb.units.tracker import UnitTracker
@@ -19,7 +19,7 @@ from online_eb.units.tracker import UnitTracker
 __all__ = ["merge"]
 
 
-def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
+def merge(paths: Sequence[Address], *, check: bool = True) -> MergingMonitor:
     """The model that `fit` would give on all the records of these state folders or model files.
 
     It raises `StateError` if two have read the same file or partition, if they differ in a
@@ -27,23 +27,23 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
     `memory`, only the recent records are taken. The result refines if any of them does. Trackers
     give a tracker, in which a unit that several have seen is added up.
     """
-    paths = as_list(paths)
-    if not paths:
+    locations = list(map(located, as_list(paths)))
+    if not locations:
         raise InputError("there is nothing to merge")
-    first = _open_monitor(paths[0])
+    first = _open_monitor(locations[0])
     scoring = first.provenance.scoring
     provenance = Provenance({}, {k: scoring[k] for k in ("level", "above", "per") if k in scoring})
     skipped = 0
     refine = False
-    owners: dict[str, StrPath] = {}
+    owners: dict[str, Location] = {}
     snapshots: list[Snapshot] = []
     merged = MergingMonitor(first.model.clone())
     if merged.adjuster is not None:
         merged.adjuster.errors = first.adjuster.errors
     units = None if merged.tracker is None else _UnitMerger(merged.tracker)
-    for index, path in enumerate(paths):
+    for index, path in enumerate(locations):
         monitor = _open_monitor(path) if index else first
-        _check_settings(paths[0], first, path, monitor)
+        _check_settings(locations[0], first, path, monitor)
         origins = monitor.provenance.origins
         snapshot = _records_of(path, monitor)
         if shared := [key for key in origins if key in owners]:
@@ -52,9 +52,9 @@ def merge(paths: Sequence[StrPath], *, check: bool = True) -> MergingMonitor:
         if (
             snapshot.n
             and snapshot in snapshots
-            and _same_units(paths[snapshots.index(snapshot)], monitor)
+            and _same_units(locations[snapshots.index(snapshot)], monitor)
         ):
-            twin = paths[snapshots.index(snapshot)]
+            twin = locations[snapshots.index(snapshot)]
             if not origins or twin not in owners.values():  # nothing else tells them apart
                 raise StateError(f"{twin} and {path} overlap: they hold the very same records")
         owners |= dict.fromkeys(origins, path)
@@ -88,7 +88,7 @@ class _UnitMerger:
         self._records = 0
         self._window: float | None = None
 
-    def add(self, path: StrPath, fleet: Fleet) -> None:
+    def add(self, path: Location, fleet: Fleet) -> None:
         if self._window not in (None, fleet.window):
             raise StateError(f"{path} and the states before it differ in their windows")
         self._window = fleet.window
@@ -103,7 +103,7 @@ class _UnitMerger:
         self._tracker.fleet.adopt(self._table, self._records)
 
 
-def _same_units(path: StrPath, monitor: MergingMonitor) -> bool:
+def _same_units(path: Location, monitor: MergingMonitor) -> bool:
     """Two trackers with equal snapshots may yet know other units. Plain models know none."""
     if monitor.tracker is None:
         return True
@@ -111,7 +111,7 @@ def _same_units(path: StrPath, monitor: MergingMonitor) -> bool:
     return bool(other.fleet.table.index.labels == monitor.tracker.fleet.table.index.labels)
 
 
-def _open_monitor(path: StrPath) -> MergingMonitor:
+def _open_monitor(path: Location) -> MergingMonitor:
     saved = open_saved(path)
     if saved.monitor is None and saved.model.tracker is not None:
         return MergingMonitor(saved.model)  # a tracker holds all that is needed
@@ -121,7 +121,7 @@ def _open_monitor(path: StrPath) -> MergingMonitor:
     return monitor
 
 
-def _records_of(path: StrPath, monitor: MergingMonitor) -> Snapshot:
+def _records_of(path: Location, monitor: MergingMonitor) -> Snapshot:
     if monitor.tracker is not None or monitor.snapshot.n == monitor.n:
         return monitor.recent
     snapshot = monitor.learner.own_snapshot  # it learnt some before it had a monitor
@@ -135,7 +135,7 @@ def _records_of(path: StrPath, monitor: MergingMonitor) -> Snapshot:
 
 
 def _check_settings(
-    first_path: StrPath, first: MergingMonitor, path: StrPath, other: MergingMonitor
+    first_path: Location, first: MergingMonitor, path: Location, other: MergingMonitor
 ) -> None:
     theirs = comparable_settings(other)
     for name, value in comparable_settings(first).items():

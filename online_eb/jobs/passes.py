@@ -6,10 +6,8 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
-import secrets
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -26,12 +24,14 @@ from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.adjusting import sample_of
 from online_eb.jobs.inputs import FileSplit, Input
+from online_eb.jobs.parts import new_part
 from online_eb.jobs.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
 from online_eb.newton.interface import Progress, RateModel
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.records import Records
+from online_eb.storage.stores import Location
 
 
 class Summary(Protocol):
@@ -156,16 +156,15 @@ class Scorer:
 
     def to_part(
         self,
-        folder: Path,
+        folder: Location,
         output_format: OutputFormat,
         layout: Layout,
         source: Input,
         split: FileSplit,
         progress: Progress,
-    ) -> tuple[RowStats, Path]:
+    ) -> tuple[RowStats, Location]:
         """Score the rows into a new file in a folder."""
-        path = folder / secrets.token_hex(8)
-        with path.open("xb") as file:
+        with new_part(folder) as (path, file):
             writer = open_part_writer(file, output_format, layout, self.scoring.schema(self.model))
             with contextlib.closing(writer):
                 return self.to_writer(writer, source, split, progress), path

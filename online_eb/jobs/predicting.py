@@ -11,17 +11,17 @@ from online_eb.jobs.scores import Scoring
 from online_eb.monitoring.provenance import Provenance
 from online_eb.newton.interface import RateModel
 from online_eb.records.schema import Schema
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 
 
 def predict_files(
-    files: Sequence[StrPath],
+    files: Sequence[Address],
     model: RateModel,
     schema: Schema,
     scoring: Scoring,
     options: ReadOptions,
     *,
-    output: StrPath | None,
+    output: Address | None,
     skip_invalid: bool,
     workers: int | None = None,
     scheduler: str | None = None,

@@ -19,7 +19,7 @@ from online_eb.jobs.files import open_job
 from online_eb.jobs.inputs import rereadable
 from online_eb.messages import Notes, listed, option
 from online_eb.records.schema import Schema
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 from online_eb.units.index import UNKNOWN
 from online_eb.units.table import (
     COUNTS,
@@ -44,7 +44,7 @@ class Roster:
     exposure: str | None
 
     @classmethod
-    def read(cls, address: StrPath, schema: Schema, context: ReadContext) -> Roster:
+    def read(cls, address: Address, schema: Schema, context: ReadContext) -> Roster:
         """If the schema names no exposure, a column that is called just that is taken for one."""
         schema = dataclasses.replace(schema, time=None, events=True)
         with rereadable([address]) as paths:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from online_eb.errors import InputError, ServiceError
 from online_eb.jobs.inputs import FileSplit, Input
-from online_eb.messages import Notes, at_command_line, naming_flags
+from online_eb.messages import Notes, at_command_line, log, naming_flags
 from online_eb.newton.interface import Progress
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ T = TypeVar("T")
 Task = Callable[[Input, FileSplit, Progress], T]
 
 _CONNECT_SECONDS = 10
+_NO_WORKERS_SECONDS = 3
 # Dask has glibc hand back freed memory at once, and every batch would then fault it in again.
 _KEEP_HEAP = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
@@ -75,13 +76,31 @@ class ClusterRunner(Runner):
                     arguments = shared, source, split, at_command_line()
                     running.append(client.submit(_run, *arguments, pure=False))
                 try:
-                    result, rows, notes = running.popleft().result()
+                    result, rows, notes = self._result(running.popleft())
                 except KilledWorker as error:
                     raise ServiceError(f"workers keep dying on one split: {error}") from error
                 bar.update(rows)
                 for note in notes:
                     source.context.notes.add(note)
                 yield result
+
+    def _result(self, future: Future) -> Any:
+        """A cluster that scales itself has no workers until it has work, so this only warns."""
+        has_warned = False
+        while True:
+            try:
+                return future.result(timeout=_NO_WORKERS_SECONDS)
+            except TimeoutError:
+                if future.done():  # the timeout may be the task's own
+                    return future.result()
+            if not has_warned and not self._client.nthreads():
+                has_warned = True
+                address = self._client.scheduler.address
+                log.warning(
+                    "The scheduler at %s has no workers. Waiting; `dask worker %s` starts one.",
+                    address,
+                    address,
+                )
 
 
 @contextlib.contextmanager

@@ -23,6 +23,7 @@ from online_eb.messages import Notes, listed, log, option
 from online_eb.newton.interface import RateModel
 from online_eb.numerics.arrays import first_true
 from online_eb.records.schema import Schema
+from online_eb.storage.stores import Location
 
 _ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
 _ENOUGH_IF_QUIET = 3  # the same, if then nothing comes
@@ -51,7 +52,7 @@ class LayoutCheck(Stage):
 class FileCheck(Stage):
     """For a finite file: a missing column is an error, and so is a bad row unless it is skipped."""
 
-    def __init__(self, path: Path, skip_invalid: bool) -> None:
+    def __init__(self, path: Location, skip_invalid: bool) -> None:
         self._path = path
         self._skip_invalid = skip_invalid
         self._never_seen: set[str] | None = None  # a JSON field may first appear on any line

@@ -37,6 +37,7 @@ from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
 from online_eb.records.times import Duration, has_clock_unit
 from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import local
 
 __all__ = ["stream"]
 
@@ -134,10 +135,11 @@ def stream(
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
     source.context.expect(plan.schema)
-    source.exclude(Path(state), *([] if output is None or is_kafka(output) else [Path(output)]))
+    state = local(state, "a state folder")
+    source.exclude(state, *([] if output is None or is_kafka(output) else [Path(output)]))
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
         plan.check(model, source)
-        sink = sink_for(output, source, Path(state), kafka_config, stop)
+        sink = sink_for(output, source, state, kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
         metrics = None
         if metrics_port is not None:

@@ -16,7 +16,7 @@ from online_eb.jobs.scores import Scoring
 from online_eb.monitoring.provenance import EXAMPLES, TopUnit
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.numerics.arrays import Floats, Ints
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 from online_eb.units.listing import totals_of
 from online_eb.units.tracker import UnitTracker
 
@@ -34,7 +34,7 @@ def with_cutoffs(tracker: UnitTracker, scoring: Scoring) -> tuple[Scoring, dict[
 
 
 def write_units(
-    tracker: UnitTracker, scoring: Scoring, output: StrPath, top: int | None = None
+    tracker: UnitTracker, scoring: Scoring, output: Address, top: int | None = None
 ) -> None:
     """One row for each unit, or for the `top` ones by their first rate, the highest first."""
     layout = Layout(totals_of(tracker.fleet, tracker.schema, np.empty(0, np.int64)).schema)

@@ -30,7 +30,7 @@ from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -300,7 +300,7 @@ class MergingMonitor(ModelWrapper):
 
     # Saving and copying
 
-    def save(self, path: StrPath) -> None:
+    def save(self, path: Address) -> None:
         """Write the model, the snapshot and the history as one file, atomically."""
         with self.lock:
             self.checks.wait()

@@ -16,7 +16,7 @@ from online_eb.records.records import Record, Records
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address
 
 if TYPE_CHECKING:
     from online_eb.newton.learner import Learner
@@ -120,7 +120,7 @@ class RateModel(base.Estimator):
         with self.lock:
             self.learn_records(self.admit_many(X))
 
-    def save(self, path: StrPath) -> None:
+    def save(self, path: Address) -> None:
         """Write the model atomically. `online_eb.load` continues from it bit for bit."""
         with self.lock:
             container.write(path, self.get_state())

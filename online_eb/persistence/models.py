@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
-from pathlib import Path
 from typing import Any
 
 from online_eb.covariates.adjusted import CovariateAdjusted
@@ -17,7 +16,7 @@ from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.storage import container
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, Location, located
 from online_eb.units.tracker import UnitTracker, half_life_length
 
 __all__ = ["load"]
@@ -39,7 +38,7 @@ class Saved:
 
     model: RateModel
     sections: dict[str, Any]
-    path: Path
+    path: Location
 
     @property
     def learner(self) -> Learner:
@@ -66,7 +65,7 @@ class Saved:
         return bool(self.model.n or self.model.n_skipped if rows is None else rows)
 
 
-def load(path: StrPath) -> Any:
+def load(path: Address) -> Any:
     """Open a model file or a state folder, even one in use, or raise `StateError`.
 
     It gives what was saved: a learner, a tracker or a monitor.
@@ -88,16 +87,17 @@ def comparable_settings(model: RateModel) -> dict[str, Any]:
     return json.loads(json.dumps(settings, default=float))
 
 
-def open_saved(path: StrPath) -> Saved:
+def open_saved(address: Address) -> Saved:
     """A model file, or the newest checkpoint of a folder that is whole."""
-    if not Path(path).is_dir():
-        return _open_file(Path(path))
-    if (saved := latest_checkpoint(Path(path))) is None:
+    path = located(address)
+    if not path.is_dir():
+        return _open_file(path)
+    if (saved := latest_checkpoint(path)) is None:
         raise StateError(f"{path} is a folder with no checkpoint in it")
     return saved
 
 
-def latest_checkpoint(folder: Path) -> Saved | None:
+def latest_checkpoint(folder: Location) -> Saved | None:
     """None if there has never been one. For a moment in each save, only the previous exists."""
     damage = None
     for name in (CURRENT, PREVIOUS):
@@ -118,7 +118,7 @@ def latest_checkpoint(folder: Path) -> Saved | None:
     return None
 
 
-def _open_file(path: Path) -> Saved:
+def _open_file(path: Location) -> Saved:
     document = container.read(path)
     try:
         model: RateModel = _LEARNERS[document["model"]["kind"]].from_state(document)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import Any, Protocol, Self
 
 from online_eb.errors import StateError
@@ -19,6 +18,7 @@ from online_eb.persistence.models import (
 )
 from online_eb.storage import container
 from online_eb.storage.atomic import StrPath, remove_scratch, sync_folder
+from online_eb.storage.stores import local
 
 __all__ = ["StateFolder"]
 
@@ -65,7 +65,7 @@ class StateFolder:
     def __init__(self, path: StrPath) -> None:
         from filelock import FileLock
 
-        self.path = Path(path)
+        self.path = local(path, "a state folder")
         self._lock = FileLock(self.path / "lock", blocking=False, thread_local=False)
         self._saved: Saved | None = None
         self._fell_back = False

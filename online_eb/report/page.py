@@ -28,6 +28,7 @@ from online_eb.report import plots, units
 from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import Findings, number
 from online_eb.storage.atomic import StrPath, replacing
+from online_eb.storage.stores import Address, located
 
 _STYLE: Any = {
     "font.size": 10,
@@ -53,7 +54,7 @@ def write_report(model: RateModel | StrPath, path: StrPath, *, totals: Sequence[
     save_page(render_report(model, totals=totals), path)
 
 
-def save_page(page: str, path: StrPath) -> None:
+def save_page(page: str, path: Address) -> None:
     """Write a page whole or not at all."""
     with replacing(path) as file:
         file.write(page.encode(errors="replace"))
@@ -62,12 +63,13 @@ def save_page(page: str, path: StrPath) -> None:
 def render_report(model: RateModel | StrPath, *, totals: Sequence[str] = ()) -> str:
     """The same page as text."""
     if isinstance(model, str | os.PathLike):
-        return page_for(*open_for_report(Path(model)), totals)
+        return page_for(*open_for_report(model), totals)
     return page_for(model, getattr(model, "provenance", Provenance()), totals)
 
 
-def open_for_report(path: Path) -> tuple[RateModel, Provenance]:
+def open_for_report(address: Address) -> tuple[RateModel, Provenance]:
     """A saved model and what is known of it, with the rejected records of a state folder."""
+    path = located(address)
     saved = open_saved(path)
     provenance = Provenance.from_state(saved.sections)
     if path.is_dir():

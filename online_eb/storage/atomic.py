@@ -6,15 +6,20 @@ import contextlib
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from online_eb.storage.stores import Address, Location, StorePath, located
+
 StrPath = str | os.PathLike[str]
 
 
-def is_same_file(one: Path, other: Path) -> bool:
+def is_same_file(one: Location, other: Location) -> bool:
     """Whether two names lead to one file, through links of any kind. It need not exist yet."""
+    if isinstance(one, StorePath) or isinstance(other, StorePath):
+        return one == other
     return one.resolve() == other.resolve() or (
         one.exists() and other.exists() and one.samefile(other)
     )
@@ -79,11 +84,19 @@ class Replacement:
 
 
 @contextlib.contextmanager
-def replacing(path: StrPath, backup: StrPath | None = None) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` if the block succeeds, and vanishes if not.
+def replacing(address: Address, backup: StrPath | None = None) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of another if the block succeeds, and vanishes if not.
 
     The file that it displaces becomes `backup`, if that is given.
     """
+    path = located(address)
+    if isinstance(path, StorePath):
+        # Arrow completes an upload whenever its file is closed, even by an error.
+        with tempfile.TemporaryDirectory() as folder:
+            with Path(folder, "whole").open("wb") as file:
+                yield file
+            path.upload(Path(file.name))
+        return
     if os.path.exists(path) and not os.path.isfile(path):
         with open(path, "wb") as device:  # a pipe or a device must be written, never replaced
             yield device

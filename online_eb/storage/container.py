@@ -17,6 +17,7 @@ import numpy as np
 from online_eb.errors import LimitError, StateError
 from online_eb.limits import MAX_MODEL_BYTES
 from online_eb.storage.atomic import StrPath, replacing
+from online_eb.storage.stores import Address, Location
 
 Document = dict[str, Any]
 
@@ -32,7 +33,7 @@ class NewerFormatError(StateError):
     """An intact file from a later release."""
 
 
-def write(path: StrPath, document: Document, backup: StrPath | None = None) -> None:
+def write(path: Address, document: Document, backup: StrPath | None = None) -> None:
     """Write JSON-like data, with arrays of floats, integers or bytes in it, atomically."""
     payload: list[memoryview] = []
     offset = 0
@@ -64,13 +65,13 @@ def write(path: StrPath, document: Document, backup: StrPath | None = None) -> N
         file.write(digest.digest())
 
 
-def read(path: StrPath) -> Document:
+def read(path: Location) -> Document:
     """Read what `write` wrote, or raise `StateError`."""
-    with open(path, "rb") as file:
+    with path.open("rb") as file:
         preamble = file.read(_PREAMBLE.size)
         if not preamble.startswith(_MAGIC):
             raise StateError(f"{path} is not an online-eb model file, or its start is damaged")
-        size = os.fstat(file.fileno()).st_size
+        size = file.seek(0, os.SEEK_END)
         _check_size(path, size)
         end = size - _DIGEST_BYTES
         intact = _is_intact(file, end)
@@ -143,13 +144,13 @@ def from_pickle(state: dict[str, Any]) -> tuple[Document, dict[str, Any]]:
     return state["document"], state["objects"]
 
 
-def _too_new(name: StrPath, version: int) -> str:
+def _too_new(name: Address, version: int) -> str:
     return (
         f"{name} has format version {version}, newer than the {VERSION} that this release reads: "
         "upgrade online-eb"
     )
 
 
-def _check_size(path: StrPath, size: int) -> None:
+def _check_size(path: Address, size: int) -> None:
     if size > MAX_MODEL_BYTES:
         raise LimitError(f"{path}: {size:,} bytes is above a model's limit of {MAX_MODEL_BYTES:,}")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import bz2
+import io
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import PurePosixPath
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, cast
 
 import pyarrow as pa
 
@@ -56,6 +57,25 @@ class Content(NamedTuple):
         return self.opening + self.file.read(WINDOW - len(self.opening))
 
 
+class _View(io.RawIOBase):
+    """A file that stays open when this is closed, as Arrow does with what it has unpacked."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        return self._file.read(size)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+
 def content_of(file: BinaryIO, opening: bytes, name: str) -> Content:
     """`opening` is what has been read from `file`. A workbook is a zip file too, and stays one."""
     codec = next((codec for magics, codec in _CODECS.items() if opening.startswith(magics)), None)
@@ -69,7 +89,7 @@ def content_of(file: BinaryIO, opening: bytes, name: str) -> Content:
             file.seek(len(opening))
             return Content(file, opening)
         file.seek(0)
-        view = open(file.fileno(), "rb", buffering=0, closefd=False)  # noqa: SIM115 (Arrow closes it)
+        view = cast(BinaryIO, _View(file))
         unpacked = codec(view) if codec else _member(view, str(member))
         return Content(unpacked, unpacked.read(OPENING_BYTES), True, member)
     except (*READ_ERRORS, RuntimeError) as error:  # that is how zipfile asks for a password

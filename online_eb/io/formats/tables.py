@@ -36,7 +36,7 @@ class TableReader:
         self._name = name
         self._file = file  # a temporary one would vanish with its last reference
         self._end = span.stop if span else None
-        self._digest = file_digest(file, os.fstat(file.fileno()).st_size)
+        self._digest = file_digest(file, file.seek(0, os.SEEK_END))
         if position and position["digest"] != self._digest:
             raise replaced(name)
         self._row = span.start if span else 0
@@ -92,9 +92,10 @@ def parquet_batches(
 def arrow_batches(
     name: str, context: ReadContext, file: BinaryIO, first: int
 ) -> Iterator[pa.RecordBatch]:
-    """The file is mapped, so batches before `first` cost next to nothing unless compressed."""
+    """A local file is mapped, so batches before `first` cost next to nothing unless compressed."""
     is_file = file.read(6) == b"ARROW1"
-    source = pa.memory_map(file.name)
+    file.seek(0)
+    source = pa.memory_map(file.name) if hasattr(file, "name") else file
     reader = (pa.ipc.open_file if is_file else pa.ipc.open_stream)(source)
     yield no_rows(reader.schema)
     batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader

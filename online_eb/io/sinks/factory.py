@@ -20,13 +20,15 @@ from online_eb.io.sources.base import Source
 from online_eb.io.sources.kafka import KafkaSource
 from online_eb.messages import option
 from online_eb.storage.atomic import StrPath, is_same_file
+from online_eb.storage.stores import local
 
 
 def sink_for(
     output: StrPath | None, source: Source, state: Path, config: Config, stop: threading.Event
 ) -> Sink:
     """The sink that an address names, unless it would destroy or feed the stream's own input."""
-    inputs = Path(getattr(source, "path", None) or os.devnull).resolve()
+    source_path = getattr(source, "path", None)
+    inputs = (source_path if isinstance(source_path, Path) else Path(os.devnull)).resolve()
     if state.resolve() == inputs:
         raise InputError(f"the state needs a folder of its own, and {state} is the input")
     if output is None:
@@ -38,7 +40,7 @@ def sink_for(
         if isinstance(source, KafkaSource) and source.topic.is_same(topic):
             raise InputError(f"the output would be read as input: both are the topic {topic.name}")
         return KafkaSink(topic, source.replays, stop.is_set)
-    path = Path(output)
+    path = local(output, "a stream's output file")
     target = path.resolve()
     own = (state / REJECTS).resolve()
     if target in (inputs, own, *inputs.parents, *own.parents) or target.parent == inputs:

@@ -7,7 +7,6 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
@@ -16,6 +15,7 @@ from online_eb.io.cells import unique_names
 from online_eb.io.sinks.formats import OutputFormat, TableFormat, TextFormat, format_of
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.storage.atomic import replacing
+from online_eb.storage.stores import Location
 
 
 class LinesWriter:
@@ -30,7 +30,7 @@ class LinesWriter:
         """Add rows."""
         self._file.write(self._format.lines(self._layout, scored))
 
-    def append(self, part: Path) -> None:
+    def append(self, part: Location) -> None:
         """Add all that was written to a part."""
         with part.open("rb") as file:
             shutil.copyfileobj(file, self._file)
@@ -58,7 +58,7 @@ class TableWriter:
         if len(scored.added):
             self._write_table(self._layout.arrange(scored, as_text=False))
 
-    def append(self, part: Path) -> None:
+    def append(self, part: Location) -> None:
         """Add all that was written to a part."""
         with part.open("rb") as file:
             for batch in pa.ipc.open_stream(file):
@@ -100,7 +100,7 @@ def open_part_writer(
 
 
 @contextlib.contextmanager
-def whole_output(path: Path | None, layout: Layout, added: pa.Schema) -> Iterator[Writer]:
+def whole_output(path: Location | None, layout: Layout, added: pa.Schema) -> Iterator[Writer]:
     """A writer whose file appears whole or not at all. With no path it is standard output."""
     with (
         replacing(path) if path else _whole_stdout() as file,

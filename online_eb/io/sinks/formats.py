@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from pathlib import Path
 from typing import IO, NamedTuple
 
 import pyarrow as pa
@@ -12,6 +11,7 @@ import pyarrow as pa
 from online_eb.errors import InputError
 from online_eb.io.sinks import lines
 from online_eb.io.sinks.layout import Layout, Scored
+from online_eb.storage.stores import Location
 
 
 class TextFormat(NamedTuple):
@@ -64,7 +64,7 @@ FORMATS: tuple[OutputFormat, ...] = (
 )
 
 
-def format_of(path: Path | None) -> OutputFormat:
+def format_of(path: Location | None) -> OutputFormat:
     """The format that an output's extension names. Standard output takes CSV."""
     if path is None:
         return CSV

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Sequence
-from pathlib import Path
 
 from online_eb.errors import InputError
 from online_eb.io.kafka import is_kafka
@@ -15,17 +13,17 @@ from online_eb.io.kafka.topic import Topic
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.file import FileSource
-from online_eb.io.sources.folder import FolderSource
+from online_eb.io.sources.folder import FolderSource, ObjectSource
 from online_eb.io.sources.kafka import KafkaSource
 from online_eb.io.sources.pipe import PipeSource
 from online_eb.records.ranges import Between
-from online_eb.storage.atomic import StrPath
+from online_eb.storage.stores import Address, StorePath, located
 
 __all__ = ["open_source"]
 
 
 def open_source(
-    address: StrPath,
+    address: Address,
     *,
     follow: bool = False,
     numbers: Sequence[str] = (),
@@ -49,7 +47,8 @@ def open_source(
     Parameters
     ----------
     address
-        A file, a folder, "-" for standard input, or "kafka://host:port/topic".
+        A file or a folder, on a disk or in a store such as "s3://bucket/key"; "-" for standard
+        input; or "kafka://host:port/topic".
     follow
         Whether to wait for more at the end.
     numbers
@@ -89,13 +88,15 @@ def open_source(
         raise InputError(
             "partitions, a group, a decoder and a Schema Registry are only for a Kafka source"
         )
-    if os.fspath(address) == "-":
+    if str(address) == "-":
         return PipeSource(None, context)
-    path = Path(address)
+    path = located(address)
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if path.is_dir():
         return FolderSource(path, context, follow, skip_lost)
+    if isinstance(path, StorePath):
+        return ObjectSource(path, context, follow, skip_lost)
     if path.is_file():
         return FileSource(path, context, follow, skip_lost)
     return PipeSource(path, context)

@@ -21,6 +21,7 @@ from online_eb.io.sources.generations import is_generation
 from online_eb.io.sources.opened import OpenFile, as_opening, opening_of
 from online_eb.io.sources.renames import Entries, RenameFinder, stamp_of
 from online_eb.messages import log, option
+from online_eb.storage.stores import Location, StorePath, relative
 
 _SETTLED_SECONDS = 10.0  # a file that has been quiet for this long is taken to be finished
 _MOVING_SECONDS = 0.3
@@ -36,11 +37,11 @@ class FolderSource(Source):
     The position has one entry for each file, which follows it if it is renamed or compressed.
     """
 
-    def __init__(self, path: Path, context: ReadContext, follow: bool, skip_lost: bool) -> None:
+    def __init__(self, path: Location, context: ReadContext, follow: bool, skip_lost: bool) -> None:
         super().__init__(context, follow)
         self.path = path
         self._skip_lost = skip_lost
-        self._excluded: set[Path] = set()
+        self._excluded: set[Location] = set()
         self._doubted: set[str] = set()
         self._files: Entries = {}
         self._gone: list[Position] = []
@@ -105,9 +106,7 @@ class FolderSource(Source):
     def _list(self) -> tuple[dict[str, os.stat_result], list[str]]:
         """Every file that is not hidden, and which of them are meant to be read."""
         listing = list_folder(self.path, self.context.notes, self._excluded)
-        names = {
-            path: path.relative_to(self.path).as_posix() for path in listing.data | listing.others
-        }
+        names = {path: str(relative(path, self.path)) for path in listing.data | listing.others}
         present = {names[path]: status for path, status in (listing.data | listing.others).items()}
         return present, [names[path] for path in listing.data]
 
@@ -121,7 +120,9 @@ class FolderSource(Source):
             raise StateError(f"{replaced(str(self.path / name))}; {advice}")
         log.warning("%s has been replaced, and is read as a new file.", self.path / name)
 
-    def _is_wanted(self, name: str, present: dict[str, os.stat_result], paths: set[Path]) -> bool:
+    def _is_wanted(
+        self, name: str, present: dict[str, os.stat_result], paths: set[Location]
+    ) -> bool:
         """Whether a new file is to be read now."""
         path = self.path / name
         is_final = self._is_final(present[name])
@@ -187,6 +188,22 @@ class FolderSource(Source):
             now = (self.path / name).stat()
             return (now.st_ino, stamp_of(now)) != (status.st_ino, stamp_of(status))
         return True
+
+
+class ObjectSource(FolderSource):
+    """One file in a store. Nothing there is rotated, so it is a folder of just that file."""
+
+    def __init__(
+        self, path: StorePath, context: ReadContext, follow: bool, skip_lost: bool
+    ) -> None:
+        super().__init__(path.parent, context, follow, skip_lost)
+        self._object = path
+
+    def found_nothing(self) -> None:
+        log.warning("There is no record in %s.", self._object)
+
+    def _list(self) -> tuple[dict[str, os.stat_result], list[str]]:
+        return {self._object.name: self._object.stat()}, [self._object.name]
 
 
 def _position(others: Position, name: str, about: Position, end: Any, entry: Position) -> Position:

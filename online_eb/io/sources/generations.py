@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from online_eb.io.formats.names import STAMP, uncompressed
+from online_eb.storage.stores import Location
 
 Shape = tuple[str, str]
 """What comes before the number or the date in a name, and what after."""
@@ -60,7 +61,7 @@ def generations(log: Path, shape: Shape | None = None) -> list[Generation]:
     return sorted(found.values(), key=lambda generation: (generation.shape, generation.order))
 
 
-def is_generation(name: str, log: Path) -> bool:
+def is_generation(name: str, log: Location) -> bool:
     """Whether a name is one that rotating a log may give."""
     return any(pattern.fullmatch(uncompressed(name)) for pattern in _patterns(log, None))
 
@@ -84,7 +85,7 @@ def neighbours(log: Path) -> Iterator[Path]:
             yield log.parent / entry.name
 
 
-def _patterns(log: Path, shape: Shape | None) -> list[re.Pattern[str]]:
+def _patterns(log: Location, shape: Shape | None) -> list[re.Pattern[str]]:
     name, stem, suffix = map(re.escape, (log.name, log.stem, log.suffix))
     ends = [(f"{name}[._-]", ""), (f"{stem}[._-]", suffix)]
     if shape:

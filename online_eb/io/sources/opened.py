@@ -8,7 +8,6 @@ import functools
 import operator
 import os
 from collections.abc import Generator, Iterator
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from online_eb.errors import InputError, StateError
@@ -20,6 +19,7 @@ from online_eb.io.formats.delimited import DelimitedReader
 from online_eb.io.listing import DataFile
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
+from online_eb.storage.stores import Location, StorePath
 
 _SAMPLE = 1024
 
@@ -38,7 +38,7 @@ class OpenFile:
 
     def __init__(
         self,
-        path: Path,
+        path: Location,
         context: ReadContext,
         position: Position | None = None,
         earlier: Position | None = None,
@@ -55,15 +55,18 @@ class OpenFile:
         self.inode = self.stat().st_ino
         self._reader: Reader | None = None
         self._last_read = 0, b""
+        self._head = b""
 
     def read(self, final: bool) -> Iterator[Rows]:
         """The rows that the file has now. It raises `StateError` if it is not its position's."""
         if self._reader is None and not self._open_reader(final):
             return
         while (final or not self.is_truncated()) and (rows := self._next(final)) is not None:
+            if len(self._head) < WINDOW:
+                self._head = self._peek(0, WINDOW)
             # The second part is the key by which two states are seen to have read one file.
             place = repr(self.constants).encode() if self.constants else b""
-            which = {"inode": self.inode, "origin": f"file {digest(self._peek(0, WINDOW), place)}"}
+            which = {"inode": self.inode, "origin": f"file {digest(self._head, place)}"}
             rows = rows.within(functools.partial(operator.or_, which))
             if self.constants:
                 rows = dataclasses.replace(rows, cells=rows.cells.with_constants(self.constants))
@@ -94,6 +97,8 @@ class OpenFile:
         return self._peek(start, len(sample)) != sample
 
     def stat(self) -> os.stat_result:
+        if isinstance(self.path, StorePath):
+            return self.path.stat()
         return os.fstat(self._file.fileno())
 
     def close(self) -> None:
@@ -116,7 +121,9 @@ class OpenFile:
     def _next(self, final: bool) -> Rows | None:
         assert self._reader is not None
         rows = self._reader.read(final)
-        if not final and self.is_truncated():  # as it was being read, so the rows may be torn
+        if final:
+            return rows
+        if self.is_truncated():  # as it was being read, so the rows may be torn
             return None
         self._sample_what_was_read()
         return rows
@@ -134,7 +141,7 @@ class OpenFile:
         return found
 
 
-def opening_of(path: Path) -> bytes:
+def opening_of(path: Location) -> bytes:
     """`OpenFile.opening`, or nothing for a file that is gone or cannot be unpacked."""
     try:
         with contextlib.closing(OpenFile(path, ReadContext())) as file:
@@ -144,7 +151,7 @@ def opening_of(path: Path) -> bytes:
 
 
 def reopened(
-    path: Path, context: ReadContext, position: Position, unless_damaged: bool = True
+    path: Location, context: ReadContext, position: Position, unless_damaged: bool = True
 ) -> OpenFile | None:
     """A file at a position, if it begins with all that was read up to there."""
     with contextlib.ExitStack() as stack:

@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import os
 import time
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from online_eb.io.formats.names import is_compressed
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position
 from online_eb.io.sources.opened import TELLING_BYTES, begins_with, opening_of, reopened
+from online_eb.storage.stores import Location
 
 Entries = dict[str, Position]
 """By a file's path within the folder, how far it has been read."""
@@ -43,7 +44,7 @@ class RenameFinder:
     """
 
     def __init__(
-        self, root: Path, present: dict[str, os.stat_result], context: ReadContext
+        self, root: Location, present: dict[str, os.stat_result], context: ReadContext
     ) -> None:
         self._root = root
         self._present = present
