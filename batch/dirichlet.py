@@ -289,7 +289,8 @@ def _histogram(
         counts = np.full((len(exposures), table.counts.shape[1]), SEEN)
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table._make(map(np.concatenate, zip(table, seen, strict=True)))
-    yield from histogram.chain(*table, clusters, *model, np.array(steps), rng)
+    extras = histogram.extras_for(table.counts, table.frequencies)
+    yield from histogram.chain(*table, clusters, *model, np.array(steps), rng, extras)
 
 
 def _neal8(

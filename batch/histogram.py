@@ -31,7 +31,7 @@ from online_eb.batch.row_likelihoods import (
 from online_eb.mixing.censoring import hidden_events
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
-from online_eb.numerics.jit import allocating_kernel, allocating_routine, inline
+from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine, inline
 
 _LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
 _MOVES = 8
@@ -147,6 +147,7 @@ def _allocate(
     atoms: Floats,
     likelihoods: Floats,
     rng: np.random.Generator,
+    extras: Extras,
 ) -> Floats:
     """The occupied clusters, after one multinomial draw for each row."""
     size = len(weights)
@@ -162,7 +163,7 @@ def _allocate(
                 seen -= weights[k] * math.expm1(-sum_of(atoms[k]) * exposures[i])
         for k in range(size - 1, -1, -1):
             tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
-        if left < 0:
+        if extras is not None and left < 0:
             left = rng.poisson(min(rng.standard_gamma(float(-left)) * tails[0] / seen, 1e17))
         for k in range(size):
             if left == 0:
@@ -175,7 +176,7 @@ def _allocate(
             clusters[k, 1] += taken * exposures[i]
             for c in range(dim):
                 clusters[k, 2 + c] += taken * max(counts[i, c], 0.0)
-            if counts[i, 0] < SEEN:
+            if extras is not None and counts[i, 0] < SEEN:
                 expected = atoms[k, 0] * exposures[i]
                 clusters[k, 2] += hidden_events(counts[i, 0], expected, taken, rng)
             left -= taken
@@ -207,6 +208,7 @@ def _sweep(
     shape: float,
     rates: Floats,
     rng: np.random.Generator,
+    extras: Extras,
 ) -> tuple[Floats, int]:
     """The next clusters, and an upper bound on the likelihoods evaluated."""
     weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
@@ -241,12 +243,18 @@ def _sweep(
             rng,
         )
     evaluated = len(weights) + 2 * _MOVES
-    for _ in range(_joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)):
-        evaluated += move_all(
-            counts, exposures, frequencies, weights, atoms, table, peaks, shape, rates, rng
-        )
-    clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng)
+    if extras is not None:
+        for _ in range(_joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)):
+            evaluated += move_all(
+                counts, exposures, frequencies, weights, atoms, table, peaks, shape, rates, rng
+            )
+    clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng, extras)
     return clusters, len(counts) * evaluated
+
+
+def extras_for(counts: Floats, frequencies: Ints) -> Extras:
+    """A small table with no seen or censored row needs only half of the sampler compiled."""
+    return True if frequencies.sum() >= _MANY_RECORDS or (counts < 0).any() else None
 
 
 @allocating_kernel
@@ -260,6 +268,7 @@ def chain(
     rates: Floats,
     steps: Ints,
     rng: np.random.Generator,
+    extras: Extras,
 ) -> list[tuple[Floats, int]]:
     """The clusters and the cost after each of `steps` more sweeps.
 
@@ -270,7 +279,7 @@ def chain(
         evaluations = 0
         for _ in range(repeats):
             clusters, cost = _sweep(
-                counts, exposures, frequencies, clusters, concentration, shape, rates, rng
+                counts, exposures, frequencies, clusters, concentration, shape, rates, rng, extras
             )
             evaluations += cost
         draws.append((clusters, evaluations))

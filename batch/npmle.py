@@ -18,6 +18,7 @@ __all__ = ["NPMLE"]
 
 _EM_STEPS = 20  # EM goes first: Newton's quadratic is poor while some row is unlikely
 _STEPS = 200
+_SHORTEST_STEP = 2.0**-29
 _FAINTEST = 0.05  # the least mean count tried for truncated data, which bounds the unseen units
 
 
@@ -111,12 +112,24 @@ def newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
 
     # Around r = 1, log r is -(r - 2)²/2 plus a constant. Over weights that sum to one, that is
     # the least squares below, with its solution rescaled.
-    system = np.vstack([np.sqrt(shares)[:, None] * (ratios - 2), np.ones(len(weights))])
-    norms = np.linalg.norm(system, axis=0)
-    target = nnls(system / norms, np.r_[np.zeros(len(shares)), 1.0], maxiter=30 * len(weights))[0]
-    target = target / norms / (target / norms).sum()
-    change = ratios @ target - 1
-    lengths = 0.5 ** np.arange(30)
-    gains = np.log1p(np.maximum(np.outer(lengths, change), -1 + 1e-15)) @ shares
-    safe = lengths * change.min() > -0.9  # a rare row must not be given up for a tiny gain
-    return weights + lengths[np.where(safe, gains, -np.inf).argmax()] * (target - weights)
+    system = np.ones((len(shares) + 1, len(weights)))
+    system[:-1] = np.sqrt(shares)[:, None] * (ratios - 2)
+    wanted = np.zeros(len(system))
+    wanted[-1] = 1.0
+    norms = np.sqrt(np.einsum("ij,ij->j", system, system))
+    target = nnls(system / norms, wanted, maxiter=30 * len(weights))[0] / norms
+    target /= target.sum()
+    return weights + _best_length(ratios @ target - 1, shares) * (target - weights)
+
+
+def _best_length(change: Floats, shares: Floats) -> float:
+    """Of 1, 1/2, 1/4 and so on. The gain is concave, so the search ends when that falls."""
+    length = 0.5 if change.min() <= -0.9 else 1.0  # a rare row is not given up for a tiny gain
+    gain = np.log1p(length * change) @ shares
+    while length > _SHORTEST_STEP:
+        shorter = np.log1p(length / 2 * change) @ shares
+        if shorter <= gain:
+            break
+        length /= 2
+        gain = shorter
+    return length

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import operator
 import re
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from online_eb.batch.draws import Draws
 from online_eb.batch.table import Table, as_table
 from online_eb.errors import InputError
 from online_eb.limits import MAX_RANGE_END
-from online_eb.mixing.distribution import interval_levels
+from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.records.ranges import codes_in, ends, from_code
 from online_eb.records.snapshot import Snapshot
@@ -91,9 +92,12 @@ class Unseen:
     @property
     def verdict(self) -> str:
         """The result as sentences."""
+        interval = f"{self.low:,.0f} to {self.high:,.0f}, unless very many have rates near zero"
+        if math.isnan(self.low):
+            interval = "by the learner alone; the report has an interval"
         return (
             f"Beside the {self.seen:,} units seen, about {self.estimate:,.0f} had no event "
-            f"({self.low:,.0f} to {self.high:,.0f}, unless very many have rates near zero). "
+            f"({interval}). "
             f"The data alone put it at about {self.at_least:,.0f} or more, and set no upper limit."
         )
 
@@ -164,10 +168,21 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
     ]
     quantiles = np.quantile(numbers, interval_levels(level), axis=1)
     low, high = float(quantiles.min()), float(quantiles.max())
+    return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, _chao(snapshot))
+
+
+def unseen_under(prior: MixingDistribution, snapshot: Snapshot) -> Unseen:
+    """From one G, with no sampler. So there is no interval, and its ends are NaN."""
+    _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
+    seen = -np.expm1(prior.log_pmf(np.zeros(prior.coordinate_shape), exposures))
+    estimate = float(sizes @ (1 / np.maximum(seen, 1e-15) - 1))
+    return Unseen(snapshot.n, estimate, math.nan, math.nan, _chao(snapshot))
+
+
+def _chao(snapshot: Snapshot) -> float:
     events = snapshot.records.counts.sum(axis=1)
     once, twice = (float(snapshot.frequencies[events == k].sum()) for k in (1, 2))
-    bound = once * max(once - 1, 0) / (2 * (twice + 1))
-    return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, bound)
+    return once * max(once - 1, 0) / (2 * (twice + 1))
 
 
 def _rows(snapshot: Snapshot, chosen: Mask) -> Table:

@@ -38,6 +38,12 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
+def side_by_side(*works: Callable[[], object], rounds: int = 3) -> list[float]:
+    """The best time of each. They take turns, so that a slow spell of the machine hits them all."""
+    times = [[seconds(work, 1) for work in works] for _ in range(rounds)]
+    return list(map(min, zip(*times, strict=True)))
+
+
 def process(*command: object, **environment: str) -> Cost:
     """The wall time and the peak resident memory of one run."""
     line = [sys.executable, "-c", _LAUNCHER, *map(str, command)]

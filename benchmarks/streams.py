@@ -8,15 +8,17 @@ import json
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import fastavro
+import numpy as np
 import pyarrow.csv
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, Message, Producer, TopicPartition
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from files import rows
-from measure import online_eb, seconds
+from measure import online_eb, seconds, side_by_side
 from river import stream as river_stream
 
 from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
@@ -27,39 +29,95 @@ from registries import RegistryServer
 
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
+NEVER = 2**53
 STATES = (f"state-{k}" for k in itertools.count())
 
 
-def bare_consume(broker: Broker, topic: str, n: int) -> None:
-    """The fastest settings that were found; it does not even look at the messages."""
+def bare_consume(
+    broker: Broker, topic: str, n: int, handle: Callable[[list[Message]], object] = len
+) -> None:
+    """The fastest settings that were found; by default it does not even look at the messages."""
     consumer = Consumer(broker.config | LARGE | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
     gc.freeze()  # as the stream does; it doubles this loop's speed
     while n > 0:
         if not (messages := consumer.consume(min(n, 8192), 30)):
             raise RuntimeError(f"the broker has stopped with {n:,} messages to go")
+        handle(messages)
         n -= len(messages)
     gc.unfreeze()
     consumer.close()
 
 
-def kafka(broker: Broker, n: int) -> None:
+def filled_topic(broker: Broker, n: int) -> str:
     topic = broker.create(PARTITIONS)
     counts = rows(n)["n"].to_pylist()
     broker.send(
         topic, (b'{"id":%d,"n":%d}' % pair for pair in enumerate(counts)), range(PARTITIONS)
     )
+    return topic
+
+
+def kafka(broker: Broker, n: int) -> None:
+    topic = filled_topic(broker, n)
 
     def learn(every: int | None) -> None:
         model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
         if stream(broker.url(topic), model, next(STATES), kafka_config=LARGE).n != n:
             raise RuntimeError("records were lost")
 
-    bare = seconds(lambda: bare_consume(broker, topic, n), 3)
-    checked, unchecked = seconds(lambda: learn(None), 2), seconds(lambda: learn(2**53), 2)
+    bare, checked, unchecked = side_by_side(
+        lambda: bare_consume(broker, topic, n), lambda: learn(None), lambda: learn(NEVER)
+    )
     print(
         f"Kafka to model, {n:,} messages: {n / checked:,.0f} a second, {bare / checked:.0%} of a "
-        f"bare loop's {n / bare:,.0f} (at least 35%); with no checks {bare / unchecked:.0%}"
+        f"bare loop's {n / bare:,.0f}; with no checks {bare / unchecked:.0%}"
+    )
+    broker.delete(topic)
+
+
+def bare_relay(broker: Broker, topic: str, output: str, n: int) -> None:
+    """It sends each message on as it came, with the guarantees that the stream's producer has."""
+    settings = {"enable.idempotence": True, "linger.ms": 20, "delivery.report.only.error": True}
+    producer = Producer(broker.config | settings)
+
+    def send(messages: list[Message]) -> None:
+        for message in messages:
+            try:
+                producer.produce(output, message.value())
+            except BufferError:
+                producer.flush()
+                producer.produce(output, message.value())
+        producer.poll(0)
+
+    bare_consume(broker, topic, n, send)
+    producer.flush()
+
+
+def relay(broker: Broker, n: int) -> None:
+    topic = filled_topic(broker, n)
+
+    def timed(work: Callable[[str], object]) -> float:
+        output = broker.create(PARTITIONS)
+        time = seconds(lambda: work(output), 1)
+        broker.delete(output)
+        return time
+
+    def ours(output: str, every: int | None) -> None:
+        model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
+        stream(
+            broker.url(topic), model, next(STATES), output=broker.url(output), kafka_config=LARGE
+        )
+
+    works = [
+        lambda output: bare_relay(broker, topic, output, n),
+        lambda output: ours(output, None),
+        lambda output: ours(output, NEVER),
+    ]
+    bare, checked, unchecked = np.min([list(map(timed, works)) for _ in range(3)], axis=0)
+    print(
+        f"Kafka to Kafka, {n:,} messages: {n / checked:,.0f} a second, {bare / checked:.0%} of a "
+        f"bare loop's {n / bare:,.0f}; with no checks {bare / unchecked:.0%}"
     )
     broker.delete(topic)
 
@@ -79,7 +137,7 @@ def avro(broker: Broker, n: int) -> None:
 
     def learn(**options: object) -> None:
         source = open_source(broker.url(topic), kafka_config=LARGE, **options)
-        if stream(source, MergingMonitor(NewtonPoissonEB("n"), every=2**53), next(STATES)).n != n:
+        if stream(source, MergingMonitor(NewtonPoissonEB("n"), every=NEVER), next(STATES)).n != n:
             raise RuntimeError("records were lost")
 
     topic = broker.create(PARTITIONS)
@@ -98,7 +156,7 @@ def avro(broker: Broker, n: int) -> None:
 
 def river_loop(path: str) -> None:
     """The same job: score each row with an interval, write it, learn it, and keep a monitor."""
-    model = MergingMonitor(NewtonPoissonEB("n"), every=2**53)
+    model = MergingMonitor(NewtonPoissonEB("n"), every=NEVER)
     with open("river.csv", "w", newline="") as file:
         writer = csv.writer(file)
         for x, _ in river_stream.iter_csv(path, converters={"n": int}):

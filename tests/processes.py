@@ -48,7 +48,7 @@ def done(state):
     """How many rows the newest checkpoint accounts for."""
     try:
         model = load(state)
-    except (StateError, FileNotFoundError):
+    except (StateError, OSError):
         return -1
     return model.n + model.n_skipped
 

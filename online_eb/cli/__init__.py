@@ -18,6 +18,8 @@ from online_eb.messages import ignoring_alarms, log, naming_flags, printable
 
 __all__ = ["main"]
 
+_OBJECTS_PER_COLLECTION = 50_000  # compiling and reading JSON make many that die young
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
@@ -25,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         commands = _commands()
         with naming_flags(), _messages(stamped=arguments.command == "stream"):
-            getattr(commands, arguments.command)(arguments)
+            getattr(commands, arguments.command.replace("-", "_"))(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes on exit
@@ -47,8 +49,10 @@ def _commands() -> ModuleType:
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
         gc.disable()  # imports make many objects and no garbage
         importlib.import_module(name)
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
         gc.enable()
-        atexit.register(gc.freeze)  # nor need they be searched on the way out
+        atexit.register(gc.freeze)  # nor need later objects be searched on the way out
     return sys.modules[name]
 
 

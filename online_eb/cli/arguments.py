@@ -254,6 +254,10 @@ def _merge(command: Parser) -> None:
     _add_no_check(command)
 
 
+def _nothing(command: Parser) -> None:
+    """For a command with no arguments."""
+
+
 _COMMANDS = {
     "demo": ("learn from bundled real data and check on the next year", _demo),
     "fit": ("learn from files, then score every row", _fit),
@@ -264,6 +268,7 @@ _COMMANDS = {
     "total": ("sum rates and next counts over units", _total),
     "report": ("write the HTML report", _report),
     "merge": ("make one model from several states", _merge),
+    "warm-up": ("compile everything now, so that no later run has to", _nothing),
 }
 
 

@@ -18,7 +18,8 @@ from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
-from online_eb.jobs import handover, merging, streaming, unit_tables
+from online_eb.jobs import handover, merging, streaming, unit_tables, warming
+from online_eb.jobs.compiling import compiling_the_sampler
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files import output_path
 from online_eb.jobs.fitting import fit_files
@@ -45,7 +46,7 @@ def fit(args: Namespace) -> None:
     check_targets([*args.files, *filter(None, [args.roster])], output, args.model, args.report)
     _check_rules(args.total)
     context = ReadContext(ReadOptions(**_read_options(args)))
-    with rereadable(args.files) as files:
+    with compiling_the_sampler(not args.no_check), rereadable(args.files) as files:
         taken = _given(
             args.exposure, args.by, args.frequency, args.unit, args.time, *_covariates(args)
         )
@@ -262,6 +263,11 @@ def demo(args: Namespace) -> None:
         monitor, errors = demo_job.run(check=not args.no_check)
         printing.print_demo(monitor, errors)
     _write(page_for(monitor, monitor.provenance, [], not args.no_check), target)
+
+
+def warm_up(args: Namespace) -> None:
+    log.info("Compiling every kernel, which takes a minute or two the first time.")
+    log.info(f"The compiled kernels are in {warming.warm_up()}.")
 
 
 def _named_counts(args: Namespace) -> Sequence[str] | None:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from online_eb.batch.totals import Total
+from online_eb.batch.totals import Total, Unseen, unseen_under
 from online_eb.messages import printable
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
@@ -76,14 +77,15 @@ def print_model(saved: Saved, per: float, as_json: bool) -> None:
     }
     summary |= {name: value for name, value in optional.items() if value is not None}
     checks = monitor.checks.finished() if monitor else []
-    unseen = monitor.unseen() if monitor and learner.truncated and monitor.snapshot.n else None
+    unseen = _unseen(monitor) if monitor and learner.truncated else None
     notes = monitor.notes() if monitor else []
     if as_json:
         summary["notes"] = notes
         if adjuster and adjuster.coefficients:
             summary["coefficients"] = adjuster.coefficient_table()
         if unseen:
-            summary["unseen"] = dataclasses.asdict(unseen)
+            fields = dataclasses.asdict(unseen).items()
+            summary["unseen"] = {k: None if math.isnan(value) else value for k, value in fields}
         summary["checks"] = list(map(dataclasses.asdict, checks))
         print(json.dumps(summary))
         return
@@ -150,6 +152,15 @@ def print_stream_demo(monitor: MergingMonitor, alerts: list[dict[str, Any]]) -> 
     for row in monitor.table().sort_by([("rate", "descending")])[:5].to_pylist():
         interval = f"{row['rate_low']:.2f} to {row['rate_high']:.2f}"
         print(f"{row['dest']:<11} {row['rate']:>34.2f}   {interval}")
+
+
+def _unseen(monitor: MergingMonitor) -> Unseen | None:
+    """What `fit` found, if no record has come since. Otherwise, what the learner's G says."""
+    snapshot = monitor.recent.pooled()
+    saved = monitor.provenance.unseen
+    if saved is not None and saved.seen == snapshot.n:
+        return saved
+    return unseen_under(monitor.learner.prior, snapshot) if snapshot.n else None
 
 
 def _say(line: str) -> None:

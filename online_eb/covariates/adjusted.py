@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from online_eb.covariates.baseline import INTERCEPT, Coefficients, adjusted, checked_coefficients
+from online_eb.covariates.baseline import (
+    INTERCEPT,
+    Coefficients,
+    adjusted,
+    adjusted_exposure,
+    baseline_of,
+    checked_coefficients,
+)
 from online_eb.covariates.columns import Covariates, NativeCovariates, Sample
 from online_eb.covariates.regression import Passes, fit_regression
 from online_eb.errors import InputError
@@ -96,9 +104,11 @@ class CovariateAdjusted(SavedWrapper):
 
     @property
     def schema(self) -> Schema:  # type: ignore[override]
-        own = self.model.schema
-        exposure = None if own.exposure == BASELINE_ALONE else own.exposure
-        return dataclasses.replace(own, exposure=exposure, covariates=tuple(self.covariates))
+        return _schema_for(self.model.schema, tuple(self.covariates))
+
+    @property
+    def _reader(self) -> NativeReader:
+        return _reader_for(self.model.schema, tuple(self.covariates))
 
     # The coefficients
 
@@ -156,18 +166,15 @@ class CovariateAdjusted(SavedWrapper):
 
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         try:
-            count, exposure, label = NativeReader(self.schema).read_one(x)
+            count, exposure, label = self._reader.read_one(x)
         except InvalidRecordError as error:
             self.learner.skip(error)
             return None
-        exposures = self._with_baseline((count, exposure, label), x).exposures
-        assert exposures is not None
-        return count, float(exposures[0]), label
+        return count, adjusted_exposure(exposure, self.baseline_one(x)), label
 
     def admit_many(self, X: Any) -> Records:
         self.known_coefficients()
-        reader = NativeReader(self.schema)
-        checked = reader.read_many(X)
+        checked = self._reader.read_many(X)
         covariates = NativeCovariates(self._covariates_in(X), checked.valid)
         return self.adjust(self.learner.admit_checked(checked), covariates)
 
@@ -175,20 +182,29 @@ class CovariateAdjusted(SavedWrapper):
 
     def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> float:
         """The posterior mean rate, per unit of exposure."""
-        return float(self.score_records(self._read_to_score(x), MEAN_ONLY)[0, 0, 0])
+        record, baseline = self._read_to_score(x)
+        return baseline * self.learner.posterior_mean(record)
 
     def baseline_one(self, x: dict[Any, Any]) -> float:
         """The rate that the covariates alone give. `x` needs no count."""
-        baselines = self._with_baseline((0.0, 0.0, None), x).baselines
-        assert baselines is not None
-        return float(baselines[0])
+        return baseline_of(x, self.known_coefficients(), self.covariates)
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
         """The distribution of this unit's rate."""
-        record = self._read_to_score(x)
-        assert record.baselines is not None
-        (factor,) = self.learner.posteriors(record)
-        return factor.scaled(float(record.baselines[0]))
+        record, baseline = self._read_to_score(x)
+        (factor,) = self.learner.posteriors(from_record(record, self.learner.by is not None))
+        return factor.scaled(baseline)
+
+    def score_one(
+        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
+    ) -> dict[str, float]:
+        """One row of `score_many`, as a dict."""
+        readouts = readouts_for(level, above)._replace(baseline=True)
+        record, baseline = self._read_to_score(x)
+        records = from_record(record, self.learner.by is not None)
+        records = dataclasses.replace(records, baselines=np.array([baseline]))
+        scores = self.score_records(records, readouts)
+        return dict(zip(readouts.names, scores.ravel().tolist(), strict=True))
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
         """The distribution of this unit's next count, by default at its own exposure."""
@@ -223,27 +239,25 @@ class CovariateAdjusted(SavedWrapper):
         return scores
 
     def _read_many(self, X: Any) -> tuple[Records, Mask, dict[str, Any]]:
-        records, valid, _ = self.learner.unless_refused(NativeReader(self.schema).read_many(X))
+        records, valid, _ = self.learner.unless_refused(self._reader.read_many(X))
         return records, valid, self._covariates_in(X)
 
     def _covariates_in(self, X: Any) -> dict[str, Any]:
-        return NativeReader(self.schema).read_columns(X, self.covariates)
+        return self._reader.read_columns(X, self.covariates)
 
     def _read_or_blank(self, x: dict[Any, Any]) -> Record:
         try:
-            return NativeReader(self.schema).read_one(x)
+            return self._reader.read_one(x)
         except InvalidRecordError:
             if self.learner.invalid == "raise":
                 raise
             return 0.0, 0.0, None
 
-    def _read_to_score(self, x: dict[Any, Any]) -> Records:
-        return self._with_baseline(self._read_or_blank(x), x)
-
-    def _with_baseline(self, record: Record, x: dict[Any, Any]) -> Records:
-        columns = {name: [x.get(name)] for name in self.covariates}
-        covariates = NativeCovariates(columns, np.ones(1, bool))
-        return self.adjust(from_record(record, self.learner.by is not None), covariates)
+    def _read_to_score(self, x: dict[Any, Any]) -> tuple[Record, float]:
+        """The record as the model inside takes it, and its baseline."""
+        count, exposure, label = self._read_or_blank(x)
+        baseline = self.baseline_one(x)
+        return (count, adjusted_exposure(exposure, baseline), label), baseline
 
     # Saving and copying
 
@@ -263,6 +277,16 @@ class CovariateAdjusted(SavedWrapper):
             "errors": _as_pairs(self.errors),
         }
         return {"covariates": section}
+
+
+def _schema_for(inner: Schema, covariates: tuple[str, ...]) -> Schema:
+    exposure = None if inner.exposure == BASELINE_ALONE else inner.exposure
+    return dataclasses.replace(inner, exposure=exposure, covariates=covariates)
+
+
+@functools.lru_cache(16)
+def _reader_for(inner: Schema, covariates: tuple[str, ...]) -> NativeReader:
+    return NativeReader(_schema_for(inner, covariates))
 
 
 def _as_pairs(terms: Coefficients) -> list[list[Any]]:

@@ -53,9 +53,28 @@ def adjusted(
 ) -> Records:
     """The records with their baselines, by which their exposures are multiplied."""
     baselines = np.exp(log_baselines(coefficients, names, covariates, len(records)))
-    own = np.ones(len(records)) if records.exposures is None else records.exposures
+    own = records.exposures_or_ones
     exposures = np.where(own > 0, np.clip(own * baselines, MIN_EXPOSURE, MAX_EXPOSURE), 0.0)
     return dataclasses.replace(records, exposures=exposures, baselines=baselines)
+
+
+def baseline_of(x: Mapping[Any, Any], coefficients: Coefficients, names: Sequence[str]) -> float:
+    """That of one record, with the very bits that `adjusted` gives and a tenth of its time."""
+    total = coefficients[INTERCEPT]
+    for name in names:
+        term = coefficients[name]
+        if isinstance(term, dict):
+            total += term.get(group_label(x.get(name)) or MISSING, 0.0)
+        elif (number := as_number(x.get(name))) is not None and math.isfinite(number):
+            total += term * number
+        else:
+            total += coefficients.get(if_missing(name), 0.0)
+    return float(np.exp(min(max(total, -FARTHEST), FARTHEST)))
+
+
+def adjusted_exposure(exposure: float, baseline: float) -> float:
+    """That of one record."""
+    return min(max(exposure * baseline, MIN_EXPOSURE), MAX_EXPOSURE) if exposure > 0 else 0.0
 
 
 def checked_coefficients(given: Mapping[str, Any], names: Sequence[str]) -> Coefficients:

@@ -82,7 +82,7 @@ class Curvature:
         for row, term in enumerate(terms, 1):
             places[row], values[row] = term.entries(covariates)
         logs = np.clip((parameters[places] * values).sum(axis=0), -FARTHEST, FARTHEST)
-        means = np.exp(logs) * (1.0 if records.exposures is None else records.exposures)
+        means = np.exp(logs) * records.exposures_or_ones
         counts = records.counts[:, 0]
         variances = np.zeros(len(records))  # of a censored count, within its range
         if any_censored(counts):

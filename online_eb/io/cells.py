@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import functools
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -146,6 +147,14 @@ class JsonCells(Cells):
     def names(self) -> list[str]:  # type: ignore[override]
         return list(dict.fromkeys(itertools.chain.from_iterable(self._objects)))
 
+    @functools.cached_property
+    def as_json(self) -> pa.Array:
+        """Each row as compact JSON, in bytes."""
+        try:
+            return pa.array(list(map(orjson.dumps, self._objects)), pa.binary())
+        except TypeError:  # integers past 64 bits
+            return pa.array(map(json_bytes, self._objects), pa.binary())
+
     def column(self, name: str) -> pa.Array | None:
         values = self._values(name)
         column = _typed(values)
@@ -200,7 +209,7 @@ class JsonCells(Cells):
 
     def _values(self, name: str) -> list[Any]:
         try:
-            return [record[name] for record in self._objects]
+            return list(map(operator.itemgetter(name), self._objects))
         except KeyError:
             return [_at(record, name, None) for record in self._objects]
 

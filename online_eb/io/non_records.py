@@ -175,6 +175,8 @@ class NonRecords:
 
     def _possible_totals(self, rows: RowShapes, labels: Ints) -> Mask:
         """Blanks are common, so they count only from the first sign that this file has totals."""
+        if not labels.any():
+            return np.zeros(len(labels), bool)
         counts = np.nan_to_num(rows.counts)
         is_sum = (counts >= TELLING_SUM) & (2 * counts == self.progress.sums[0] + counts.cumsum())
         signs = np.logical_or.accumulate(is_sum | (labels > Label.GAP))

@@ -45,7 +45,7 @@ def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """Any column as strings."""
     column = _flat(column)
     if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
-        encoded = column.dictionary_encode()  # like counts have like rates, and printing is slow
+        encoded = column.dictionary_encode()  # printing is slow
         return encoded.dictionary.cast(pa.string()).take(encoded.indices)
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         return _moments(column)

@@ -1,4 +1,4 @@
-"""On a first run, compiling the sampler on one core while the learner takes another."""
+"""Compiling the sampler on one core while the learner's kernels take another."""
 
 from __future__ import annotations
 
@@ -7,28 +7,50 @@ import subprocess
 import sys
 from collections.abc import Iterator
 
-from online_eb.newton.tables import likelihood_row
+from online_eb.batch import histogram
+from online_eb.numerics import cache
+from online_eb.numerics.cpus import usable_cpus
+from online_eb.numerics.jit import Extras
 
 # numba compiles under one lock, so this takes a process. It hands over through the disk cache.
 _SCRIPT = """
+import gc
+gc.disable()
 from online_eb.batch import DirichletProcessEB
-DirichletProcessEB(iterations=20, burn_in=0).fit([0, 1])
+DirichletProcessEB(iterations=20, burn_in=0, truncated={truncated}).sample([1, 2])
 """
+
+_helpers: dict[Extras, subprocess.Popen[bytes]] = {}
 
 
 @contextlib.contextmanager
-def compiling_the_sampler(wanted: bool) -> Iterator[None]:
-    """Call it once a learner exists: whether its first kernel was cached tells of the rest."""
-    stats = likelihood_row.stats  # type: ignore[attr-defined]
-    if not (wanted and stats.cache_path and stats.cache_misses):
+def compiling_the_sampler(wanted: bool, extras: Extras = None) -> Iterator[None]:
+    """On a first run, have the sampler compiled by the end of the block.
+
+    It can start before the records show whether `extras` are needed. A block within takes over.
+    """
+    if wanted and extras not in _helpers and _can_gain():
+        _end_helpers(kill=True)
+        line = [sys.executable, "-P", "-c", _SCRIPT.format(truncated=bool(extras))]
+        quiet = subprocess.DEVNULL
+        _helpers[extras] = subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet)
+    try:
         yield
-        return
-    stats.cache_misses.clear()
-    quiet = subprocess.DEVNULL
-    line = [sys.executable, "-P", "-c", _SCRIPT]
-    with subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet) as helper:
-        try:
-            yield
-        except BaseException:
+    except BaseException:
+        _end_helpers(kill=True)
+        raise
+    _end_helpers(kill=False)
+
+
+def _can_gain() -> bool:
+    if usable_cpus() < 2 or not cache.is_lasting(cache.cache_folder()):
+        return False
+    return bool(_helpers) or not cache.is_cached(histogram.__name__)
+
+
+def _end_helpers(kill: bool) -> None:
+    while _helpers:
+        _, helper = _helpers.popitem()
+        if kill:
             helper.kill()
-            raise
+        helper.wait()

@@ -72,16 +72,17 @@ class FileJob:
         self.provenance.scoring = scoring.settings
         if scoring.fdr is None:
             return scoring
-        task = functools.partial(passes.bin_probabilities, model, scoring)
+        task = functools.partial(passes.bin_probabilities, model, scoring, self._bytes)
         histograms = functools.reduce(operator.add, self._map(task, "ranking"))
         scoring, self.provenance.scoring = scoring.with_cutoffs(histograms)
         return scoring
 
-    def score(self, scorer: Scorer, output: Address | None) -> None:
+    def score(self, model: RateModel, scoring: Scoring, rank: bool, output: Address | None) -> None:
         """Write every row with its scores, which are empty where the row is not valid.
 
-        With no output, the rows are scored for the sake of their statistics alone.
+        With `rank` the top units are kept too, and there need be no output.
         """
+        scorer = Scorer(model, scoring, rank, self._bytes)
         stats = RowStats()
         if output is None:
             self._score_here(scorer, None, stats)
@@ -112,6 +113,10 @@ class FileJob:
                 stats.add(found)
                 writer.append(part)
                 release(part)
+
+    @functools.cached_property
+    def _bytes(self) -> int:
+        return sum(path.stat().st_size for path in {split.path for split in self._splits})
 
     @property
     def _names(self) -> str:

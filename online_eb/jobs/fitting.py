@@ -7,12 +7,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from online_eb.batch.histogram import extras_for
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.jobs import unit_tables
 from online_eb.jobs.compiling import compiling_the_sampler
 from online_eb.jobs.files import FileJob, as_list, open_job, output_path
-from online_eb.jobs.passes import Scorer
 from online_eb.jobs.rosters import Roster
 from online_eb.jobs.runners import progress_bar
 from online_eb.jobs.scores import Scoring
@@ -22,6 +22,7 @@ from online_eb.messages import Notes, option, tracking, warn_of_skipped
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
 from online_eb.newton.readouts import MEAN_ONLY
+from online_eb.records.builder import SnapshotBuilder
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage.stores import Address
@@ -97,8 +98,8 @@ def fit_files(
                 adjuster.errors = model.adjuster.errors
             job.adjust_by(adjuster.known_coefficients())
         if monitor.tracker is None:
-            found = job.scan(functools.partial(Snapshot.for_schema, schema))
-            fit_snapshot(monitor, found.summary, check)
+            found = job.scan(functools.partial(SnapshotBuilder, Snapshot.for_schema(schema)))
+            fit_snapshot(monitor, found.summary.snapshot, check)
             scoring = job.with_cutoffs(monitor.model, scoring)
         else:
             _fit_units(job, monitor, listing, context.notes, check)
@@ -107,12 +108,14 @@ def fit_files(
         monitor.count_skipped(stats.unused)
         warn_of_skipped(stats.empty + stats.invalid, stats.rows)
         if save_to is not None:
+            if monitor.learner.truncated and check:  # so that `show` needs no sampler
+                monitor.provenance.unseen = monitor.unseen(level)
             monitor.save(save_to)
         if monitor.tracker is not None:
             if output is not None:
                 unit_tables.write_units(monitor.tracker, scoring, output)
         elif output is not None or top_units:
-            job.score(Scorer(monitor.model, scoring, top_units), output)
+            job.score(monitor.model, scoring, top_units, output)
     return monitor
 
 
@@ -170,7 +173,8 @@ def monitored(model: RateModel, background: bool = False) -> MergingMonitor:
 
 def fit_snapshot(monitor: MergingMonitor, snapshot: Snapshot, check: bool) -> None:
     """Teach a new monitor a frequency table, in which the order of the rows is gone."""
-    with compiling_the_sampler(check), progress_bar("learning", snapshot.n) as bar:
+    extras = monitor.schema.truncated or extras_for(snapshot.records.counts, snapshot.frequencies)
+    with compiling_the_sampler(check, extras), progress_bar("learning", snapshot.n) as bar:
         monitor.learn_snapshot(snapshot, bar.update)
         monitor.score_records(snapshot.records[:1], MEAN_ONLY)  # compiles while the sampler does
     if check:

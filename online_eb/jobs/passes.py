@@ -24,18 +24,20 @@ from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.adjusting import sample_of
 from online_eb.jobs.inputs import FileSplit, Input
+from online_eb.jobs.interpolation import Interpolator, is_worthwhile
 from online_eb.jobs.parts import new_part
 from online_eb.jobs.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
 from online_eb.newton.interface import Progress, RateModel
+from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.records import Records
 from online_eb.storage.stores import Location
 
 
 class Summary(Protocol):
-    """All that is kept of some records, such as a `Snapshot`. It may change itself in place."""
+    """All that is kept of some records, such as a `SnapshotBuilder`. It may change in place."""
 
     @property
     def n(self) -> int: ...
@@ -113,15 +115,30 @@ def columns(source: Input, split: FileSplit, progress: Progress) -> pa.Schema:
 
 
 def bin_probabilities(
-    model: RateModel, scoring: Scoring, source: Input, split: FileSplit, progress: Progress
+    model: RateModel,
+    scoring: Scoring,
+    input_bytes: int,
+    source: Input,
+    split: FileSplit,
+    progress: Progress,
 ) -> Floats:
     """A histogram of the units' `prob_above`, shaped (counts, bins)."""
     histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
+    # Interpolated chances must be those of the scoring pass, which depend on its other read-outs.
+    is_interpolated = is_worthwhile(model, scoring.readouts, input_bytes)
+    readouts = scoring.readouts if is_interpolated else scoring.chances_alone
+    score = _scorer_of(model, readouts, input_bytes)
     for batch in source.batches(split, progress):
-        histogram += scoring.binned(
-            functools.partial(model.score_records, batch.records), batch.frequencies
-        )
+        histogram += scoring.binned(score(batch.records), batch.frequencies)
     return histogram
+
+
+def _scorer_of(
+    model: RateModel, readouts: Readouts, input_bytes: int
+) -> Callable[[Records], Floats]:
+    if is_worthwhile(model, readouts, input_bytes):
+        return Interpolator(model, readouts).score
+    return functools.partial(model.score_records, readouts=readouts)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,6 +148,11 @@ class Scorer:
     model: RateModel
     scoring: Scoring
     rank: bool
+    input_bytes: int
+
+    @functools.cached_property
+    def _score(self) -> Callable[[Records], Floats]:
+        return _scorer_of(self.model, self.scoring.readouts, self.input_bytes)
 
     def to_writer(
         self, writer: Writer | None, source: Input, split: FileSplit, progress: Progress
@@ -140,7 +162,7 @@ class Scorer:
         writing: Future[None] | None = None
         with ThreadPoolExecutor(1) as thread:
             for batch in source.batches(split, progress):
-                scores = self.model.score_records(batch.records, self.scoring.readouts)
+                scores = self._score(batch.records)
                 scored = Scored(batch.cells, self.scoring.columns(self.model, scores, batch.valid))
                 _count_rows(stats, batch)
                 if self.rank:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.jobs.files import open_job
-from online_eb.jobs.passes import Scorer
 from online_eb.jobs.scores import Scoring
 from online_eb.monitoring.provenance import Provenance
 from online_eb.newton.interface import RateModel
@@ -31,5 +30,5 @@ def predict_files(
     with open_job(files, schema, ReadContext(options), skip_invalid, workers, scheduler) as job:
         if model.adjuster is not None:
             job.adjust_by(model.adjuster.known_coefficients())
-        job.score(Scorer(model, job.with_cutoffs(model, scoring), rank=output is None), output)
+        job.score(model, job.with_cutoffs(model, scoring), rank=output is None, output=output)
     return job.provenance

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -53,6 +52,11 @@ class Scoring:
         return readouts._replace(forecasts=self.forecasts, baseline=self.baseline)
 
     @property
+    def chances_alone(self) -> Readouts:
+        """What it takes to find the units to flag."""
+        return Readouts(thresholds=self.readouts.thresholds)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What is saved with the model."""
         settings = {"level": self.level, "above": self.above}
@@ -79,9 +83,9 @@ class Scoring:
         saved = self.settings | {"fdr": self.fdr, "cutoffs": cutoffs, "flagged": flagged}
         return dataclasses.replace(self, cutoffs=tuple(cutoffs)), saved
 
-    def binned(self, scores: Callable[[Readouts], Floats], units: Ints | None = None) -> Floats:
-        """A histogram of `prob_above`, shaped (counts, bins). A row may stand for many units."""
-        chances = scores(Readouts(thresholds=self.readouts.thresholds))[:, :, -1]
+    def binned(self, scores: Floats, units: Ints | None = None) -> Floats:
+        """A histogram of the last read-out, shaped (counts, bins). A row may be many units."""
+        chances = scores[:, :, -1]
         return np.array(
             [
                 np.bincount(probability_bins(column), units, PROBABILITY_BINS + 1)

@@ -193,6 +193,7 @@ class StreamJob:
     def __post_init__(self) -> None:
         self._position: Position | None = self.source.position
         self._checks = self.monitor.checks.finished()
+        self._units = None if self.monitor.tracker is None else self.monitor.tracker.fleet
         self._saved = self._progress
         self._saved_at = time.monotonic()
         self._saving_took = 0.0
@@ -248,7 +249,7 @@ class StreamJob:
             checkpoint_age=time.monotonic() - self._saved_at,
             lag=self.source.lag(self._position),
             checks=self._checks,
-            units=None if self.monitor.tracker is None else self.monitor.tracker.n_units,
+            units=None if self._units is None else len(self._units.table),
             **{name: value for stage in self.stages for name, value in stage.figures.items()},
         )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,7 +26,7 @@ def with_cutoffs(tracker: UnitTracker, scoring: Scoring) -> tuple[Scoring, dict[
         return scoring, scoring.settings
     fleet = tracker.fleet
     histograms = [
-        scoring.binned(functools.partial(fleet.rates, fleet.sums(block)))
+        scoring.binned(fleet.rates(fleet.sums(block), scoring.chances_alone))
         for block in fleet.table.blocks()
     ]
     return scoring.with_cutoffs(np.sum(histograms, axis=0))

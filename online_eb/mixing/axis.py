@@ -33,7 +33,7 @@ _SPACINGS = {
 }
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)  # not frozen, which would treble the time to make one
 class Axis:
     """Gamma components (see `likelihood`). A point's `blur` is the sd that smooths quantiles."""
 

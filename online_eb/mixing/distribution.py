@@ -82,6 +82,15 @@ class MixingDistribution:
         return self
 
     @classmethod
+    def from_parts(cls, parts: Floats) -> MixingDistribution:
+        """Build from the rows that `quantiles.read_out` takes, whose weights sum to one."""
+        self = cls.__new__(cls)
+        self.masses = parts[quantiles.WEIGHT]
+        self.axes = (Axis(parts[quantiles.MEAN], parts[quantiles.SCALE], parts[quantiles.BLUR]),)
+        self.parts = parts
+        return self
+
+    @classmethod
     def gamma(cls, shape: float, rate: float) -> MixingDistribution:
         """One gamma distribution."""
         if not (_non_negative(shape, "shape") >= 0 and _non_negative(rate, "rate") > 0):
@@ -141,7 +150,7 @@ class MixingDistribution:
         """The mean rate."""
         if self.dim > 1:
             return np.array([marginal.mean for marginal in self._marginals])
-        return float(self.masses @ self.axes[0].means)
+        return float(self.masses.dot(self.axes[0].means))
 
     @property
     def std(self) -> Any:
@@ -161,8 +170,9 @@ class MixingDistribution:
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
         """The central interval that holds `level` of the mass."""
-        ends = self._read_out((2,), levels=interval_levels(level))
-        return tuple(ends.tolist() if self.dim == 1 else ends)
+        if self.dim == 1:
+            return tuple(_read_out(self, interval_levels(level), _NOTHING).tolist())
+        return tuple(self._read_out((2,), levels=interval_levels(level)))
 
     def prob_above(self, threshold: ArrayLike) -> Any:
         """P(rate > threshold)."""
@@ -281,6 +291,12 @@ class MixingDistribution:
 
     _from_state = from_state  # pickles of format version 1 call it by this name
 
+    @functools.cached_property
+    def parts(self) -> Floats:
+        """In one dimension, the components in the rows that `quantiles.read_out` takes."""
+        (axis,) = self.axes
+        return np.array([self.masses, axis.means, axis.scales, axis.blurs])
+
     @property
     def _marginals(self) -> list[MixingDistribution]:
         return [self] if self.dim == 1 else self._several_marginals
@@ -369,8 +385,14 @@ class MixingDistribution:
 
 def interval_levels(level: float) -> Floats:
     """The quantile levels at the ends of a central interval."""
-    if as_number(level) is None or not 0 < level <= 0.999999:
+    is_number = type(level) is float or as_number(level) is not None
+    if not (is_number and 0 < level <= 0.999999):
         raise InputError(f"an interval's level must be above 0 and below 1, not {level!r}")
+    return _ends(float(level))
+
+
+@functools.lru_cache(16)
+def _ends(level: float) -> Floats:
     return np.array([(1 - level) / 2, (1 + level) / 2])
 
 
@@ -401,10 +423,9 @@ def _given_range(axis: Axis, masses: Floats, code: float, exposure: float) -> Mi
 
 def _read_out(marginal: MixingDistribution, levels: Floats, thresholds: Floats) -> Floats:
     """The quantiles at `levels`, and then the probabilities above `thresholds`."""
-    (axis,) = marginal.axes
-    parts = np.array([marginal.masses, axis.means, axis.scales, axis.blurs])
+    parts = marginal.parts
     out = np.empty(len(levels) + len(thresholds))
-    quantiles.read_out(parts, len(axis), levels, thresholds, np.empty_like(parts), out)
+    quantiles.read_out(parts, parts.shape[1], levels, thresholds, np.empty(parts.shape), out)
     return out
 
 

@@ -25,7 +25,9 @@ def shortfall(prior: MixingDistribution, snapshot: Snapshot, truncated: bool) ->
             problem = Problem.of(records, truncated)
             marginal = prior.marginal(coordinate)
             ours = Mixture(marginal.axes[0], marginal.masses).times(problem.scale)
-            gaps.append(estimate(problem).score - problem.log_likelihood(ours))
+            gap = estimate(problem).score - problem.log_likelihood(ours)
+            informative = int(records.frequencies[records.exposures > 0].sum())
+            gaps.append(gap * informative / problem.n)  # binned records may count for fewer
     return max(gaps)
 
 

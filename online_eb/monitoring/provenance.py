@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, NamedTuple
 
+from online_eb.batch.totals import Unseen
+
 EXAMPLES = 15  # of the top units, the rejected rows and the alerts
 
 
@@ -69,6 +71,8 @@ class Provenance:
     """The columns of counts and of units, if the input looked like a table of frequencies."""
     alerts: list[Alert] = dataclasses.field(default_factory=list)
     """A stream's latest, the oldest first."""
+    unseen: Unseen | None = None
+    """What a sampler made of the units with no event, when truncated files were fitted."""
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
     """These quote the user's rows, so they are never saved."""
 
@@ -79,6 +83,7 @@ class Provenance:
             "scoring": self.scoring,
             "frequency_table": self.frequency_table,
             "alerts": [list(alert) for alert in self.alerts],
+            "unseen": self.unseen and dataclasses.asdict(self.unseen),
         }
 
     @classmethod
@@ -89,4 +94,5 @@ class Provenance:
             dict(document.get("scoring", {})),
             document.get("frequency_table"),
             [Alert(*alert) for alert in document.get("alerts", ())],
+            Unseen(**document["unseen"]) if document.get("unseen") else None,
         )

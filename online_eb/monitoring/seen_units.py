@@ -20,7 +20,7 @@ class SeenUnits:
 
     @property
     def n(self) -> int:
-        return self._tracker.fleet.n
+        return self._tracker.n_tracked
 
     def add_one(self, record: Record) -> None:
         """The tracker has it."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,13 @@ _NEW_TALLY = (0.0, 1.0, 1.0)  # no steps yet, and all of its mass is the pooled 
 
 
 class Groups:
-    """Gives each label a row, in order of first appearance."""
+    """Gives each label a row, in order of first appearance.
 
-    def __init__(self, cells: int) -> None:
+    It calls `on_move` when it has replaced its arrays with larger ones.
+    """
+
+    def __init__(self, cells: int, on_move: Callable[[], None]) -> None:
+        self._on_move = on_move
         self.limit = min(MAX_GROUPS, MAX_GROUP_CELLS // cells)
         self.rows: dict[str, int] = {}
         self._by_folded_case: dict[str, str] = {}
@@ -49,6 +53,7 @@ class Groups:
             tallies[: len(self.cells)] = self.tallies
             self.cells = cells
             self.tallies = tallies
+            self._on_move()
         for label in new:
             self.rows[label] = len(self.rows)
             twin = self._by_folded_case.setdefault(label.casefold(), label)

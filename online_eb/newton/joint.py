@@ -11,7 +11,6 @@ from river import base
 
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.learner import Learner, even_grid
-from online_eb.newton.readouts import MEAN_ONLY
 
 __all__ = ["JointNewtonPoissonEB"]
 
@@ -53,9 +52,10 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[
 
     def predict_one(self, x: dict[Any, Any]) -> dict[Any, float]:
         """The posterior mean of each rate."""
-        means = self.score_records(self._as_batch(self._read_to_score(x)), MEAN_ONLY)
-        return dict(zip(self.on, means.ravel().tolist(), strict=True))
+        means = self.posterior_mean(self._read_to_score(x))
+        return dict(zip(self.on, means if len(self.on) > 1 else [means], strict=True))
 
     def posterior_one(self, x: dict[Any, Any]) -> dict[str, MixingDistribution]:
         """The distribution of each rate. `prior.posterior` gives the joint one."""
-        return dict(zip(self.on, self._posteriors(x), strict=True))
+        posteriors = self.posteriors(self._as_batch(self._read_to_score(x)))
+        return dict(zip(self.on, posteriors, strict=True))

@@ -11,6 +11,9 @@ visited: contiguous *runs* along the last axis. And the factor (1 - a) is never 
 cells: the *total* by which they are divided grows instead, until `_settle` resets it.
 
 The average of the iterates is held in the same lazy way, as `offsets + lag * weights`.
+
+The steps for groups and for truncation take as long to compile as all the rest, so they are
+`extras`.
 """
 
 from __future__ import annotations
@@ -24,7 +27,7 @@ from online_eb.mixing import censoring, outlines, quantiles
 from online_eb.newton.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log_slope
-from online_eb.numerics.jit import inline, kernel, routine, summation
+from online_eb.numerics.jit import Extras, inline, kernel, routine, summation
 
 WEIGHTS, OFFSETS, SAFEGUARD = range(3)  # rows of `State.cells`
 STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `State.scalars`
@@ -400,24 +403,26 @@ def _learn(
     counts: Floats,
     e: float,
     group: int,
+    repeats: float,
     runs: int,
+    extras: Extras,
 ) -> None:
-    """One step. `runs` is zero unless the record's likelihood is in `work` already.
+    """One step, for so many equal records. `runs` is zero unless `work` has their likelihood.
 
     A truncated record also stands for the zeros that went unseen, so its step is shared between
     the two in proportion to their probability: an online EM step on the conditional likelihood.
     """
     scalars = state.scalars
     rate = max(math.pow(rule.alpha + scalars[STEPS] + 1.0, -rule.gamma), rule.least_rate)
-    odds = rate / (1.0 - rate)
+    odds = repeats * rate / (1.0 - rate)
     seen = pooled_seen = own_seen = 1.0
-    if rule.truncated:
+    if extras is not None and rule.truncated:
         seen, pooled_seen, own_seen = _step_unseen(
             tables, rule, state, work, counts, e, group, odds
         )
     if rule.truncated or not runs:
         runs = _observe(tables, work, counts, np.bool_(False), e)
-    if group >= 0:
+    if extras is not None and group >= 0:
         pooled, own = _step_group(rule, state, work, runs, group, 0.0, own_seen)
         _tune_borrowing(scalars, state.tallies[group, STEPS], pooled / pooled_seen, own / own_seen)
         state.tallies[group, STEPS] += 1.0
@@ -439,12 +444,13 @@ def run_many(
     counts: Floats,
     exposures: Floats,
     groups: Ints,
-    learn: bool,
+    repeats: Floats,
     levels: Floats,
     thresholds: Floats,
     out: Floats,
+    extras: Extras,
 ) -> None:
-    """Score each record if `out` has rows, then learn it if asked.
+    """Score each record if `out` has rows. Then, if there are `repeats`, learn it so many times.
 
     `out[i, k]` gets the posterior mean, the quantiles and the tail probabilities of rate k.
     Empty `exposures` or `groups` mean that there are none.
@@ -458,14 +464,14 @@ def run_many(
             _posterior(tables, rule, state, work, runs, group)
             for k in range(len(tables.sizes)):
                 out[i, k, 0] = _posterior_mean(tables, work, k, counts[i, k], e)
-                if out.shape[2] > 1:
+                if len(levels) or len(thresholds):
                     size = work.windows[k, 1] - work.windows[k, 0]
                     rest = out[i, k, 1:]
                     quantiles.read_out(
                         work.posterior[k], size, levels, thresholds, work.mixture, rest
                     )
-        if learn and e > 0.0:
-            _learn(tables, rule, state, work, counts[i], e, group, runs)
+        if len(repeats) and e > 0.0:
+            _learn(tables, rule, state, work, counts[i], e, group, repeats[i], runs, extras)
 
 
 @inline
@@ -509,10 +515,11 @@ def run_each(
     counts: Floats,
     exposures: Floats,
     groups: Ints,
-    learn: bool,
+    repeats: Floats,
     levels: Floats,
     thresholds: Floats,
     out: Floats,
+    extras: Extras,
     scratch: Floats,
 ) -> None:
     """`run_many` for one count that may be censored, with a row of `thresholds` for each record.
@@ -523,8 +530,8 @@ def run_each(
     for i in range(len(counts)):
         one = slice(i, i + 1)
         if counts[i, 0] >= 0:
-            record = counts[one], exposures[one], groups[one]
-            run_many(tables, rule, state, work, *record, learn, levels, thresholds[i], out[one])
+            record = counts[one], exposures[one], groups[one], repeats[one]
+            run_many(tables, rule, state, work, *record, levels, thresholds[i], out[one], extras)
             continue
         e = exposures[i] if len(exposures) else 1.0
         group = groups[i] if len(groups) else -1
@@ -534,10 +541,10 @@ def run_each(
             _posterior(tables, rule, state, work, runs, group)
             size = _range_posterior(tables, work, counts[i, 0], e, parts)
             out[i, 0, 0] = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
-            if out.shape[2] > 1:
+            if len(levels) or thresholds.shape[1]:
                 quantiles.read_out(parts, size, levels, thresholds[i], scratch[1], out[i, 0, 1:])
-        if learn and e > 0.0:
-            _learn(tables, rule, state, work, counts[i], e, group, runs)
+        if len(repeats) and e > 0.0:
+            _learn(tables, rule, state, work, counts[i], e, group, repeats[i], runs, extras)
 
 
 @kernel

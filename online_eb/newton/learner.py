@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -134,7 +134,7 @@ class Learner(RateModel):
     def prior_for(self, group: object) -> MixingDistribution:
         """One group's G. A group not yet seen has the pooled one."""
         with self.lock:
-            return self._recursion.prior(group_label(group))
+            return self._current.prior(group_label(group))
 
     @property
     def group_labels(self) -> list[str]:
@@ -145,7 +145,8 @@ class Learner(RateModel):
     @property
     def exposure_scale(self) -> float:
         """An exposure like those of the opening records, for which the grid is laid out."""
-        return self._recursion.exposure_scale
+        with self.lock:
+            return self._current.exposure_scale
 
     @property
     def is_refining(self) -> bool:
@@ -158,7 +159,24 @@ class Learner(RateModel):
         with self.lock:
             return None if self._refiner is None else self._refiner.snapshot
 
+    @property
+    def _current(self) -> Recursion:
+        """The recursion, once it has taken every step that is due. The caller holds the lock."""
+        return self._recursion if self._refiner is None else self._refiner.recursion
+
     # Learning
+
+    def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
+        """Learn one record. `y` is ignored."""
+        # This is `admit_one` and `learn_record`, whose calls would add a fifth to the time.
+        with self.lock:
+            try:
+                record = self._reader.read_one(x)
+            except InvalidRecordError as error:
+                self.skip(error)
+                return
+            self._engine.learn_one(record)
+            self.n += 1
 
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         try:
@@ -192,10 +210,11 @@ class Learner(RateModel):
             raise InputError(checked.problem)
         return checked
 
-    def count_learnt(self, records: int, groups: Iterable[str] = ()) -> None:
+    def count_learnt(self, records: int, groups: Sequence[str] = ()) -> None:
         """Hear that a wrapper has taken in records, of these groups, to `relearn` from later."""
         with self.lock:
-            self._recursion.groups.admit(groups)
+            if groups:
+                self._recursion.groups.admit(groups)
             self.n += records
 
     def within_group_limit(self, records: Records) -> Records:
@@ -228,7 +247,7 @@ class Learner(RateModel):
 
     def replace_prior(self, prior: MixingDistribution, records: int) -> None:
         with self.lock:
-            self._recursion.replace_prior(prior, self.exposure is not None, records)
+            self._engine.replace_prior(prior, self.exposure is not None, records)
 
     def relearn(self, snapshot: Snapshot) -> None:
         with self.lock:
@@ -254,7 +273,7 @@ class Learner(RateModel):
         if whole_batch or self.n_skipped >= _SUSPICIOUS_SKIPS or TEXT_ADVICE in problem:
             self._has_warned = True
             message = f"every record so far has been skipped, so nothing is learnt: {problem}"
-            warnings.warn(message, SkippedRecordsWarning, stacklevel=5)
+            warnings.warn(message, SkippedRecordsWarning, stacklevel=4)
 
     # Scoring
 
@@ -265,17 +284,35 @@ class Learner(RateModel):
 
     def score_records(self, records: Records, readouts: Readouts) -> Floats:
         with self.lock:
-            return self._recursion.score(records, readouts)
+            return self._current.score(records, readouts)
 
     def outline_records(self, records: Records) -> Floats:
         """Each posterior as a few gammas, shaped (records, rates, *`outlines.SHAPE`)."""
         with self.lock:
-            return self._recursion.outline(records)
+            return self._current.outline(records)
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The distribution of each rate, given a batch of one record."""
         with self.lock:
-            return self._recursion.posteriors(record)
+            return self._current.posteriors(record)
+
+    def posterior_mean(self, record: Record) -> Any:
+        """The estimated rate, or a list of them if there are several counts."""
+        with self.lock:
+            return self._current.posterior_mean(record)
+
+    def score_one(
+        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None
+    ) -> dict[str, float]:
+        """One row of `score_many`, as a dict."""
+        readouts = readouts_for(level, above)
+        record = self._read_to_score(x)
+        with self.lock:
+            scores = self._current.score_one(record, readouts)
+        names = readouts.names
+        if self.is_joint:
+            names = [prefix + name for prefix in self.score_prefixes for name in names]
+        return dict(zip(names, scores, strict=True))
 
     def predict_many(self, X: Any) -> Any:
         """Posterior mean rates, from the library that `X` is from."""
@@ -318,9 +355,6 @@ class Learner(RateModel):
 
     def _as_batch(self, record: Record) -> Records:
         return from_record(record, self.by is not None)
-
-    def _posteriors(self, x: dict[Any, Any]) -> list[MixingDistribution]:
-        return self.posteriors(self._as_batch(self._read_to_score(x)))
 
     # Settings
 
@@ -384,9 +418,8 @@ class Learner(RateModel):
     # Saving and copying
 
     def get_state(self) -> container.Document:
-        section = _section(self.settings, self.n, self.n_skipped, self._recursion)
-        if self._refiner is not None:
-            section["refiner"] = self._refiner.get_state()
+        refiner = {} if self._refiner is None else {"refiner": self._refiner.get_state()}
+        section = _section(self.settings, self.n, self.n_skipped, self._recursion) | refiner
         return {"model": {"kind": "joint" if self.is_joint else "newton", **section}}
 
     @classmethod

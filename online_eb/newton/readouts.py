@@ -46,9 +46,11 @@ MEAN_ONLY = Readouts()
 
 def readouts_for(level: float, above: float | None) -> Readouts:
     """An interval, and perhaps the probability of a rate above a threshold."""
-    if above is not None and (as_number(above) is None or not 0 <= above < math.inf):
+    if above is None:
+        return Readouts(interval_levels(level))
+    if as_number(above) is None or not 0 <= above < math.inf:
         raise InputError(f"above must be a finite rate that is not negative, not {above!r}")
-    return Readouts(interval_levels(level), np.array([] if above is None else [float(above)]))
+    return Readouts(interval_levels(level), np.array([float(above)]))
 
 
 def named_scores(scores: Floats, readouts: Readouts, prefixes: list[str]) -> dict[str, Floats]:

@@ -22,19 +22,19 @@ from online_eb.newton.tables import DEFAULT_DEPTH, build_tables, default_tables
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
+from online_eb.numerics.jit import Extras
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.ranges import any_censored, as_given, typical
 from online_eb.records.records import Record, Records, from_record
 
 _NOTHING = np.empty(0)
+_NO_ROWS = np.empty(0, np.int64)
 
 # Until this many records are in, each doubling places the default grid anew and replays them.
 _WARM_UP = 256
 _PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
 _PER_THREAD = 2**11
-_GROUP_HEAD_START = (
-    20.0  # what a refined group has from the others is worth about this many records
-)
+_GROUP_HEAD_START = 20.0  # in records, what a refined group has from the others
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
 
 
@@ -66,7 +66,7 @@ class Recursion:
         self.axes = axes or [default_axis(dim)] * dim
         self.shape = checked_shape(self.axes)
         self.tables = build_tables(axes) if axes else default_tables(dim)
-        self.groups = Groups(math.prod(self.shape))
+        self.groups = Groups(math.prod(self.shape), on_move=self._unbind)
         self.scalars = np.zeros(6)
         self.cells = np.zeros((3, math.prod(self.shape)))
         self.exposure_scale = 1.0
@@ -119,7 +119,6 @@ class Recursion:
         )
         self.groups.tallies[rows, kernels.TOTAL] = masses.sum(axis=1)
         self.groups.tallies[rows, kernels.POOL_SHARE] = 0.0
-        self._unbind()
 
     def _steps_after(self, records: Any, gamma: float) -> Any:
         """The number of steps at which a step weighs as much as one more record among these.
@@ -143,6 +142,7 @@ class Recursion:
         self, scale: float, means: Floats, initial: MixingDistribution | None = None, steps: int = 0
     ) -> None:
         self.exposure_scale = scale
+        self._unbind()
         self._set_pooled(means, initial, steps)
         self._forget_groups()
 
@@ -198,7 +198,7 @@ class Recursion:
 
     def prior(self, label: str | None = None) -> MixingDistribution:
         """A copy of G, pooled or for one group."""
-        row = self.groups.rows.get(label, NO_GROUP) if label else NO_GROUP
+        row = self._row_of(label)
         offset, weight, own = kernels.blend(
             self.scalars, self.groups.tallies, self.rule.average, row
         )
@@ -210,14 +210,14 @@ class Recursion:
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The posterior of each rate of one record."""
-        if any_censored(record.counts):
+        if len(self.axes) == 1:
             group = NO_GROUP if record.groups is None else record.groups[0]
-            prior = self.prior(None if group == NO_GROUP else record.labels[group])
-            exposure = 1.0 if record.exposures is None else float(record.exposures[0])
-            return [prior.posterior(as_given(record.counts)[0, 0], exposure)]
+            label = None if group == NO_GROUP else record.labels[group]
+            exposure = float(record.exposures_or_ones[0])
+            return [self.posterior((float(record.counts[0, 0]), exposure, label))]
         work = kernels.new_work(self.tables)
         out = np.empty((1, len(self.axes), 1))
-        self._run(record, self.groups.find(record, admit=False), False, out=out, work=work)
+        self._run(record, self.groups.find(record, admit=False), _NOTHING, out=out, work=work)
         marginals = []
         for parts, (first, end) in zip(work.posterior, work.windows.tolist(), strict=True):
             axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.exposure_scale)
@@ -230,7 +230,7 @@ class Recursion:
         """Read-outs of each record's posterior, shaped (records, rates, read-outs)."""
 
         def fill(part: Records, rows: Ints, out: Floats) -> None:
-            self._run(part, rows, False, readouts, out)
+            self._run(part, rows, _NOTHING, readouts, out)
 
         return self._for_each(records, (readouts.size,), fill)
 
@@ -256,14 +256,7 @@ class Recursion:
         rows = self.groups.find(records, admit=False)
         inverse = None
         if len(records) > 1:
-            columns = [
-                records.counts,
-                records.exposures,
-                records.baselines,
-                rows if len(rows) else None,
-            ]
-            keys = np.column_stack([column for column in columns if column is not None])
-            firsts, inverse = distinct_rows(keys.view(np.int64))
+            firsts, inverse = _distinct(records, rows)
             records = records[firsts]
             rows = rows[firsts] if len(rows) else rows
         out = np.empty((len(records), len(self.axes), *shape))
@@ -289,50 +282,82 @@ class Recursion:
             warm = self.warm_up
             room = _PER_CALL if warm is None else _next_power_of_two(len(warm)) - len(warm)
             part = slice(done, done + room)
-            self._run(records[part], rows[part], True, readouts or MEAN_ONLY, out[part])
+            once = np.ones(min(room, len(records) - done))
+            self._run(records[part], rows[part], once, readouts or MEAN_ONLY, out[part])
             if warm is not None:
                 self._remember(warm, records[part], rows[part])
             done += room
         return out
 
+    def learn_block(self, records: Records) -> None:
+        """Learn records that have no groups, with one longer step for all those that are equal."""
+        if self._refined is None:  # its steps are still too long for that
+            self.learn(records)
+            return
+        firsts, inverse = _distinct(records, _NO_ROWS)
+        self._run(records[firsts], _NO_ROWS, np.bincount(inverse).astype(float))
+
+    # One record, with as little Python as can be
+
     def learn_one(self, record: Record) -> None:
-        """Learn one record, with as little Python as can be if it is of the usual kind."""
+        """Learn a record."""
         count, exposure, label = record
-        row = NO_GROUP if label is None else self.groups.rows.get(label)
-        if row is None or self.warm_up is not None or type(count) is list or count < 0:
+        if label is not None and label not in self.groups.rows:
+            self.groups.admit([label])
+        if self.warm_up is not None or (type(count) is not list and count < 0):
             self.learn(from_record(record, label is not None))
         else:
-            addresses = self._one_record.addresses
-            OneRecord.run(addresses, count, exposure / self.exposure_scale, row, True)
+            self._one_record.learn(count, exposure, self._row_of(label))
 
-    def posterior_mean(self, record: Record) -> float:
-        """The estimated rate of one record that has one count."""
+    def posterior_mean(self, record: Record) -> Any:
+        """The estimated rate, or a list of them if there are several counts."""
         count, exposure, label = record
+        if type(count) is list:
+            return self._one_record.means(count, exposure, self._row_of(label))
         if count < 0:
             return float(self.score(from_record(record, label is not None))[0, 0, 0])
-        row = NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
-        addresses = self._one_record.addresses
-        mean = OneRecord.run(addresses, count, exposure / self.exposure_scale, row, False)
-        return mean / self.exposure_scale
+        return self._one_record.mean(count, exposure, self._row_of(label))
+
+    def score_one(self, record: Record, readouts: Readouts) -> list[float]:
+        """The mean, an interval and any other read-out, for each rate in turn."""
+        count, exposure, label = record
+        if type(count) is list or count < 0:
+            return self.score(from_record(record, label is not None), readouts).ravel().tolist()
+        return self._one_record.scores(count, exposure, self._row_of(label), readouts)
+
+    def posterior(self, record: Record) -> MixingDistribution:
+        """The distribution of the rate of a record that has one count."""
+        count, exposure, label = record
+        if count < 0:
+            return self.prior(label).posterior(as_given(np.array([count]))[0], exposure)
+        parts = self._one_record.posterior(count, exposure, self._row_of(label))
+        return MixingDistribution.from_parts(parts)
+
+    def _row_of(self, label: str | None) -> int:
+        return NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
 
     @functools.cached_property
     def _one_record(self) -> OneRecord:
-        return OneRecord(self.tables, self.rule, self._kernel_state)
+        state = self._kernel_state
+        return OneRecord(self.tables, self.rule, state, self.exposure_scale, self._extras)
 
     def _unbind(self) -> None:
         vars(self).pop("_one_record", None)
+
+    @property
+    def _extras(self) -> Extras:
+        return True if self.groups.rows or self.rule.truncated else None
 
     def _run(
         self,
         records: Records,
         rows: Ints,
-        learn: bool,
+        repeats: Floats,
         readouts: Readouts = MEAN_ONLY,
         out: Floats | None = None,
         work: kernels.Work | None = None,
     ) -> None:
-        if learn and len(rows):
-            self._unbind()  # admitting a group may have moved the arrays
+        """Score the records into any `out`, and learn each as often as any `repeats` say."""
         out = np.empty((0, 0, 0)) if out is None else out
         arguments = (
             self.tables,
@@ -342,7 +367,7 @@ class Recursion:
             records.counts.copy(),
             _NOTHING if records.exposures is None else records.exposures / self.exposure_scale,
             rows,
-            learn,
+            repeats,
             readouts.levels,
         )
         thresholds = readouts.thresholds * self.exposure_scale
@@ -350,9 +375,9 @@ class Recursion:
         if any_censored(records.counts) or (baselines is not None and len(thresholds)):
             each = thresholds / (np.ones(len(records)) if baselines is None else baselines)[:, None]
             scratch = np.empty((2, 4, self.shape[0] + censoring.ROOM))
-            kernels.run_each(*arguments, each, out, scratch)
+            kernels.run_each(*arguments, each, out, self._extras, scratch)
         else:
-            kernels.run_many(*arguments, thresholds, out)
+            kernels.run_many(*arguments, thresholds, out, self._extras)
         if self.exposure_scale != 1.0:
             out[:, :, : 1 + len(readouts.levels)] /= self.exposure_scale
         if baselines is not None:
@@ -362,7 +387,7 @@ class Recursion:
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
-        exposures = np.ones(len(records)) if records.exposures is None else records.exposures
+        exposures = records.exposures_or_ones
         groups = rows if len(rows) else np.full(len(records), NO_GROUP)
         fresh = np.column_stack([records.counts, exposures, groups])[exposures > 0]
         warm.extend(fresh.tolist())
@@ -370,7 +395,7 @@ class Recursion:
             table = np.array(warm)
             replay = Records(table[:, :-2], table[:, -2])
             self._reset(*start.anchor(typical(table[:, :-2]), table[:, -2]))
-            self._run(replay, table[:, -1].astype(np.int64), True)
+            self._run(replay, table[:, -1].astype(np.int64), np.ones(len(table)))
             if len(warm) == _WARM_UP:
                 self.warm_up = None
 
@@ -420,6 +445,13 @@ def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
     axes = [gammas(means, scales) for means, scales, _ in tables]
     tabulated = max(int(state["tabulated"]), TABULATED_COUNTS)
     return Grid(axes, [is_cell > 0 for _, _, is_cell in tables], scale, tabulated)
+
+
+def _distinct(records: Records, rows: Ints) -> tuple[Ints, Ints]:
+    """`distinct_rows` of records, given their groups' rows if they have any."""
+    columns = [records.counts, records.exposures, records.baselines, rows if len(rows) else None]
+    keys = np.column_stack([column for column in columns if column is not None])
+    return distinct_rows(keys.view(np.int64))
 
 
 def _next_power_of_two(number: int) -> int:

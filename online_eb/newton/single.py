@@ -84,13 +84,18 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
 
     def predict_one(self, x: dict[Any, Any]) -> float:
         """The posterior mean rate, per unit of exposure."""
-        record = self._read_to_score(x)
+        try:
+            record = self._reader.read_one(x)
+        except InvalidRecordError:
+            record = self._read_to_score(x)  # only now, to save a call
         with self.lock:
-            return self._recursion.posterior_mean(record)
+            return self._engine.posterior_mean(record)
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
         """The distribution of this unit's rate."""
-        return self._posteriors(x)[0]
+        record = self._read_to_score(x)
+        with self.lock:
+            return self._current.posterior(record)
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
         """The distribution of this unit's next count, by default at its own exposure."""

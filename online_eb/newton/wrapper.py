@@ -90,6 +90,12 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
         """The model's prediction."""
         return self.model.predict_one(x)  # type: ignore[attr-defined]
 
+    def score_one(
+        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
+    ) -> dict[str, float]:
+        """The model's scores."""
+        return self.model.score_one(x, level, above)  # type: ignore[attr-defined]
+
     def predict_many(self, X: Any, **kwargs: Any) -> Any:
         """The model's predictions."""
         return self.model.predict_many(X)  # type: ignore[attr-defined]

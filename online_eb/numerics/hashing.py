@@ -5,9 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from online_eb.numerics.arrays import Ints, Mask
-from online_eb.numerics.jit import kernel
+from online_eb.numerics.jit import inline, kernel
 
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@inline
+def mixed_in(mixed: np.uint64, key: int | np.int64) -> np.uint64:
+    """The hash of a row, after one more of its keys."""
+    mixed ^= np.uint64(key)
+    return (mixed ^ (mixed >> np.uint64(32))) * _MULTIPLIER
+
+
+@inline
+def slot_of(mixed: np.uint64, mask: int) -> np.int64:
+    """Where a search for a hash starts, in a table whose size is `mask` plus one."""
+    return np.int64(mixed >> np.uint64(36)) & mask
 
 
 @kernel
@@ -17,9 +30,8 @@ def _number_rows(keys: Ints, slots: Ints, firsts: Ints, inverse: Ints) -> int:
     for i in range(len(keys)):
         mixed = np.uint64(0)
         for k in range(keys.shape[1]):
-            mixed ^= np.uint64(keys[i, k])
-            mixed = (mixed ^ (mixed >> np.uint64(32))) * _MULTIPLIER
-        slot = np.int64(mixed >> np.uint64(36)) & mask
+            mixed = mixed_in(mixed, keys[i, k])
+        slot = slot_of(mixed, mask)
         while slots[slot]:
             other = firsts[slots[slot] - 1]
             same = True

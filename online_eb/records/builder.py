@@ -7,10 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from online_eb.numerics.arrays import Ints
 from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.snapshot import Snapshot
 
 _LEAST_FOLDED = 2**16
+_MOST_FOLDED = 2**20
 _MOST_BATCHES = 2**10
 _MOST_SINGLES = 2**13
 _MEMORIES = 2  # the length of the recent snapshot, within the next two bounds
@@ -62,6 +64,20 @@ class SnapshotBuilder:
         self.n += len(records)
         self._fold_if_due()
 
+    def with_records(self, records: Records, frequencies: Ints | None = None) -> Self:
+        """Itself, once it has taken in records of a file. With that it is a job's `Summary`."""
+        if frequencies is None:
+            self.add(records)
+        else:
+            self.add_snapshot(self._snapshot.cleared().with_records(records, frequencies))
+        return self
+
+    def __add__(self, other: SnapshotBuilder) -> SnapshotBuilder:
+        return SnapshotBuilder(self.snapshot + other.snapshot)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_state, (self.get_state(), self.window)
+
     def add_snapshot(self, snapshot: Snapshot) -> None:
         """Take in records whose order is unknown. The window gets a fair sample of them."""
         self._fold()
@@ -112,8 +128,8 @@ class SnapshotBuilder:
             self._singles = []
 
     def _fold_if_due(self) -> None:
-        # Folding costs as much as the snapshot is long, so it waits for as many records.
-        enough = max(_LEAST_FOLDED, len(self._snapshot))
+        # Folding costs as much as the snapshot is long, so it waits for more records than that.
+        enough = min(max(_LEAST_FOLDED, 8 * len(self._snapshot)), _MOST_FOLDED)
         if self.n - self._folded >= enough or len(self._batches) > _MOST_BATCHES:
             self._fold()
 

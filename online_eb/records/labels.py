@@ -58,8 +58,8 @@ def group_label(value: object) -> str | None:
 def encode_labels(labels: Sequence[str | None]) -> tuple[Ints, list[str]]:
     """Each label's index into the distinct ones, and those."""
     distinct = [label for label in dict.fromkeys(labels) if label is not None]
-    index: dict[str | None, int] = {label: code for code, label in enumerate(distinct)}
-    return np.array([index.get(label, NO_GROUP) for label in labels], np.int64), distinct
+    index = {None: NO_GROUP} | {label: code for code, label in enumerate(distinct)}
+    return np.fromiter(map(index.__getitem__, labels), np.int64, len(labels)), distinct
 
 
 def encode_column(column: Any) -> tuple[Ints, list[str]]:

@@ -53,19 +53,28 @@ class NativeReader:
     def read_one(self, x: Mapping[Any, Any]) -> Record:
         """The record in a dict, or else `InvalidRecordError`."""
         # A plainly valid record goes past the general rule, which costs more than learning it.
-        if type(x) is dict and self._count is not None:
+        if type(x) is not dict:
+            return self._read_any(x)
+        count: Any
+        if self._count is None:
+            count = [x.get(name) for name in self._schema.counts]
+            if not self._are_plain(count):
+                return self._read_any(x)
+        else:
             count = x.get(self._count)
-            exposure = 1.0 if self._exposure is None else x.get(self._exposure)
-            if (
-                (type(count) is int or (type(count) is float and count.is_integer()))
-                and self._least_count <= count <= MAX_COUNT
-                and (type(exposure) is float or type(exposure) is int)
-                and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE
-            ):
-                if self._by is None:
-                    return count, exposure, None
-                if self._by in x:
-                    return count, exposure, group_label(x[self._by])
+            is_whole = type(count) is int or (type(count) is float and count.is_integer())
+            if not (is_whole and self._least_count <= count <= MAX_COUNT):
+                return self._read_any(x)
+        exposure: Any = 1.0
+        if self._exposure is not None:
+            exposure = x.get(self._exposure)
+            is_number = type(exposure) is float or type(exposure) is int
+            if not (is_number and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE):
+                return self._read_any(x)
+        if self._by is None:
+            return count, exposure, None
+        if self._by in x:
+            return count, exposure, group_label(x[self._by])
         return self._read_any(x)
 
     def read_many(self, X: Any) -> Checked:
@@ -95,6 +104,12 @@ class NativeReader:
             raise InputError(f"{missing[0]!r} is missing; there are {list(given)}")
         check_shapes([as_array(given[name]) for name in names], size)
         return {name: given[name] for name in names}
+
+    def _are_plain(self, counts: list[Any]) -> bool:
+        for count in counts:
+            if type(count) is not int or not 0 <= count <= MAX_COUNT:
+                return False
+        return max(counts) >= self._least_count
 
     def _validate(
         self, raw: list[np.ndarray], blanks: Sequence[Mask] = (), schema: Schema | None = None

@@ -52,6 +52,10 @@ class Records:
             None if self.baselines is None else self.baselines[rows],
         )
 
+    @property
+    def exposures_or_ones(self) -> Floats:
+        return np.ones(len(self)) if self.exposures is None else self.exposures
+
     def get_state(self) -> dict[str, Any]:
         """The records as plain data."""
         return {name: getattr(self, name) for name in ("counts", "exposures", "groups", "labels")}
@@ -96,18 +100,21 @@ def record_at(records: Records, row: int) -> Record:
 
 
 def from_fields(
-    counts: list[Any], exposures: list[float], labels: list[str | None] | None
+    counts: list[Any], exposures: list[float] | None, labels: list[str | None] | None
 ) -> Records:
     """The fields of single records, gathered into arrays."""
     table = np.array(counts, dtype=float).reshape(len(counts), -1)
+    column = None if exposures is None else np.array(exposures, dtype=float)
     if labels is None:
-        return Records(table, np.array(exposures, dtype=float))
-    return Records(table, np.array(exposures, dtype=float), *encode_labels(labels))
+        return Records(table, column)
+    return Records(table, column, *encode_labels(labels))
 
 
 def joined(parts: Sequence[Records]) -> Records:
     """A copy of like batches end to end, with only the labels that they use."""
     counts = np.concatenate([part.counts for part in parts])
-    exposures = [part.exposures for part in parts if part.exposures is not None]
+    exposures = None
+    if any(part.exposures is not None for part in parts):
+        exposures = np.concatenate([part.exposures_or_ones for part in parts])
     labels, groups = shared_labels([(p.labels, p.groups) for p in parts if p.groups is not None])
-    return Records(counts, np.concatenate(exposures) if exposures else None, groups, labels)
+    return Records(counts, exposures, groups, labels)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_GROUPS, MAX_RECORDS
 from online_eb.numerics.arrays import Floats, Ints, Mask, first_true
-from online_eb.numerics.hashing import distinct_rows
+from online_eb.records.bins import Bins
 from online_eb.records.columns import as_numbers
 from online_eb.records.labels import group_label, relabelled, shared_labels
 from online_eb.records.ranges import ends, split_ranges
@@ -26,6 +26,7 @@ __all__ = ["Snapshot"]
 CAPACITY = 2**17
 GROUPED_CAPACITY = 2**20
 BLOCK = 2**18  # records handled at a time
+_MERGED_AT_ONCE = 2**20
 
 # Level by level, the low bits that an exposure's float loses. A count keeps three more, which
 # leaves small counts exact. No level lets zero share a bin.
@@ -175,8 +176,8 @@ class Snapshot:
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Snapshot:
         """This snapshot with more records, which are known to be valid."""
         result = self
-        for start in range(0, len(records), BLOCK):
-            part = records[start : start + BLOCK]
+        for start in range(0, len(records), _MERGED_AT_ONCE):
+            part = records[start : start + _MERGED_AT_ONCE]
             columns: list[Any] = [part.counts]
             if self.has_groups:
                 columns.insert(0, part.groups)
@@ -186,7 +187,7 @@ class Snapshot:
             rows += 0.0  # -0.0 has other bits than 0.0
             weights = np.ones(len(rows), np.int64)
             if frequencies is not None:
-                weights = frequencies[start : start + BLOCK]
+                weights = frequencies[start : start + _MERGED_AT_ONCE]
                 rows = rows[weights > 0]
                 weights = weights[weights > 0]
             labels = tuple(part.labels) if self.has_groups else None
@@ -277,9 +278,9 @@ def _merged(one: Snapshot, other: Snapshot) -> Snapshot:
     frequencies = np.concatenate([one.frequencies, other.frequencies])
     if frequencies.sum(dtype=float) >= MAX_RECORDS:
         raise LimitError(f"a snapshot holds fewer than {MAX_RECORDS:,} records")
-    low = np.concatenate([one.low, other.low])
+    low = np.ascontiguousarray(np.concatenate([one.low, other.low]))
     exact = one.low is one.high and other.low is other.high
-    high = low if exact else np.concatenate([one.high, other.high])
+    high = low if exact else np.ascontiguousarray(np.concatenate([one.high, other.high]))
     labels = None
     if one.has_groups:
         parts = [(table.labels or (), table.low[:, 0].astype(np.int64)) for table in (one, other)]
@@ -288,14 +289,15 @@ def _merged(one: Snapshot, other: Snapshot) -> Snapshot:
             raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
         low[:, 0] = high[:, 0] = groups
     capacity = GROUPED_CAPACITY if one.has_groups else CAPACITY
+    rows = Bins(low, high, frequencies)
     for level in range(max(one.level, other.level), len(_SHIFTS)):
-        low, high, frequencies = _collapsed(low, high, frequencies, _column_shifts(one, level))
-        if len(low) <= capacity:
+        is_last = level == len(_SHIFTS) - 1
+        if bins := rows.collapsed(_column_shifts(one, level), len(low) if is_last else capacity):
             break
-    order = np.lexsort(low.T[::-1])
-    low = low[order]
-    high = high[order] if level else low
-    frequencies = frequencies[order]
+    assert bins is not None
+    low, high, frequencies = bins.sorted()
+    if level == 0:
+        high = low
     frequencies.flags.writeable = False
     return Snapshot(low, high, frequencies, one.has_exposure, labels, level)
 
@@ -308,22 +310,6 @@ def _column_shifts(table: Snapshot, level: int) -> list[int]:
     if table.has_exposure:
         shifts.append(_SHIFTS[level])
     return shifts
-
-
-def _collapsed(
-    low: Floats, high: Floats, frequencies: Ints, shifts: list[int]
-) -> tuple[Floats, Floats, Ints]:
-    """The rows, with those that agree in all but their low bits made one."""
-    bits = low.view(np.int64)
-    if any(shifts):
-        bits = np.where(low < 0, bits, bits >> shifts)  # a censored count's code keeps them all
-    firsts, inverse = distinct_rows(bits)
-    least, most = low[firsts], high[firsts]
-    if any(shifts):
-        for column in range(low.shape[1]):
-            np.minimum.at(least[:, column], inverse, low[:, column])
-            np.maximum.at(most[:, column], inverse, high[:, column])
-    return least, most, np.bincount(inverse, frequencies, len(firsts)).astype(np.int64)
 
 
 def _with_exposure(table: Snapshot) -> Snapshot:

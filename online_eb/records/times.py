@@ -56,6 +56,8 @@ def as_time(value: Any) -> float:
     [1709251200.0, 1709251200.0, 2024.0, nan]
 
     """
+    if (type(value) is int or type(value) is float) and 0 <= value < _FINER_FROM:
+        return float(value)
     if isinstance(value, str):
         return _from_text(value.strip())
     if isinstance(value, np.datetime64):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from online_eb.limits import MAX_UNIT_BYTES
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, shown
 from online_eb.records.labels import encode_column, group_label, is_missing
@@ -18,6 +19,8 @@ from online_eb.records.schema import Schema
 from online_eb.records.times import as_time, read_times, time_fault
 from online_eb.records.units import label_fault, unit_labels, valid_labels
 
+_SURELY_SHORT = MAX_UNIT_BYTES // 4  # characters, of up to four bytes each
+
 
 class TrackedReader(NativeReader):
     """A `NativeReader` for a schema that has a unit."""
@@ -25,18 +28,18 @@ class TrackedReader(NativeReader):
     def __init__(self, schema: Schema) -> None:
         super().__init__(dataclasses.replace(schema, unit=None, time=None, optional_counts=False))
         self.schema = schema
+        self._unit = schema.unit
+        self._may_lack_count = schema.optional_counts
 
     def read_one(self, x: Mapping[Any, Any]) -> Record:
-        schema = self.schema
-        if schema.optional_counts and hasattr(x, "keys") and self._has_no_count(x):
-            filled = dict(x) | dict.fromkeys(schema.counts, 0)
-            if schema.exposure is not None and _is_blank(x.get(schema.exposure)):
-                filled[schema.exposure] = 1.0
-            _, exposure, group = super().read_one(filled)
-            record: Record = [math.nan] * len(schema.counts), exposure, group
+        if self._may_lack_count and self._has_no_count(x):
+            count, exposure, group = self._read_uncounted(x)
         else:
-            record = super().read_one(x)
-        return *record, self._unit(x), self._time(x)
+            count, exposure, group = NativeReader.read_one(self, x)
+        unit = group_label(x.get(self._unit))
+        if unit is None or len(unit) > _SURELY_SHORT:
+            self._check_unit(unit)
+        return count, exposure, group, unit, None if self.schema.time is None else self._time(x)
 
     def read_many(self, X: Any) -> Checked:
         schema = self.schema
@@ -68,18 +71,24 @@ class TrackedReader(NativeReader):
         return self._with_problem(records, valid, row, lambda: self.read_one(x))
 
     def _has_no_count(self, x: Mapping[Any, Any]) -> bool:
+        if not hasattr(x, "keys") or type(x.get(self._count)) is int:
+            return False
         return all(_is_blank(x.get(name)) for name in self.schema.counts)
 
-    def _unit(self, x: Mapping[Any, Any]) -> str | None:
-        label = group_label(x.get(self.schema.unit))
-        if reason := label_fault(label):
-            raise InvalidRecordError(f"the unit {self.schema.unit!r} {reason}")
-        return label
+    def _read_uncounted(self, x: Mapping[Any, Any]) -> Record:
+        schema = self.schema
+        filled = dict(x) | dict.fromkeys(schema.counts, 0)
+        if schema.exposure is not None and _is_blank(x.get(schema.exposure)):
+            filled[schema.exposure] = 1.0
+        count, exposure, group = super().read_one(filled)
+        return [math.nan] * len(count) if type(count) is list else math.nan, exposure, group
 
-    def _time(self, x: Mapping[Any, Any]) -> float | None:
+    def _check_unit(self, label: str | None) -> None:
+        if reason := label_fault(label):
+            raise InvalidRecordError(f"the unit {self._unit!r} {reason}")
+
+    def _time(self, x: Mapping[Any, Any]) -> float:
         name = self.schema.time
-        if name is None:
-            return None
         value = x.get(name)
         time = as_time(value)
         if not math.isnan(time) or (self.schema.optional_counts and _is_blank(value)):

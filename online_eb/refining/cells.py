@@ -98,5 +98,8 @@ def _cell_moments(axis: Axis, edges: Floats, power: int) -> Floats:
     means = np.maximum(axis.means, 1e-100)[:, None]
     scales = np.maximum(axis.scales[:, None], 1e-10 * means)
     moment = [np.ones_like(means), means, means * (means + scales)][power]
-    below = special.gammainc(means / scales + power, edges / scales)
+    shapes, places = np.broadcast_arrays(means / scales + power, edges / scales)
+    below = np.where(places > shapes, 1.0, 0.0)
+    near = np.abs(places - shapes) < 9 * np.sqrt(shapes) + 30  # a farther tail is below 1e-16
+    below[near] = special.gammainc(shapes[near], places[near])
     return moment * np.maximum(np.diff(below, prepend=0, append=1), 0)

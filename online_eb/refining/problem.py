@@ -14,7 +14,12 @@ from online_eb.numerics.arrays import Floats
 from online_eb.records.ranges import landmarks, typical
 from online_eb.records.snapshot import Snapshot
 
-_MOST_ROWS = 768
+# Bins blur the records a little. With enough records that blur looks like a few sharp peaks in G,
+# so the bins get finer as the records mount, and at last the records count for no more.
+_LEAST_ROWS = 768
+_MOST_ROWS = 4096
+_RECORDS_PER_ROW = 256
+_MOST_BINNED = 10**6
 _MANY_ZEROS = 0.25
 
 
@@ -74,9 +79,13 @@ class Problem:
     @classmethod
     def of(cls, snapshot: Snapshot, truncated: bool, scale: float | None = None) -> Problem:
         """The records of a snapshot of one count, binned if there are many distinct ones."""
-        table = as_table(snapshot, _MOST_ROWS)
+        table = as_table(
+            snapshot, min(max(snapshot.n // _RECORDS_PER_ROW, _LEAST_ROWS), _MOST_ROWS)
+        )
         scale = scale or informative_exposure(table)
         frequencies = table.frequencies.astype(float)
+        if len(frequencies) < np.count_nonzero(snapshot.exposures):
+            frequencies *= min(_MOST_BINNED / frequencies.sum(), 1.0)
         return cls(
             table.counts[:, 0].copy(), table.exposures / scale, frequencies, truncated, scale
         )

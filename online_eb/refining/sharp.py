@@ -89,8 +89,9 @@ def _most_likely_masses(problem: Problem, likelihood: Likelihood, start: Floats 
         gradient = (shares / pmf) @ relative / tilt
         if problem.n * (gradient.max() - 1) < _TOLERANCE:
             break
-        padded = np.r_[0.0, gradient, 0.0]
-        is_peak = (gradient >= padded[:-2]) & (gradient > padded[2:]) & (gradient > 1)
+        is_peak = gradient > 1
+        is_peak[1:] &= gradient[1:] >= gradient[:-1]
+        is_peak[:-1] &= gradient[:-1] > gradient[1:]
         active = np.flatnonzero(is_peak | (masses > 0))
         ratios = relative[:, active] / tilt[active] / pmf[:, None]
         tilted = masses[active] * tilt[active]
@@ -137,4 +138,4 @@ def _rung(
 def _peaks(support: Ints, rates: Floats) -> Ints:
     """Which peak each atom is in. One that lies between two trial rates is shared by both."""
     apart = (np.diff(support) > 1) | (np.diff(np.sqrt(rates[support])) > 0.4)
-    return np.r_[0, np.cumsum(apart)]
+    return np.append(0, np.cumsum(apart))

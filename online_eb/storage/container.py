@@ -17,7 +17,7 @@ import numpy as np
 from online_eb.errors import LimitError, StateError
 from online_eb.limits import MAX_MODEL_BYTES
 from online_eb.storage.atomic import StrPath, replacing
-from online_eb.storage.stores import Address, Location
+from online_eb.storage.stores import Address, located
 
 Document = dict[str, Any]
 
@@ -65,8 +65,9 @@ def write(path: Address, document: Document, backup: StrPath | None = None) -> N
         file.write(digest.digest())
 
 
-def read(path: Location) -> Document:
+def read(address: Address) -> Document:
     """Read what `write` wrote, or raise `StateError`."""
+    path = located(address)
     with path.open("rb") as file:
         preamble = file.read(_PREAMBLE.size)
         if not preamble.startswith(_MAGIC):

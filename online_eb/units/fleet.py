@@ -73,7 +73,7 @@ class Fleet:
         self._shocks = ShockDetector()
         # A window is learnt with its shared factor as part of the exposure. The level is the faded
         # mean of those factors: rates are multiplied by it, until an update takes it into the sums.
-        self._level = 1.0
+        self.level = 1.0
         self._windows = 0.0
 
     # Learning
@@ -84,11 +84,11 @@ class Fleet:
         if len(records):
             self.table.index.check_room(records.units)
         while len(records):
-            room = self._next_pause - self.n
+            room = self.next_pause - self.n
             part = _exposed(records[:room])
             hashes = hashes_of(part.units)
             rows = self.table.rows_for(part.units, hashes)
-            step = self._advance(rows, hashes, part, _exposed(part, self._level))
+            step = self._advance(rows, hashes, part, _exposed(part, self.level))
             if readouts:
                 scores.append(self._scores(step, part, readouts))
             if len(part) == room:
@@ -112,20 +112,20 @@ class Fleet:
         step = self._with_censored(self.table.preview(rows, records, self.half_life))
         forecast = self._forecast(step.before, records)
         assert evidence.exposures is not None
-        watched = dataclasses.replace(forecast, exposures=self._level * evidence.exposures)
+        watched = dataclasses.replace(forecast, exposures=self.level * evidence.exposures)
         familiar = watched.first(known)
         has_prior = self.basis is not None or self.learner.n > self.n
         factor = shared_factor(evidence.counts[:known], familiar) if has_prior else 1.0
-        absolute = factor * self._level
+        absolute = factor * self.level
         shock = (
-            self._shocks.begins_shock(absolute, familiar.means.sum() / self._level)
+            self._shocks.begins_shock(absolute, familiar.means.sum() / self.level)
             if known
             else None
         )
 
         self._advance(rows, hashes_of(records.units), records, _exposed(evidence, absolute))
         self._windows = self._windows * 2 ** (-length / self.half_life) + 1
-        self._level += (absolute - self._level) / self._windows
+        self.level += (absolute - self.level) / self._windows
         self._pause()
         if readouts is None:
             return WindowScores(np.empty(0), factor, shock)
@@ -145,7 +145,7 @@ class Fleet:
         times = records.times
         if times is None:
             times = np.arange(self.n + 1, self.n + 1 + len(records), dtype=np.float64)
-        self.trails.observe(records, hashes, times, _exposed(step.after, 1 / self._level))
+        self.trails.observe(records, hashes, times, _exposed(step.after, 1 / self.level))
         self._count(len(records))
         return step
 
@@ -161,7 +161,7 @@ class Fleet:
         return min(max(n // 4, min(n, 16), 1), longest)
 
     @property
-    def _next_pause(self) -> int:
+    def next_pause(self) -> int:
         """The number of records at which there is next something to learn across units."""
         due = self._updated_at + self._interval
         if not self.noise.is_unsure:
@@ -206,12 +206,12 @@ class Fleet:
 
     def absorb_level(self) -> None:
         """Take the level into the sums. G must be learnt again after this."""
-        if self._level != 1.0:
-            self.table.cells[:, SQUARES : EXPOSURE + 1] /= self._level
-            self.table.tallies.cells[:, :, censored.EXPOSURE] /= self._level
-            self.search.rescale(1 / self._level)
-            self._shocks.rescale(1 / self._level)
-            self._level = 1.0
+        if self.level != 1.0:
+            self.table.cells[:, SQUARES : EXPOSURE + 1] /= self.level
+            self.table.tallies.cells[:, :, censored.EXPOSURE] /= self.level
+            self.search.rescale(1 / self.level)
+            self._shocks.rescale(1 / self.level)
+            self.level = 1.0
 
     def add_evidence(self, other: Fleet) -> None:
         """Count what another fleet has found of the half-life and the noise, and its trails."""
@@ -231,7 +231,7 @@ class Fleet:
 
     def snapshot(self) -> Snapshot:
         """The units as they now are, each once."""
-        return population.snapshot_of(self.table, self._level, self._gammas_of_g)
+        return population.snapshot_of(self.table, self.level, self._gammas_of_g)
 
     def sums(self, rows: slice | Ints = slice(None)) -> Records:
         """Some units' faded sums, with what their censored records tell taken in."""
@@ -253,20 +253,20 @@ class Fleet:
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The distribution of each rate, for a batch of one record."""
         posteriors = self.learner.posteriors(self._preview(_exposed(record)).after)
-        return [posterior.scaled(self._level) for posterior in posteriors]
+        return [posterior.scaled(self.level) for posterior in posteriors]
 
     def rates(self, sums: Records, readouts: Readouts) -> Floats:
         """Read-outs of the posteriors given some faded sums, without the forecasts."""
-        own = Readouts(readouts.levels, readouts.thresholds / self._level)
+        own = Readouts(readouts.levels, readouts.thresholds / self.level)
         scores = self.learner.score_records(sums, own)
-        scores[:, :, : 1 + len(readouts.levels)] *= self._level
+        scores[:, :, : 1 + len(readouts.levels)] *= self.level
         return scores
 
     def _preview(self, records: Records) -> Step:
         assert records.exposures is not None
         rows = self.table.index.find(records.units)
         uncounted = np.isnan(records.counts[:, 0])
-        exposures = np.where(uncounted, 0.0, self._level * records.exposures)
+        exposures = np.where(uncounted, 0.0, self.level * records.exposures)
         evidence = dataclasses.replace(
             records, counts=np.nan_to_num(records.counts), exposures=exposures
         )
@@ -289,7 +289,7 @@ class Fleet:
     def _forecast(self, pasts: Records, records: Records) -> Forecast:
         assert records.exposures is not None
         outlines = self.learner.outline_records(pasts)
-        forecast = Forecast(outlines, self._level * records.exposures, self.noise.allowance)
+        forecast = Forecast(outlines, self.level * records.exposures, self.noise.allowance)
         if self.is_searching and self.noise.changes.any():
             return forecast.with_changes(self._outlines_of_g(pasts), self.noise.changes)
         return forecast
@@ -331,7 +331,7 @@ class Fleet:
             "window": self.window,
             "last_update": [self._updated_at, self._units_at_update],
             "shocks": dataclasses.asdict(self._shocks),
-            "level": [self._level, self._windows],
+            "level": [self.level, self._windows],
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -346,10 +346,9 @@ class Fleet:
         self.window = float(state["window"])
         self._updated_at, self._units_at_update = map(int, state["last_update"])
         self._shocks = ShockDetector(**state["shocks"])
-        self._level, self._windows = map(float, state["level"])
+        self.level, self._windows = map(float, state["level"])
 
 
 def _exposed(records: Records, factor: float = 1.0) -> Records:
     """The same records with exposures, which are 1 if there were none, times a factor."""
-    exposures = np.ones(len(records)) if records.exposures is None else records.exposures
-    return dataclasses.replace(records, exposures=factor * exposures)
+    return dataclasses.replace(records, exposures=factor * records.exposures_or_ones)

@@ -13,7 +13,7 @@ import numpy as np
 from online_eb import limits
 from online_eb.errors import LimitError
 from online_eb.numerics.arrays import Bytes, Ints, Mask, enlarged
-from online_eb.numerics.jit import inline, kernel
+from online_eb.numerics.jit import brief_kernel, inline, kernel
 from online_eb.records.units import from_buffers, text_buffers
 
 if TYPE_CHECKING:
@@ -47,6 +47,10 @@ class UnitIndex:
     def find(self, labels: pa.Array, hashes: Ints | None = None) -> Ints:
         """Each label's row, or `UNKNOWN`."""
         return self._look_up(labels, hashes, add=False)
+
+    def find_one(self, label: str) -> int:
+        """One label's row, or `UNKNOWN`."""
+        return _find_one(self._slots, self._offsets, self._text, label.encode(errors="replace"))
 
     def add(self, labels: pa.Array, hashes: Ints | None = None) -> Ints:
         """Each label's row, with new rows for new labels."""
@@ -123,14 +127,19 @@ def _empty_slots(size: int) -> Ints:
     return np.zeros(1 << int(size / _FULLEST + 1).bit_length(), np.int64)
 
 
+@inline
+def _hash_of(label: Bytes | bytes) -> int:
+    mixed = _MULTIPLIER
+    for byte in label:
+        mixed = (mixed ^ np.uint64(byte)) * _MULTIPLIER
+    mixed = (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER
+    return int(np.int64(mixed >> np.uint64(32)))
+
+
 @kernel
 def _hash(offsets: Ints, text: Bytes, hashes: Ints) -> None:
     for i in range(len(hashes)):
-        mixed = _MULTIPLIER
-        for byte in text[offsets[i] : offsets[i + 1]]:
-            mixed = (mixed ^ np.uint64(byte)) * _MULTIPLIER
-        mixed = (mixed ^ (mixed >> np.uint64(29))) * _MULTIPLIER
-        hashes[i] = np.int64(mixed >> np.uint64(32))
+        hashes[i] = _hash_of(text[offsets[i] : offsets[i + 1]])
 
 
 @inline
@@ -156,13 +165,33 @@ def _move_slots(old: Ints, slots: Ints) -> None:
 
 
 @inline
-def _is_same(one: Bytes, other: Bytes) -> bool:
+def _is_same(one: Bytes | bytes, other: Bytes) -> bool:
     if len(one) != len(other):
         return False
     differences = 0
     for k in range(len(one)):
         differences |= one[k] ^ other[k]
     return differences == 0
+
+
+@inline
+def _probe(
+    slots: Ints, offsets: Ints, text: Bytes, label: Bytes | bytes, hashed: int
+) -> tuple[int, int]:
+    """A label's row or `UNKNOWN`, and the slot at which the search ended."""
+    mask = len(slots) - 1
+    slot = hashed & mask
+    while slots[slot]:
+        row = (slots[slot] & _ROW_BITS) - 1
+        if slots[slot] >> 31 == hashed and _is_same(label, text[offsets[row] : offsets[row + 1]]):
+            return row, slot
+        slot = (slot + 1) & mask
+    return UNKNOWN, slot
+
+
+@brief_kernel
+def _find_one(slots: Ints, offsets: Ints, text: Bytes, label: bytes) -> int:
+    return _probe(slots, offsets, text, label, _hash_of(label))[0]
 
 
 @kernel
@@ -178,18 +207,9 @@ def _look_up(
     rows: Ints,
 ) -> int:
     """Fill in `rows`, and return how many labels there now are."""
-    mask = len(slots) - 1
     for i in range(len(rows)):
         label = wanted_text[wanted_offsets[i] : wanted_offsets[i + 1]]
-        slot = hashes[i] & mask
-        rows[i] = UNKNOWN
-        while slots[slot]:
-            row = (slots[slot] & _ROW_BITS) - 1
-            is_alike = slots[slot] >> 31 == hashes[i]
-            if is_alike and _is_same(label, text[offsets[row] : offsets[row + 1]]):
-                rows[i] = row
-                break
-            slot = (slot + 1) & mask
+        rows[i], slot = _probe(slots, offsets, text, label, hashes[i])
         if add and rows[i] == UNKNOWN:
             for k in range(len(label)):
                 text[offsets[size] + k] = label[k]

@@ -12,7 +12,7 @@ import numpy as np
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats, Ints, Mask, enlarged
-from online_eb.numerics.jit import inline, kernel
+from online_eb.numerics.jit import also_in_kernels, inline, kernel, strict_kernel
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.ranges import any_censored, codes_in, ends
 from online_eb.records.records import Records
@@ -38,6 +38,10 @@ _CLOCK_RESET = 64.0  # a record that is so many half-lives late shows that a clo
 _NEXT_TO_NOTHING = 1e-150
 _GROWTH = 1.125
 _NO_TIMES = np.empty(0)
+
+Past = tuple[float, float, float]
+"""A unit's latest time, and its faded exposure and count."""
+NO_PAST: Past = math.nan, 0.0, 0.0
 
 
 class Step(NamedTuple):
@@ -116,6 +120,20 @@ class UnitTable:
         counts = cells[:, COUNTS : COUNTS + self.dim].copy()
         groups = cells[:, GROUP].astype(np.int64) if self.has_groups else None
         return Records(counts, cells[:, EXPOSURE].copy(), groups, self.group_labels)
+
+    def past_of(self, label: str) -> Past:
+        """That of one unit, in a table of one count."""
+        row = self.index.find_one(label)
+        if row == UNKNOWN:
+            return NO_PAST
+        cell = self._cells[row].tolist()
+        if _is_empty(cell):
+            return NO_PAST
+        return cell[TIME], cell[EXPOSURE], cell[COUNTS]
+
+    def has_group(self, label: str) -> bool:
+        """Whether any record has had this group."""
+        return label in self._groups
 
     def tallies_of(self, rows: slice | Ints | Mask) -> Tallies:
         """The censored records of some units."""
@@ -286,12 +304,12 @@ def _side_by_side(records: Records) -> Floats:
     return terms
 
 
-@inline
+@also_in_kernels
 def _is_empty(cell: Floats) -> bool:
     return cell[RECORDS] == 0.0 and cell[TOTAL_EXPOSURE] == 0.0  # a roster's unit has an exposure
 
 
-@inline
+@also_in_kernels
 def _weight(age: float, half_life: float) -> float:
     return 1.0 if age <= 0.0 or half_life == math.inf else math.exp2(-age / half_life)
 
@@ -306,7 +324,34 @@ def _add_exactly(cell: Floats, exposure: float) -> None:
     cell[ROUNDING] = lost - (cell[TOTAL_EXPOSURE] - total)
 
 
-@kernel
+@also_in_kernels
+def next_time(latest: float) -> float:
+    """With no time column, that of a unit's next record. `latest` is NaN for a new unit."""
+    return 1.0 if math.isnan(latest) else latest + 1.0
+
+
+@also_in_kernels
+def fading(
+    latest: float, exposure: float, time: float, half_life: float
+) -> tuple[float, float, float]:
+    """After a record at `time`: its unit's latest time, and the weights of its sums and of itself.
+
+    `latest` is NaN for a new unit, and `time` for a record that has none.
+    """
+    if math.isnan(latest):
+        return 0.0 if math.isnan(time) else time, 0.0, 1.0
+    if math.isnan(time):
+        time = latest
+    if latest - time > _CLOCK_RESET * half_life:
+        latest = time
+    fade = _weight(time - latest, half_life)
+    if fade * exposure < _NEXT_TO_NOTHING:
+        fade = 0.0
+    weight = _weight(latest - time, half_life)  # a late record has faded already
+    return max(time, latest), fade, weight
+
+
+@strict_kernel
 def _advance(
     cells: Floats,
     rows: Ints,
@@ -324,23 +369,17 @@ def _advance(
     for i in range(len(rows)):
         row = rows[i]
         is_new = row == UNKNOWN or _is_empty(cells[row])
-        latest = 0.0 if is_new else cells[row, TIME]
-        time = times[i] if len(times) else latest + 1.0
-        if math.isnan(time):
-            time = latest
-        if is_new or latest - time > _CLOCK_RESET * half_life:
-            latest = time
-        fade = _weight(time - latest, half_life)
-        if is_new or fade * cells[row, EXPOSURE] < _NEXT_TO_NOTHING:
-            fade = 0.0
-        weight = _weight(latest - time, half_life)  # a late record has faded already
+        latest = math.nan if is_new else cells[row, TIME]
+        exposure = 0.0 if is_new else cells[row, EXPOSURE]
+        time = times[i] if len(times) else next_time(latest)
+        newest, fade, weight = fading(latest, exposure, time, half_life)
         for k in range(width):
             before[i, k] = fade * cells[row, EXPOSURE + k] if fade else 0.0
             after[i, k] = before[i, k] + weight * evidence[i, k]
-        gaps[i] = math.inf if is_new else max(time - latest, 0.0)
+        gaps[i] = math.inf if is_new else max(newest - latest, 0.0)
         if keep:
             cell = cells[row]
-            cell[TIME] = max(time, latest)
+            cell[TIME] = newest
             cell[RECORDS] += 1.0
             cell[SQUARES] = fade * fade * cell[SQUARES] + weight * weight * evidence[i, 0]
             _add_exactly(cell, terms[i, 0])

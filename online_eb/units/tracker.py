@@ -15,6 +15,7 @@ from online_eb.messages import option
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.interface import Progress, RateModel, no_progress
+from online_eb.newton.learner import Learner
 from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.newton.wrapper import SavedWrapper
@@ -28,6 +29,7 @@ from online_eb.records.tracked import TrackedReader
 from online_eb.storage import container
 from online_eb.units.fleet import Fleet
 from online_eb.units.listing import unit_batches
+from online_eb.units.queue import RecordQueue
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -74,8 +76,9 @@ class UnitTracker(SavedWrapper):
 
     """
 
-    in_sections: ClassVar[set[str]] = {*_PARAMETERS, "_fleet", "_readers"}
+    in_sections: ClassVar[set[str]] = {*_PARAMETERS, "_queue", "_readers", "_read_by"}
 
+    model: Learner
     unit: str
     time: str | None
     half_life: Duration | None
@@ -96,7 +99,8 @@ class UnitTracker(SavedWrapper):
                 "MergingMonitor(UnitTracker(learner, unit))"
             )
         self._readers: dict[bool, TrackedReader] = {}
-        self._fleet: Fleet | None = None
+        self._read_by: Schema | None = None  # the learner's schema that those were made for
+        self._queue: RecordQueue | None = None
         self._configure(unit, time, half_life)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -124,13 +128,14 @@ class UnitTracker(SavedWrapper):
                 "number of the unit's own records"
             )
         length = half_life_length(half_life)
-        fleet = self._fleet
+        fleet = None if self._queue is None else self._queue.fleet
         if fleet is not None and fleet.n:
             if (time is None) != (self.time is None):
                 raise InputError("time cannot be added or removed once the tracker has learnt")
             fleet.is_searching = length is None
             fleet.half_life = length or fleet.half_life
         vars(self).update(unit=unit, time=time, half_life=half_life)
+        self._readers = {}
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -146,19 +151,28 @@ class UnitTracker(SavedWrapper):
 
     @property
     def fleet(self) -> Fleet:
-        """What has been learnt. Until there is a record, it follows the settings as they change."""
-        if self._fleet is None or not self._fleet.n:
-            wanted = half_life_length(self.half_life)
-            fleet = self._fleet
-            shape = len(self.schema.counts), self.schema.by is not None
-            if (
-                fleet is None
-                or (fleet.table.dim, fleet.table.has_groups) != shape
-                or (None if fleet.is_searching else fleet.half_life) != wanted
-            ):
-                self._fleet = Fleet(self.learner, wanted)
-        assert self._fleet is not None
-        return self._fleet
+        """What has been learnt."""
+        with self.lock:
+            return self._records.fleet
+
+    @property
+    def n_tracked(self) -> int:
+        """How many records its units have had. The learner may have come with others."""
+        return 0 if self._queue is None else self._queue.n
+
+    @property
+    def _records(self) -> RecordQueue:
+        """Until there is a record, its fleet follows the settings as they change."""
+        queue = self._queue
+        if queue is None or (not queue.n and not self._suits(queue.fleet)):
+            queue = self._queue = RecordQueue(Fleet(self.learner, half_life_length(self.half_life)))
+        return queue
+
+    def _suits(self, fleet: Fleet) -> bool:
+        shape = len(self.schema.counts), self.schema.by is not None
+        half_life = None if fleet.is_searching else fleet.half_life
+        has_the_shape = (fleet.table.dim, fleet.table.has_groups) == shape
+        return has_the_shape and half_life == half_life_length(self.half_life)
 
     @property
     def n_units(self) -> int:
@@ -172,7 +186,15 @@ class UnitTracker(SavedWrapper):
 
     def _reader(self, to_score: bool) -> TrackedReader:
         """A reader that is in step with the settings, which may have been assigned to."""
-        schema = dataclasses.replace(
+        if self._read_by is not self.model.schema:
+            self._read_by = self.model.schema
+            self._readers = {}
+        if to_score not in self._readers:
+            self._readers[to_score] = TrackedReader(self._schema_for(to_score))
+        return self._readers[to_score]
+
+    def _schema_for(self, to_score: bool) -> Schema:
+        return dataclasses.replace(
             self.model.schema,
             unit=self.unit,
             time=self.time,
@@ -180,15 +202,15 @@ class UnitTracker(SavedWrapper):
             optional_counts=to_score,
             truncated=self.model.schema.truncated and not to_score,
         )
-        if to_score not in self._readers or self._readers[to_score].schema != schema:
-            self._readers[to_score] = TrackedReader(schema)
-        return self._readers[to_score]
 
     # Learning
 
     def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
         """Add one record to its unit's history. `y` is ignored."""
-        RateModel.learn_one(self, x)
+        with self.lock:
+            record = self.admit_one(x)
+            if record is not None:
+                self.learn_record(record)
 
     def admit_one(self, x: dict[Any, Any]) -> Record | None:
         try:
@@ -204,7 +226,8 @@ class UnitTracker(SavedWrapper):
         return self.learner.admit_checked(checked)
 
     def learn_record(self, record: Record) -> None:
-        self.learn_records(self._as_batch(record))
+        if self.model.schema.truncated or not self._records.add(record):
+            self.learn_records(self._as_batch(record))
 
     def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
         """Learn records in order. Given `readouts`, also score each as it is learnt."""
@@ -232,12 +255,26 @@ class UnitTracker(SavedWrapper):
 
     def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> Any:
         """The unit's rate, from its history and, if `x` has one, from this count too."""
-        rates = self.score_records(self._read_to_score(x), MEAN_ONLY)
+        record = self._record_to_score(x)
+        with self.lock:
+            rate = self._records.rate(record)
+        if rate is not None:
+            return {self.model.on[0]: rate} if self.model.is_joint else rate
+        rates = self.score_records(self._as_batch(record), MEAN_ONLY)
         return self._for_each_count(rates.ravel().tolist())
 
     def posterior_one(self, x: dict[Any, Any]) -> Any:
         """The distribution of the rate whose mean `predict_one` gives."""
         return self._for_each_count(self._posteriors(self._read_to_score(x)))
+
+    def score_one(
+        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
+    ) -> dict[str, float]:
+        """One row of `score_many`, as a dict."""
+        readouts = readouts_for(level, above)._replace(forecasts=True)
+        scores = self.score_records(self._read_to_score(x), readouts)
+        columns = named_scores(scores, readouts, self.learner.score_prefixes)
+        return {name: float(column[0]) for name, column in columns.items()}
 
     def forecast_one(self, x: dict[Any, Any]) -> Any:
         """The `CountDistribution` of this record's count, from its unit's history alone."""
@@ -293,23 +330,28 @@ class UnitTracker(SavedWrapper):
     def _score_rows(self, X: Any, readouts: Readouts) -> Floats:
         checked = self._reader(to_score=True).read_many(X)
         records, valid, _ = self.learner.unless_refused(checked)
-        every_row = np.repeat(self.score_records(self._stranger, readouts), len(valid), axis=0)
+        every_row = np.repeat(
+            self.score_records(self._as_batch(self._stranger), readouts), len(valid), axis=0
+        )
         if len(records):
             every_row[valid] = self.score_records(records, readouts)
         return every_row
 
     def _read_to_score(self, x: dict[Any, Any]) -> Records:
+        return self._as_batch(self._record_to_score(x))
+
+    def _record_to_score(self, x: dict[Any, Any]) -> Record:
         try:
-            return self._as_batch(self._reader(to_score=True).read_one(x))
+            return self._reader(to_score=True).read_one(x)
         except InvalidRecordError:
             if self.learner.invalid == "raise":
                 raise
             return self._stranger
 
     @property
-    def _stranger(self) -> Records:
+    def _stranger(self) -> Record:
         """What stands in for a skipped record: no count, and a label that no unit can have."""
-        return self._as_batch(([math.nan] * len(self.schema.counts), 1.0, None, "", None))
+        return [math.nan] * len(self.schema.counts), 1.0, None, "", None
 
     def _as_batch(self, record: Record) -> Records:
         return from_record(record, self.learner.by is not None)

@@ -13,6 +13,10 @@ from online_eb.io.sinks import lines
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.storage.stores import Location
 
+# Parquet gives up on a column's dictionary at this size. At its own 1 MiB, a batch of rates that
+# all differ would fill one, which takes five times as long as writing them plain.
+_DICTIONARY_BYTES = 2**16
+
 
 class TextFormat(NamedTuple):
     """A format with one line for each row, so that a file can be cut and continued."""
@@ -45,7 +49,7 @@ def _delimited(name: str, extensions: tuple[str, ...], mark: str) -> TextFormat:
 def _open_parquet(file: IO[bytes], schema: pa.Schema) -> pa.ipc.RecordBatchFileWriter:
     from pyarrow.parquet import ParquetWriter
 
-    return ParquetWriter(file, schema)
+    return ParquetWriter(file, schema, dictionary_pagesize_limit=_DICTIONARY_BYTES)
 
 
 CSV = _delimited("csv", (".csv", ".txt"), ",")

@@ -62,10 +62,19 @@ class KafkaSink(Sink):
             log.warning("Unless acks=all, a broker that fails may lose rows that it was sent.")
 
     def write(self, batch: Batch, added: pa.RecordBatch) -> None:
-        values = lines.json_lines(Layout(), Scored(batch.cells, added)).split(b"\n")
+        if not len(batch):
+            return
+        values = lines.json_lines(Layout(), Scored(batch.cells, added)).split(b"\n")[:-1]
+        keys = self._keys.next(batch, values)
+        produce = self._producer.produce
+        topic = self._topic.name
         with self._explaining():
-            for index, value in zip(batch.indices.tolist(), values, strict=False):
-                self._send(self._keys.next(batch.rows.place(index), value), value)
+            for value, key in zip(values, keys, strict=True):
+                try:
+                    produce(topic, value, key)
+                except BufferError:
+                    self._drain()
+                    produce(topic, value, key)
             self._producer.poll(0)
 
     def commit(self) -> Position:
@@ -84,14 +93,6 @@ class KafkaSink(Sink):
             self._topic.at_start(self._topic.metadata, PATIENCE)
         except TopicMissingError as error:
             raise ServiceError(f"{error}; create it, to have the output go there") from None
-
-    def _send(self, key: str, value: bytes) -> None:
-        while True:
-            try:
-                self._producer.produce(self._topic.name, value, key)
-                return
-            except BufferError:
-                self._drain()
 
     def _drain(self) -> None:
         complaints = self._topic.complaints

@@ -5,7 +5,11 @@ from __future__ import annotations
 import secrets
 import zlib
 
-from online_eb.io.rows import Place, Position
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from online_eb.io.batches import Batch
+from online_eb.io.rows import Position
 
 
 class Keys:
@@ -22,14 +26,24 @@ class Keys:
         self._written: int
         self._id, self._written = saved or (secrets.token_hex(6), 0)
 
-    def next(self, place: Place, value: bytes) -> str:
-        """The key of the next row."""
-        self._written += 1
-        if "topic" in place:
-            return "{topic}:{partition}:{offset}".format_map(place)
-        if "window" in place:  # another state may have other partitions' events of the same unit
-            return f"{place['unit']}:{place['window']}:{self._id}"
-        return f"{self._id}:{self._written}:{zlib.crc32(value):08x}"
+    def next(self, batch: Batch, values: list[bytes]) -> list[str]:
+        """The keys of the next rows, which all come from the same kind of place."""
+        rows = batch.rows
+        numbers = range(self._written + 1, self._written + 1 + len(values))
+        self._written += len(values)
+        first = rows.place(int(batch.indices[0]))
+        if "topic" in first:
+            stamps = (
+                pa.array(rows.stamps[name][batch.indices]) for name in ("partition", "offset")
+            )
+            texts = (stamp.cast(pa.string()) for stamp in stamps)
+            keys = pc.binary_join_element_wise(first["topic"], *texts, ":")
+            return keys.to_numpy(zero_copy_only=False).tolist()
+        if "window" in first:  # another state may have other partitions' events of the same unit
+            places = map(rows.place, batch.indices.tolist())
+            return [f"{place['unit']}:{place['window']}:{self._id}" for place in places]
+        checksums = map(zlib.crc32, values)
+        return [f"{self._id}:{k}:{crc:08x}" for k, crc in zip(numbers, checksums, strict=True)]
 
     def dump(self) -> Position:
         """Its part of the output's position."""

@@ -1,0 +1,84 @@
+"""Running every kind of model on a few records, so that all their kernels are compiled."""
+
+from __future__ import annotations
+
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from online_eb.batch.dirichlet import DirichletProcessEB
+from online_eb.covariates.adjusted import CovariateAdjusted
+from online_eb.errors import InputError
+from online_eb.jobs.compiling import compiling_the_sampler
+from online_eb.jobs.fitting import fit_files
+from online_eb.jobs.merging import merge
+from online_eb.messages import log
+from online_eb.newton.single import NewtonPoissonEB
+from online_eb.numerics import cache
+from online_eb.records.ranges import Between
+from online_eb.units.tracker import UnitTracker
+
+_ROWS = 40
+
+
+def warm_up() -> Path:
+    """Compile whatever is not in the cache yet, and give the cache's folder."""
+    folder = cache.cache_folder()
+    if not cache.is_lasting(folder):
+        raise InputError("the cache of kernels cannot be written to; NUMBA_CACHE_DIR names another")
+    level = log.level
+    log.setLevel(logging.ERROR)  # what there is to say of these records is of no interest
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            with compiling_the_sampler(True, extras=True):
+                _run_models()
+                _run_files()
+            _run_samplers()
+    finally:
+        log.setLevel(level)
+    return folder
+
+
+def _records(hidden: bool) -> list[dict[str, Any]]:
+    counts = np.random.default_rng(0).poisson(3, _ROWS).tolist()
+    return [
+        {"count": Between(0, 2) if hidden and y < 3 else y, "unit": f"u{k % 7}", "x": k % 3}
+        for k, y in enumerate(counts)
+    ]
+
+
+def _run_models() -> None:
+    for by in (None, "x"):
+        for hidden in (False, True):
+            records = _records(hidden)
+            columns = {name: [x[name] for x in records] for name in records[0]}
+            learner = NewtonPoissonEB(by=by)
+            adjusted = CovariateAdjusted(learner.clone(), ["x"]).fit(columns)
+            models: list[Any] = [learner, UnitTracker(learner.clone()), adjusted]
+            for model in models:
+                for x in records:
+                    model.predict_one(x)
+                    model.learn_one(x)
+                    model.posterior_one(x).interval()
+                model.score_many(columns, above=1.0)
+
+
+def _run_files() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "a.csv").write_text("count,unit\n1,a\n3,b\n")
+        (folder / "b.json").write_text('[{"count": 2, "unit": "a"}, {"count": 0, "unit": "c"}]')
+        models = [folder / "a.oeb", folder / "b.oeb"]
+        for file, model in zip(["a.csv", "b.json"], models, strict=True):
+            fit_files(folder / file, UnitTracker(NewtonPoissonEB()), save_to=model, check=False)
+        merge(models, check=False)
+
+
+def _run_samplers() -> None:
+    kinds: list[dict[str, Any]] = [{}, {"truncated": True}, {"sampler": "neal8"}]
+    for options in kinds:
+        DirichletProcessEB(iterations=20, burn_in=0, **options).sample([1, 2])

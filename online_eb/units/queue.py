@@ -1,0 +1,110 @@
+"""Single records on their way to a fleet, which learns a batch far faster than its records."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from online_eb import limits
+from online_eb.records.records import Record, from_fields
+from online_eb.records.units import as_labels
+from online_eb.units.fleet import Fleet
+from online_eb.units.table import Past, fading, next_time
+
+_FIELDS = 5  # of a record
+_MOST_QUEUED = 2**16
+
+
+class RecordQueue:
+    """Holds records until something asks for the fleet, or the fleet has something to learn.
+
+    G stays as it is until then, so a rate needs only its unit's sums. Those are followed here.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._fields: list[Any] = []
+        self._room = 0
+        self._pasts: dict[str, Past] = {}
+        self._followed = 0  # the fields that `_pasts` has taken in
+
+    @property
+    def n(self) -> int:
+        """How many records the fleet has, with those that are waiting."""
+        return self._fleet.n + len(self._fields) // _FIELDS
+
+    @property
+    def fleet(self) -> Fleet:
+        """The fleet, once it has learnt every record."""
+        self._flush()
+        return self._fleet
+
+    def _flush(self) -> None:
+        fields = self._fields
+        self._fields = []
+        self._pasts = {}
+        self._followed = 0
+        if fields:
+            counts, exposures, groups, units, times = (fields[k::_FIELDS] for k in range(_FIELDS))
+            records = dataclasses.replace(
+                from_fields(counts, exposures, groups if self._fleet.table.has_groups else None),
+                units=as_labels(units),
+                times=None if times[0] is None else np.array(times),
+            )
+            self._fleet.learner.count_learnt(-len(records))  # the fleet counts them again
+            self._fleet.learn(records, None)
+
+    def add(self, record: Record) -> bool:
+        """Take in a record, unless the fleet might refuse it. Say whether it did."""
+        fleet = self._fleet
+        count, _, group, _, _ = record
+        if not self._fields:
+            free_rows = limits.MAX_UNITS - len(fleet.table)
+            self._room = min(fleet.next_pause - fleet.n, free_rows, _MOST_QUEUED)
+        is_censored = type(count) is not list and count < 0
+        is_new_group = group is not None and not fleet.table.has_group(group)
+        if is_censored or is_new_group or self._room <= 0:
+            return False
+        self._fields += record
+        fleet.learner.count_learnt(1)
+        self._room -= 1
+        if not self._room:
+            self._flush()
+        return True
+
+    def rate(self, record: Record) -> float | None:
+        """`Fleet.score` of a record with one plain count or none. For any other, None."""
+        fleet = self._fleet
+        count, exposure, group, unit, time = record
+        if type(count) is list or count < 0 or fleet.table.is_censored:
+            return None
+        if self._followed < len(self._fields):
+            self._follow()
+        half_life = fleet.half_life
+        if math.isnan(count):
+            count = exposure = 0.0
+            if time is None:  # asking is no record, so it fades nothing
+                half_life = math.inf
+        _, exposure, count = self._after(count, exposure, unit, time, half_life)
+        return fleet.learner.posterior_mean((count, exposure, group)) * fleet.level
+
+    def _follow(self) -> None:
+        fields = self._fields
+        for start in range(self._followed, len(fields), _FIELDS):
+            count, exposure, _, unit, time = fields[start : start + _FIELDS]
+            self._pasts[unit] = self._after(count, exposure, unit, time, self._fleet.half_life)
+        self._followed = len(fields)
+
+    def _after(
+        self, count: float, exposure: float, unit: str, time: float | None, half_life: float
+    ) -> Past:
+        """What a record would make of its unit's past."""
+        fleet = self._fleet
+        latest, exposures, counts = self._pasts.get(unit) or fleet.table.past_of(unit)
+        time = next_time(latest) if time is None else time
+        latest, fade, weight = fading(latest, exposures, time, half_life)
+        exposures = fade * exposures + weight * (fleet.level * exposure)
+        return latest, exposures, fade * counts + weight * count
