@@ -19,6 +19,7 @@ lint: .venv/dev
 	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml -p online_eb
 
 bench: .venv/dev
+	$(BIN)/python benchmarks/single.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/files.py
@@ -28,6 +29,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/reference.py
 	$(BIN)/python benchmarks/alarms.py 64
 	$(BIN)/python benchmarks/units.py
+	$(BIN)/python benchmarks/tables.py
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

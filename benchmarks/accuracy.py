@@ -85,12 +85,12 @@ def main() -> None:
             covered, ours, plain, npmle, gamma = np.moveaxis(results.mean(axis=2), -1, 0)
             best = np.min([plain, npmle, gamma], axis=0)
             show(
-                f"{how}: regret over the best peer's (at most 1.7; 2 in a stream)",
+                f"{how}: regret over the best peer's",
                 sizes,
                 ours / best,
             )
-            show(f"{how}: regret over the NPMLE's (at most 2 from 8,000 on)", sizes, ours / npmle)
-            show(f"{how}: coverage of 90% intervals (at least 0.85)", sizes, covered, False)
+            show(f"{how}: regret over the NPMLE's", sizes, ours / npmle)
+            show(f"{how}: coverage of 90% intervals", sizes, covered, False)
             print(
                 "the plain recursion over the best peer:",
                 stats.gmean((plain / best)[: -len(HELD_OUT)]).round(1),
@@ -99,7 +99,7 @@ def main() -> None:
             flagged = np.mean(
                 list(pool.map(any_flag, [(rate, n, seed) for seed in range(200)], chunksize=20))
             )
-            print(f"{n:,} units at the rate {rate}: {flagged:.1%} of samples flag (at most 10%)")
+            print(f"{n:,} units at the rate {rate}: {flagged:.1%} of samples flag")
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def compare(prior: Prior, exposed: bool) -> None:
     (theirs, rates), time = mixsqp(np.c_[rows, sizes]), seconds(ours)
     print(
         f"{prior.name}, {'exposures' if exposed else 'frequency table'}: {time:.3f} s, "
-        f"{theirs / time:.1f} times mixsqp's {theirs:.3f} s{' (at least 20)' * exposed}; regret "
+        f"{theirs / time:.1f} times mixsqp's {theirs:.3f} s; regret "
         f"{empirical_mse(ours(), best):.5f} against {empirical_mse(rates[inverse], best):.5f}"
     )
 

@@ -22,7 +22,7 @@ def main() -> None:
         for n in (8000, 10**7)
     )
     print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s (50)")
-    print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that (at most 10)")
+    print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that")
 
     reference = DirichletProcessEB().fit(counts)
     distance = hellinger(reference.prior, WEIBULL.oracle())

@@ -1,80 +1,75 @@
-"""Cost per record in Python, as ratios to peers timed in the same run."""
+"""Cost per record in batches, as ratios to peers timed in the same run."""
 
 import functools
 
 import numpy as np
-from measure import seconds
-from river import linear_model
+from measure import seconds, side_by_side
 from scipy import stats
 
-from online_eb import JointNewtonPoissonEB, MergingMonitor, NewtonPoissonEB, empirical_mse
+from online_eb import JointNewtonPoissonEB, NewtonPoissonEB, empirical_mse
 from online_eb.datasets import WEIBULL, PoissonMixture, paper_upper
 
 
 class NumpyLoop:
-    """The paper's recipe in one or two dimensions, with likelihood rows cached."""
+    """The paper's recipe in one or two dimensions, as tight as NumPy allows.
+
+    Likelihoods are tabulated, the trapezoid weights are folded into G once, and G is normalised
+    only at the end. That leaves a product, a sum and an update in place for each record.
+    """
 
     def __init__(self, counts: np.ndarray) -> None:
-        self.counts, self.joint = counts.tolist(), counts.ndim > 1
-        self.grid = np.linspace(0, np.max(paper_upper(counts)), 201 if self.joint else 1000)
+        self.counts = counts.tolist()
+        self.is_joint = counts.ndim > 1
+        self.grid = np.linspace(0, np.max(paper_upper(counts)), 201 if self.is_joint else 1000)
         self.rows = stats.poisson.pmf(np.arange(counts.max() + 1)[:, None], self.grid)
-        self.widths = np.convolve(np.diff(self.grid), [0.5, 0.5])
+        widths = np.convolve(np.diff(self.grid), [0.5, 0.5])
+        self.start = np.outer(widths, widths) if self.is_joint else widths
 
     def learn(self) -> None:
-        density = np.full(len(self.grid), 1 / self.grid[-1])
-        if self.joint:
-            density = np.outer(density, density)
-            for n, (a, b) in enumerate(self.counts, 1):
-                joint, rate = np.outer(self.rows[a], self.rows[b]) * density, 1 / (1 + n)
-                density = (1 - rate) * density + rate / (self.widths @ joint @ self.widths) * joint
+        masses = self.start / self.start.sum()
+        posterior = np.empty_like(masses)
+        rows = list(self.rows)
+        steps = (2.0 + np.arange(len(self.counts))) ** (-1 if self.is_joint else -0.99)
+        gains = (steps / np.cumprod(1 - steps)).tolist()
+        if self.is_joint:
+            for (a, b), gain in zip(self.counts, gains, strict=True):
+                evidence = rows[a] @ masses @ rows[b]
+                np.multiply(masses, rows[b], out=posterior)
+                posterior *= (gain / evidence * rows[a])[:, None]
+                masses += posterior
         else:
-            for n, y in enumerate(self.counts, 1):
-                joint, rate = self.rows[y] * density, (1 + n) ** -0.99
-                density = (1 - rate) * density + rate * joint / np.trapezoid(joint, self.grid)
-        self.density = density
+            for y, gain in zip(self.counts, gains, strict=True):
+                np.multiply(masses, rows[y], out=posterior)
+                posterior *= gain / masses.dot(rows[y])
+                masses += posterior
+        self.masses = masses / masses.sum()
 
     def estimates(self) -> np.ndarray:
-        masses, y = self.rows * self.widths, np.array(self.counts)
-        moments = masses * self.grid
-        if not self.joint:
-            return (moments @ self.density / (masses @ self.density))[y]
-        tops = [moments @ self.density @ masses.T, masses @ self.density @ moments.T]
-        return (np.stack(tops, -1) / (masses @ self.density @ masses.T)[..., None])[*y.T]
+        y = np.array(self.counts)
+        rows = self.rows
+        moments = rows * self.grid
+        if not self.is_joint:
+            return (moments @ self.masses / (rows @ self.masses))[y]
+        tops = [moments @ self.masses @ rows.T, rows @ self.masses @ moments.T]
+        return (np.stack(tops, -1) / (rows @ self.masses @ rows.T)[..., None])[*y.T]
 
 
-def one_at_a_time() -> None:
-    """Each model starts empty, so its time holds all of its refinements."""
-    dicts = [x for x, _ in PoissonMixture(seed=0).take(10**6)]
-    model, peer = NewtonPoissonEB(), linear_model.LinearRegression()
-    monitor = MergingMonitor(NewtonPoissonEB(), every=10**9)
-    reader = NewtonPoissonEB()
-    NewtonPoissonEB().learn_many([1, 5] * 20)  # imports and compiled kernels are not timed
-    NewtonPoissonEB().predict_one(dicts[0])
-    river, one, both, watched = (
-        seconds(work, 1) / len(dicts) * 1e9
-        for work in [
-            lambda: [peer.learn_one(x, 1.0) for x in dicts],
-            lambda: [model.learn_one(x) for x in dicts],
-            lambda: [(reader.predict_one(x), reader.learn_one(x)) for x in dicts],
-            lambda: [monitor.learn_one(x) for x in dicts],
-        ]
-    )
-    print(f"learn_one: {one:.0f} ns, {one / river:.2f} of River's {river:.0f} ns (at most 1)")
-    print(f"predict, then learn: {both:.0f} ns, {both / river:.2f} of River's (at most 2)")
-    print(f"monitored: {watched:.0f} ns, {watched / one:.2f} of learn_one (at most 2)")
-
-
-def against_numpy(model: NewtonPoissonEB | JointNewtonPoissonEB, dim: int, target: int) -> None:
-    counts = PoissonMixture(dim=dim, seed=0).sample(10**6 // dim**4).counts
+def against_numpy(model: NewtonPoissonEB | JointNewtonPoissonEB, dim: int, records: int) -> None:
+    """The loop's time for a record does not depend on n, so it is timed on fewer."""
+    counts = PoissonMixture(dim=dim, seed=0).sample(records).counts
     few = counts[: 20_000 // dim**2]
-    peer, best = NumpyLoop(few), WEIBULL.oracle().posterior_mean(np.arange(few.max() + 1))[few]
-    loop = seconds(peer.learn, 3) / len(few) * 1e9
-    model.learn_many(few)
-    ours, theirs = (empirical_mse(g, best) for g in (model.predict_many(few), peer.estimates()))
-    many = seconds(lambda: model.learn_many(counts)) / len(counts) * 1e9
+    peer = NumpyLoop(few)
+    loop, ours = side_by_side(peer.learn, lambda: model.clone().learn_many(counts), rounds=5)
+    loop /= len(few)
+    ours /= records
+    best = WEIBULL.oracle().posterior_mean(np.arange(few.max() + 1))[few]
+    small = model.clone()
+    small.learn_many(few)
+    regrets = [empirical_mse(g, best) for g in (small.predict_many(few), peer.estimates())]
     print(
-        f"learn_many, d = {dim}: {many:.0f} ns, {loop / many:.0f} times NumPy's {loop:.0f} ns (at "
-        f"least {target}); regret {ours:.4f} against {theirs:.4f} at n = {len(few):,}"
+        f"learn_many, {records:,} records of {dim} count(s), refine={model.refine}: "
+        f"{ours * 1e9:.0f} ns, {loop / ours:.0f} times NumPy's {loop * 1e9:.0f} ns; "
+        f"regret {regrets[0]:.4f} against {regrets[1]:.4f} at n = {len(few):,}"
     )
 
 
@@ -86,7 +81,7 @@ def wide_and_late() -> None:
     for name, rates in spreads.items():
         wide, counts = NewtonPoissonEB(refine=False), rng.poisson(rates)
         cost = seconds(lambda: wide.learn_many(counts), 3)  # noqa: B023
-        print(f"counts to 10^6, {name}: {cost * 1e3:.0f} ns, {cost / base:.1f} of small ones (10)")
+        print(f"counts to 10^6, {name}: {cost * 1e3:.0f} ns, {cost / base:.1f} of small ones")
     for _ in range(100):
         model.learn_many(small)
     print(f"after 10^8 updates: {seconds(lambda: model.learn_many(small)) / base:.2f} of before")
@@ -103,12 +98,13 @@ def learn_in_batches(columns: dict[str, np.ndarray], size: int, **options: objec
 
 
 def longest_pause(columns: dict[str, np.ndarray], **options: object) -> float:
-    """The seconds of the `learn_one` that sets off the last refinement within these records."""
+    """The seconds of the `predict_one` that waits for the last refinement of these records."""
     model = new_learner(**options)
     due = 786_432
     model.learn_many({name: column[: due - 1] for name, column in columns.items()})
     x = {name: column[due].item() for name, column in columns.items()}
-    return seconds(lambda: model.learn_one(x), 1)
+    model.learn_one(x)
+    return seconds(lambda: model.predict_one(x), 1)
 
 
 def refining() -> None:
@@ -135,14 +131,14 @@ def refining() -> None:
             )
             ratios.append(f"{ours / alone:.2f} ({ours:.2f} s)")
         print(
-            f"10^6 records, {name}: over refine=False, {ratios[0]} in one batch (at most 1.5) and "
+            f"10^6 records, {name}: over refine=False, {ratios[0]} in one batch and "
             f"{ratios[1]} in 100; the longest pause is {longest_pause(columns, **options):.3f} s"
         )
 
 
 if __name__ == "__main__":
-    one_at_a_time()
-    against_numpy(NewtonPoissonEB(refine=False), 1, 60)
-    against_numpy(JointNewtonPoissonEB(("a", "b"), refine=False), 2, 30)
+    against_numpy(NewtonPoissonEB(), 1, 10**7)
+    against_numpy(NewtonPoissonEB(refine=False), 1, 10**7)
+    against_numpy(JointNewtonPoissonEB(("a", "b")), 2, 10**6)
     wide_and_late()
     refining()

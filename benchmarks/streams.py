@@ -6,6 +6,8 @@ import io
 import itertools
 import json
 import os
+import shutil
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -30,6 +32,8 @@ from registries import RegistryServer
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
 NEVER = 2**53
+FIRST_RELEASE = "62544c9"
+ROOT = Path(__file__).resolve().parents[1]
 STATES = (f"state-{k}" for k in itertools.count())
 
 
@@ -160,36 +164,62 @@ def river_loop(path: str) -> None:
     with open("river.csv", "w", newline="") as file:
         writer = csv.writer(file)
         for x, _ in river_stream.iter_csv(path, converters={"n": int}):
-            posterior = model.posterior_one(x)
-            writer.writerow([*x.values(), posterior.mean, *posterior.interval(0.9)])
+            writer.writerow([*x.values(), *model.score_one(x).values()])
             model.learn_one(x)
 
 
 def files() -> None:
-    pyarrow.csv.write_csv(rows(50_000), "few.csv")
-    river = seconds(lambda: river_loop("few.csv"), 2) / 50_000
+    pyarrow.csv.write_csv(rows(500_000), "few.csv")
+    river = seconds(lambda: river_loop("few.csv"), 2) / 500_000
     costs = []
     for n in (10**6, 10**7):
         pyarrow.csv.write_csv(rows(n), "in.csv")
         line = f"stream in.csv --count n --state {next(STATES)} --output out-{n}.csv"
         costs.append(cost := online_eb(line))
         print(
-            f"CSV to scored CSV, {n:,} rows: {cost}, {river * n / cost.seconds:.0f} times the "
-            f"River loop's {river * 1e6:.0f} µs a row (at least 10); resuming: {online_eb(line)}"
+            f"CSV to scored CSV, {n:,} rows: {cost}, {river * n / cost.seconds:.1f} times the "
+            f"River loop's {river * 1e6:.0f} µs a row; resuming: {online_eb(line)}"
         )
-    print(f"memory at 10^7 over 10^6: {costs[1].megabytes / costs[0].megabytes:.2f} (at most 1.2)")
+    print(f"memory at 10^7 over 10^6: {costs[1].megabytes / costs[0].megabytes:.2f}")
+
+
+def against_the_first_release() -> None:
+    """That release is taken from the clone's history, and has a learner that does not refine."""
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
+    Path("old").mkdir()
+    subprocess.run(["tar", "x", "-C", "old"], input=archive, check=True)
+    Path("old/batch").rename("old/online_eb/batch")
+
+    def run(**environment: str) -> None:
+        online_eb("stream in.csv --count n --state state --output out.csv", **environment)
+        shutil.rmtree("state")
+        Path("out.csv").unlink()
+
+    for n in (10**6, 10**7):
+        pyarrow.csv.write_csv(rows(n), "in.csv")
+        ours, theirs = side_by_side(run, lambda: run(PYTHONPATH=str(Path("old").resolve())))
+        print(f"CSV to scored CSV, {n:,} rows: {ours:.1f} s, {theirs / ours:.2f} times as fast")
+
+
+def on_a_broker(work: Callable[[Broker, int], None], n: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        broker = Broker(folder, EXTERNAL)
+        try:
+            work(broker, n)
+        finally:
+            broker.stop()
 
 
 if __name__ == "__main__":
+    parts = {
+        "files": files,
+        "release": against_the_first_release,
+        "avro": lambda: on_a_broker(avro, 200_000),
+        "kafka": lambda: on_a_broker(kafka, 10**6),
+        "long": lambda: on_a_broker(kafka, 10**7),
+        "relay": lambda: on_a_broker(relay, 10**6),
+    }
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        if "kafka" not in sys.argv:
-            files()
-        if "files" not in sys.argv:
-            broker = Broker(folder + "/broker", EXTERNAL)
-            try:
-                avro(broker, 200_000)
-                for n in (10**6, 10**7):
-                    kafka(broker, n)
-            finally:
-                broker.stop()
+        for name in sys.argv[1:] or parts:
+            parts[name]()

@@ -9,6 +9,7 @@ import pytest
 from processes import run
 
 from online_eb import discoveries, load
+from online_eb.batch import DirichletProcessEB
 
 FORMATS = {
     "csv": (lambda d, p: d.to_csv(p, index=False), pd.read_csv),
@@ -131,6 +132,21 @@ def test_decisions_from_the_command_line(rng, capsys):
     assert (shown["flagged"], shown["groups"]) == ([out.flagged.sum()], 2)
     assert run("fit in.parquet --count n --fdr 0.1") == 1
     assert "needs --above" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("check", ["", "--no-check"])
+def test_show_runs_no_sampler(rng, capsys, monkeypatch, check):
+    counts = rng.poisson(rng.gamma(10, 0.15, 5000))
+    pd.DataFrame({"n": counts[counts > 0]}).to_csv("in.csv", index=False)
+    assert run(f"fit in.csv --truncated --no-output --model m {check}") == 0
+    told_by_fit = capsys.readouterr().err
+    monkeypatch.delattr(DirichletProcessEB, "sample")
+    assert run("show m") == 0
+    assert (capsys.readouterr().out.splitlines()[-1] in told_by_fit) == (not check)
+    assert run("show m --json") == 0
+    unseen = json.loads(capsys.readouterr().out)["unseen"]
+    assert unseen["estimate"] == pytest.approx((counts == 0).sum(), rel=0.25)
+    assert (unseen["low"] is None) == bool(check)
 
 
 def test_totals_and_unseen_units_from_the_command_line(rng, capsys):

@@ -13,7 +13,7 @@ from scipy import stats
 
 from online_eb import MergingMonitor, MixingDistribution, NewtonPoissonEB, report
 from online_eb.batch import Snapshot
-from online_eb.report.plots import frequencies
+from online_eb.report.plots import frequencies, plot_rootogram
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -130,3 +130,11 @@ def test_the_rootogram_expects_the_negative_binomial(truncated):
     laws = [stats.nbinom(2, 0.5 / (0.5 + e)) for e in exposures]
     twos = sum(law.pmf(2) / (law.sf(0) if truncated else 1) for law in laws)
     assert (expected[1], expected.sum()) == pytest.approx((twos, 4))
+
+
+def test_the_rootogram_has_no_bump_where_its_bins_widen(rng):
+    prior = MixingDistribution.gamma(0.5, 0.02)  # each count is rarer than the one before
+    snapshot = Snapshot.from_counts(rng.poisson(prior.sample(50_000, rng)))
+    axes = plot_rootogram(prior, snapshot, Figure().add_subplot())
+    assert axes.get_xlabel() == "count (binned)"
+    assert (np.diff(axes.lines[0].get_ydata()) < 0).all()

@@ -24,7 +24,7 @@ __all__ = ["Comparison"]
 # On an i.i.d. stream the order of arrival is just one more shuffle, so learners that replay
 # shuffles show what chance and the learning rate explain. benchmarks/alarms.py calibrates the rest.
 _SHUFFLES = 5
-_MOST_REPLAYED = 2**16
+MOST_REPLAYED = 2**16
 _BLIND_ABOVE = 0.5  # the distance between Poisson laws with means of 1.6 and 3.2
 _PLAIN_ALLOWANCE = 4.0, 8.0  # times the shuffles' squared distance, and times 1 / n
 _REFINED_ALLOWANCE = 2.5, 1.5  # refined shuffles end near one another, so less is chance
@@ -121,12 +121,11 @@ def compare(
     started = time.perf_counter()
     reference = fitted(reference, snapshot, template.truncated)
     middle = time.perf_counter()
-    replayed = min(snapshot.n, _MOST_REPLAYED)
+    replayed = min(snapshot.n, MOST_REPLAYED)
     shuffles = [_replay(template, snapshot, seed) for seed in range(_SHUFFLES)]
     per_record = (time.perf_counter() - middle) / (_SHUFFLES * replayed)
 
     exposures = typical_exposures(snapshot)
-    table = as_table(snapshot, 512)
     codes = codes_in(snapshot.records.counts)
     distances = hellingers(
         [prior, *shuffles], reference.prior, exposures, template.truncated, codes
@@ -134,21 +133,16 @@ def compare(
     distance, *by_chance = distances.tolist()
     margin, noise = _REFINED_ALLOWANCE if template.is_refining else _PLAIN_ALLOWANCE
     threshold = math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)
-    ours, theirs = (
-        g.posterior_mean(table.observed, table.exposures) for g in (prior, reference.prior)
-    )
-    gaps = ((ours - theirs) ** 2).reshape(len(ours), -1).sum(axis=1)
     gap = shortfall(prior, snapshot, template.truncated)
-    log_n = math.log(max(n, 16))
-    rate = 1 / log_n if template.gamma == 1 else n ** (template.gamma - 1)
+    hellinger_rate, regret_rate = _rates_in_theory(n, template.gamma)
     result = Comparison(
         n=n,
         hellinger=distance,
-        regret=float(np.average(gaps, weights=table.frequencies)),
+        regret=_regret_on(snapshot, prior, reference.prior),
         diverged=distance > threshold,
         threshold=threshold,
-        hellinger_rate=math.sqrt(rate),
-        regret_rate=rate * log_n / math.log(log_n),
+        hellinger_rate=hellinger_rate,
+        regret_rate=regret_rate,
         rhat=getattr(reference, "rhat", None),
         ess=getattr(reference, "ess", None),
         converged=getattr(reference, "converged", None),
@@ -164,13 +158,42 @@ def compare(
     return result, reference
 
 
+def distances_on(snapshot: Snapshot, template: Learner, reference: Reference) -> Comparison:
+    """The two distances alone, for a new learner on these records. It gives no verdict."""
+    prior = _replay(template, snapshot, 0)
+    theirs = fitted(reference, snapshot, template.truncated).prior
+    codes = codes_in(snapshot.records.counts)
+    (distance,) = hellingers(
+        [prior], theirs, typical_exposures(snapshot), template.truncated, codes
+    ).tolist()
+    hellinger_rate, regret_rate = _rates_in_theory(snapshot.n, template.gamma)
+    regret = _regret_on(snapshot, prior, theirs)
+    return Comparison(
+        snapshot.n, distance, regret, hellinger_rate=hellinger_rate, regret_rate=regret_rate
+    )
+
+
+def _regret_on(snapshot: Snapshot, ours: MixingDistribution, theirs: MixingDistribution) -> float:
+    table = as_table(snapshot, 512)
+    one, other = (g.posterior_mean(table.observed, table.exposures) for g in (ours, theirs))
+    gaps = ((one - other) ** 2).reshape(len(one), -1).sum(axis=1)
+    return float(np.average(gaps, weights=table.frequencies))
+
+
+def _rates_in_theory(n: int, gamma: float) -> tuple[float, float]:
+    """The paper's bounds on the Hellinger distance and on the regret, up to constants."""
+    log_n = math.log(max(n, 16))
+    rate = 1 / log_n if gamma == 1 else n ** (gamma - 1)
+    return math.sqrt(rate), rate * log_n / math.log(log_n)
+
+
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
     learner = template.clone()
     learner.by = None  # the snapshot is pooled
     if snapshot.has_exposure:  # a unit's sums have one, though its records may not
         learner.exposure = "exposure"
     records = next(snapshot.shuffled(np.random.default_rng(1 + seed)))
-    learner.learn_records(records[:_MOST_REPLAYED])
+    learner.learn_records(records[:MOST_REPLAYED])
     return learner.prior
 
 

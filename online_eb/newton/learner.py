@@ -211,11 +211,10 @@ class Learner(RateModel):
         return checked
 
     def count_learnt(self, records: int, groups: Sequence[str] = ()) -> None:
-        """Hear that a wrapper has taken in records, of these groups, to `relearn` from later."""
-        with self.lock:
-            if groups:
-                self._recursion.groups.admit(groups)
-            self.n += records
+        """Hear that a wrapper, which holds the lock, has taken in records to `relearn` from."""
+        if groups:
+            self._recursion.groups.admit(groups)
+        self.n += records
 
     def within_group_limit(self, records: Records) -> Records:
         """The same records, with no group for any whose new label there is no room for."""

@@ -12,7 +12,7 @@ from online_eb.mixing.axis import default_axis
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton import start
 from online_eb.newton.pacing import block_length, next_refinement
-from online_eb.newton.readouts import Readouts
+from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.newton.recursion import Grid, Recursion
 from online_eb.numerics.arrays import Floats
 from online_eb.records.builder import SnapshotBuilder, window_for
@@ -109,8 +109,9 @@ class Refiner:
             label = record[2]
             if label is not None and label not in self._recursion.groups.rows:
                 self._recursion.groups.admit([label])
-        self._queue += record
-        if len(self._queue) >= _MOST_QUEUED:
+        queue = self._queue
+        queue += record
+        if len(queue) >= _MOST_QUEUED:
             self._learn_queue()
 
     def learn(self, records: Records, readouts: Readouts | None = None) -> Floats:
@@ -121,7 +122,7 @@ class Refiner:
             self._builder.add(records[:overtaken])
             self._refine_on_schedule()
             records = records[overtaken:]
-        scores = [self._recursion.learn(records[:0], readouts)]
+        scores = [np.empty((0, records.counts.shape[1], (readouts or MEAN_ONLY).size))]
         while len(records):
             room = self._due - self._builder.n
             scores += self._step(records[:room], readouts)

@@ -21,6 +21,7 @@ from online_eb.records.schema import Schema
 TEXT_ADVICE = (
     "is text, not a number: convert it first, as with `converters` in river.stream.iter_csv"
 )
+_LARGEST_SMALL_INT = 2**30 - 1  # Python compares these faster than it does MAX_COUNT
 _RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|- ?\d+)|\*|suppressed", re.IGNORECASE)
 
 
@@ -49,6 +50,7 @@ class NativeReader:
         self._exposure = schema.exposure
         self._by = schema.by
         self._least_count = 1 if schema.truncated else 0
+        self._has_only_a_count = len(schema.names) == 1 and not schema.truncated
 
     def read_one(self, x: Mapping[Any, Any]) -> Record:
         """The record in a dict, or else `InvalidRecordError`."""
@@ -56,6 +58,10 @@ class NativeReader:
         if type(x) is not dict:
             return self._read_any(x)
         count: Any
+        if self._has_only_a_count:
+            count = x.get(self._count)
+            if type(count) is int and 0 <= count <= _LARGEST_SMALL_INT:
+                return count, 1.0, None
         if self._count is None:
             count = [x.get(name) for name in self._schema.counts]
             if not self._are_plain(count):

@@ -103,8 +103,11 @@ def from_fields(
     counts: list[Any], exposures: list[float] | None, labels: list[str | None] | None
 ) -> Records:
     """The fields of single records, gathered into arrays."""
-    table = np.array(counts, dtype=float).reshape(len(counts), -1)
-    column = None if exposures is None else np.array(exposures, dtype=float)
+    if type(counts[0]) is list:
+        table = np.array(counts, dtype=float)
+    else:
+        table = np.fromiter(counts, float, len(counts))[:, None]
+    column = None if exposures is None else np.fromiter(exposures, float, len(exposures))
     if labels is None:
         return Records(table, column)
     return Records(table, column, *encode_labels(labels))

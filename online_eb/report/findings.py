@@ -13,14 +13,20 @@ from online_eb.batch.table import as_table, sampled
 from online_eb.limits import MAX_COUNT
 from online_eb.messages import ignoring_alarms
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.monitoring.comparison import Comparison, typical_exposures
+from online_eb.monitoring.comparison import (
+    MOST_REPLAYED,
+    Comparison,
+    distances_on,
+    typical_exposures,
+)
 from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.interface import RateModel
 from online_eb.records.labels import NO_GROUP
 from online_eb.report.units import fading
 
 _MOST_GROUPS = 15
+_SHARES = (216, 36, 6)  # a model with few checks gets more, on one in so many of its records
+_LEAST_PART = 20
 
 
 def number(value: float) -> str:
@@ -40,7 +46,8 @@ class Findings:
         self.per = 1.0 if self.adjuster else scoring.get("per", 1.0)
         """What G's rates are multiplied by when they are shown. With covariates it has no rates."""
         self.prior = self.learner.prior
-        self.names = list(map(str, self.learner.schema.counts))
+        # A column that is just called "count" would make for "a count of count".
+        self.names = ["events" if n == "count" else str(n) for n in self.learner.schema.counts]
         self.monitor = model if isinstance(model, MergingMonitor) else None
         recent = self.monitor.recent if self.monitor else None
         self.snapshot = recent.pooled() if recent and recent.exposures.any() else None
@@ -73,16 +80,16 @@ class Findings:
         if len(checks) >= 2 or self.tracker is not None:
             return [*checks, self.latest], False
         records = next(self.snapshot.shuffled(np.random.default_rng(0)))
-        sizes = np.geomspace(50, max(self.snapshot.n, 50), 6)[:-1].astype(int)
+        sizes = [self.snapshot.n // share for share in _SHARES]
+        sizes = sorted({min(size, MOST_REPLAYED) for size in sizes if size >= _LEAST_PART})
         sampler = DirichletProcessEB.affordable(self.snapshot, self.learner.truncated)
-        iterations = max(sampler.iterations // 3, 150)
+        iterations = max(sampler.iterations // 8, 150)
         brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
-        replay = MergingMonitor(self.learner.clone({"by": None}), brief, every=NEVER)
-        with ignoring_alarms():
-            for size in np.unique(np.minimum(sizes[sizes < self.snapshot.n], len(records))):
-                replay.learn_records(records[replay.n : size])
-                replay.check()
-        return [*replay.history, self.latest], bool(replay.history)
+        parts = [self.snapshot.cleared().with_records(records[:size]) for size in sizes]
+        earlier = [
+            distances_on(part, self.learner, brief) for part in parts if part.exposures.any()
+        ]
+        return [*earlier, self.latest], bool(earlier)
 
     def summary(self) -> Iterator[str]:
         """The opening sentences."""
@@ -105,7 +112,7 @@ class Findings:
             )
         if learner.n:
             yield from map(self._shrinkage, range(len(self.names)))
-        if self.tracker is not None:
+        if self.tracker is not None and not learner.truncated:  # counted events have no past
             yield fading(self.tracker)
         if learner.memory:
             yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
@@ -166,7 +173,7 @@ class Findings:
         rate = self.per * prior.posterior_mean(count, exposure)
         at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
         if self.tracker is not None and not at and exposure != 1:
-            at = f" over {number(exposure)} records"
+            at = f" over {number(exposure)} {'windows' if self.tracker.fleet.window else 'records'}"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
         text += f", where the raw figure is {number(self.per * count / exposure)}."
         if self.snapshot and not self.snapshot.censored.any():

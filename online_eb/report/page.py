@@ -37,6 +37,8 @@ _STYLE: Any = {
     "text.parse_math": False,
 }
 _MOST_COLUMNS = 6
+_MARGIN = 0.1  # of a picture's width, to the left of its tick labels
+_PER_CHARACTER = 0.02
 
 
 class Picture(NamedTuple):
@@ -148,8 +150,8 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
         if found.snapshot and not found.snapshot.censored.any():
             yield _picture(
                 f"Fit to the counts of {name}",
-                "Each bar hangs from the fitted number of units. It should end within about 1 of "
-                "zero; one that reaches lower is a count seen more often than the model expects.",
+                "Each bar hangs from the fitted number of units, and should end in the band around "
+                "zero. One that reaches lower is a count seen more often than the model expects.",
                 functools.partial(
                     plots.plot_rootogram,
                     found.prior,
@@ -172,10 +174,10 @@ def _model_pictures(found: Findings) -> Iterator[Picture]:
 def _merging_pictures(found: Findings) -> Iterator[Picture]:
     history, replayed = found.history()
     how = " The earlier points are from random parts of the records." if replayed else ""
-    if any(check.hellinger for check in history):
+    if len([check for check in history if check.hellinger]) > 1:
         yield _picture(
             "Agreement on counts",
-            f"How far apart the two methods' predictions of counts are. It should fall.{how}",
+            f"The distance between the two methods' predictions of counts, which should fall.{how}",
             functools.partial(plots.plot_merging, history),
         )
         yield _picture(
@@ -220,6 +222,7 @@ def _courses_picture(found: Findings) -> Picture | None:
         f"Rates of {found.names[0]} over time",
         "The units that are now highest, each from the time when it joined the top ones.",
         functools.partial(units.plot_courses, courses),
+        top=0.85,  # the legend is above the axes
         xlabel=str(found.tracker.time or "records")[:40],
     )
 
@@ -238,15 +241,22 @@ def _groups_picture(
     )
 
 
-def _picture(title: str, caption: str, draw: Callable[..., Any], **labels: str) -> Picture:
+def _picture(
+    title: str, caption: str, draw: Callable[..., Any], top: float = 0.93, **labels: str
+) -> Picture:
     import matplotlib
     from matplotlib.figure import Figure
 
     svg = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # text stays text, so the browser finds a font
-        figure = Figure(figsize=(4.6, 3.2), layout="constrained")
-        draw(ax=figure.add_subplot()).set(**labels)
+        figure = Figure(figsize=(4.6, 3.2))
+        axes = draw(ax=figure.add_subplot())
+        axes.set(**labels)
+        # A layout engine would draw it all twice, and only the left margin varies.
+        ticks = axes.yaxis.get_major_formatter().format_ticks(axes.get_yticks())
+        left = _MARGIN + _PER_CHARACTER * max(map(len, ticks), default=0)
+        figure.subplots_adjust(left=left, right=0.96, bottom=0.15, top=top)
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     printable = svg.getvalue().translate(None, bytes(range(9)) + b"\x0b\x0c" + bytes(range(14, 32)))
     return Picture(title, caption, base64.b64encode(printable).decode())

@@ -136,15 +136,13 @@ def plot_rootogram(
     ax = ready(ax)
     starts, observed, expected = frequencies(prior, snapshot, coordinate, truncated)
     places = np.arange(len(starts))
-    tops = np.sqrt(expected)
-    ax.bar(
-        places,
-        np.sqrt(observed),
-        bottom=tops - np.sqrt(observed),
-        color="#c5cbd3",
-        label="observed",
-    )
+    widths = _widths(starts, snapshot.records.counts[:, coordinate])
+    tops = np.sqrt(expected / widths)  # per count, or a wider bin would look like a bump
+    heights = np.sqrt(observed / widths)
+    ax.bar(places, heights, bottom=tops - heights, color="#c5cbd3", label="observed")
     ax.plot(places, tops, "o-", color=LEARNER, ms=3, label="fitted")
+    chance = 1 / np.sqrt(widths)
+    ax.fill_between(places, -chance, chance, step="mid", color=REFERENCE, alpha=0.25, lw=0)
     ax.axhline(0, color="black", lw=0.8)
     labels = [_short(start) for start in starts[:-1]] + [f"{_short(starts[-1])}+"]
     step = -(-len(starts) // 8)
@@ -152,7 +150,10 @@ def plot_rootogram(
     shown = [*places[:-clearance:step], places[-1]]
     ax.set_xticks(shown, [labels[place] for place in shown])
     ax.use_sticky_edges = False
-    ax.set(xlabel="count (binned)" if np.any(np.diff(starts) > 1) else "count", ylabel="√ units")
+    if np.any(np.diff(starts) > 1):
+        ax.set(xlabel="count (binned)", ylabel="√ units per count")
+    else:
+        ax.set(xlabel="count", ylabel="√ units")
     ax.legend(frameon=False)
     return ax
 
@@ -180,7 +181,8 @@ def plot_merging(
             label="slope of the bound in theory",
         )
     if measure == "hellinger":
-        ax.plot(sizes, [c.threshold or 0 for c in checks], "_--", color=REFERENCE, label="alarm")
+        alarms = [check.threshold or np.nan for check in checks]
+        ax.plot(sizes, alarms, "_--", color=REFERENCE, ms=12, label="alarm")
     if checks:
         _log_axis(ax, "x")
         _log_axis(ax, "y")
@@ -244,6 +246,13 @@ def _steps(least: int, most: int, typical: int, size: int) -> Ints:
     if most - least < size or most <= 5 * typical:
         return np.arange(least, most + 1, -(-(most - least + 1) // size))
     return np.unique(np.rint(np.geomspace(least + 1, most + 1, size)).astype(np.int64) - 1)
+
+
+def _widths(starts: Ints, counts: Floats) -> Floats:
+    """How many counts each bin spans. The outer ones reach to the least and the most seen."""
+    edges = np.append(starts, max(counts.max() + 1, 2 * starts[-1] - starts[-2])).astype(float)
+    edges[0] = min(edges[0], counts.min())
+    return np.diff(edges)
 
 
 def _log_axis(ax: Axes, name: str, linear_below: float | None = None) -> None:

@@ -30,6 +30,7 @@ class RecordQueue:
         self._room = 0
         self._pasts: dict[str, Past] = {}
         self._followed = 0  # the fields that `_pasts` has taken in
+        self._last_asked: tuple[Record, Past] | None = None
 
     @property
     def n(self) -> int:
@@ -47,6 +48,7 @@ class RecordQueue:
         self._fields = []
         self._pasts = {}
         self._followed = 0
+        self._last_asked = None
         if fields:
             counts, exposures, groups, units, times = (fields[k::_FIELDS] for k in range(_FIELDS))
             records = dataclasses.replace(
@@ -60,7 +62,7 @@ class RecordQueue:
     def add(self, record: Record) -> bool:
         """Take in a record, unless the fleet might refuse it. Say whether it did."""
         fleet = self._fleet
-        count, _, group, _, _ = record
+        count, _, group, unit, _ = record
         if not self._fields:
             free_rows = limits.MAX_UNITS - len(fleet.table)
             self._room = min(fleet.next_pause - fleet.n, free_rows, _MOST_QUEUED)
@@ -68,6 +70,10 @@ class RecordQueue:
         is_new_group = group is not None and not fleet.table.has_group(group)
         if is_censored or is_new_group or self._room <= 0:
             return False
+        if self._last_asked and self._last_asked[0] == record:  # as in a loop that predicts first
+            self._pasts[unit] = self._last_asked[1]
+            self._followed += _FIELDS
+        self._last_asked = None
         self._fields += record
         fleet.learner.count_learnt(1)
         self._room -= 1
@@ -88,7 +94,9 @@ class RecordQueue:
             count = exposure = 0.0
             if time is None:  # asking is no record, so it fades nothing
                 half_life = math.inf
-        _, exposure, count = self._after(count, exposure, unit, time, half_life)
+        past = self._after(count, exposure, unit, time, half_life)
+        self._last_asked = record, past
+        _, exposure, count = past
         return fleet.learner.posterior_mean((count, exposure, group)) * fleet.level
 
     def _follow(self) -> None:

@@ -164,7 +164,7 @@ class UnitTracker(SavedWrapper):
     def _records(self) -> RecordQueue:
         """Until there is a record, its fleet follows the settings as they change."""
         queue = self._queue
-        if queue is None or (not queue.n and not self._suits(queue.fleet)):
+        if queue is None or not (queue.n or self._suits(queue.fleet)):
             queue = self._queue = RecordQueue(Fleet(self.learner, half_life_length(self.half_life)))
         return queue
 
