@@ -1,14 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/core
 	$(BIN)/online-eb demo
 
 test: .venv/dev
 	$(BIN)/pytest -q -n 2
-	$(BIN)/pytest -q --doctest-modules online_eb
 
 # mypy does not follow the mapping of batch/ into the package, so it checks an installed copy.
 lint: .venv/dev
@@ -17,6 +16,10 @@ lint: .venv/dev
 	rm -rf build .venv/typed
 	$(BIN)/pip install -q --no-deps --target .venv/typed .
 	cd .venv/typed && ../bin/mypy --config-file ../../pyproject.toml -p online_eb
+
+docs: .venv/dev
+	$(BIN)/python tools/reference.py
+	$(BIN)/zensical build --clean --strict
 
 bench: .venv/dev
 	$(BIN)/python benchmarks/single.py
@@ -37,5 +40,5 @@ bench: .venv/dev
 	touch $@
 
 .venv/dev: .venv/core
-	$(BIN)/pip install -q -e ".[test,lint]"
+	$(BIN)/pip install -q -e ".[test,lint,docs]"
 	touch $@

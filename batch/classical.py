@@ -22,14 +22,39 @@ __all__ = ["GammaPoisson", "Robbins"]
 class GammaPoisson(base.Base):
     """The gamma G of greatest likelihood, for each coordinate on its own.
 
-    After `fit` it has a `shape`, a `rate` and a `prior`.
+    Attributes
+    ----------
+    prior
+        The estimate.
+    shape, rate
+        Its parameters.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_eb.batch import GammaPoisson
+    >>> fit = GammaPoisson().fit(np.random.default_rng(0).negative_binomial(3, 0.5, 10_000))
+    >>> round(fit.shape, 1), round(fit.rate, 1)
+    (2.9, 1.0)
+
     """
 
     def __init__(self) -> None:
         pass
 
     def fit(self, data: Data) -> Self:
-        """Fit a snapshot or an array of counts."""
+        """Find the estimate.
+
+        Parameters
+        ----------
+        data
+            A `Snapshot`, or an array of counts.
+
+        Returns
+        -------
+        The estimator itself, with its `prior`.
+
+        """
         table = as_table(data)
         fits = np.array(
             [_fit_gamma(table, y, m) for y, m in zip(table.counts.T, table.mean, strict=True)]
@@ -62,13 +87,31 @@ class Robbins(base.Base):
     """Robbins' formula, (y + 1) N(y + 1) / N(y), where N is how often a count was seen.
 
     It estimates no G, and so has no `prior`. It needs all exposures to be the same.
+
+    Examples
+    --------
+    >>> from online_eb.batch import Robbins
+    >>> Robbins().fit([0] * 80 + [1] * 16 + [2] * 4).posterior_mean([0, 1]).tolist()
+    [0.2, 0.5]
+
     """
 
     def __init__(self) -> None:
         pass
 
     def fit(self, data: Data) -> Self:
-        """Fit a snapshot or an array of counts."""
+        """Count how often each count was seen.
+
+        Parameters
+        ----------
+        data
+            A `Snapshot`, or an array of counts.
+
+        Returns
+        -------
+        The estimator itself.
+
+        """
         table = as_table(data)
         if any_censored(table.counts):
             raise InputError("Robbins' formula needs every count itself, and not a range")
@@ -80,7 +123,18 @@ class Robbins(base.Base):
         return self
 
     def posterior_mean(self, y: ArrayLike) -> Any:
-        """The estimated rates; NaN for a count that was never seen."""
+        """Estimate rates by the formula.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+
+        Returns
+        -------
+        The rates, with NaN for a count that was never seen.
+
+        """
         counts = as_numbers(y, "count")
         rows = checked_records(counts.reshape(-1, len(self._steps)), None).counts
         here = np.array([[self._seen.get(tuple(row), np.nan)] for row in rows])

@@ -70,6 +70,15 @@ class DirichletProcessEB(Base):
     units
         Likelihood evaluations, the paper's computational units.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_eb.batch import DirichletProcessEB
+    >>> counts = np.random.default_rng(0).negative_binomial(3, 0.5, 1000)
+    >>> fit = DirichletProcessEB().fit(counts)
+    >>> fit.prior.posterior_mean([0, 8]).round().tolist()
+    [2.0, 5.0]
+
     """
 
     prior: MixingDistribution
@@ -135,7 +144,18 @@ class DirichletProcessEB(Base):
         )
 
     def fit(self, data: Data) -> Self:
-        """Sample, given a snapshot or an array of counts. Warns if the chains mix poorly."""
+        """Run the sampler, and warn if its chains mix poorly.
+
+        Parameters
+        ----------
+        data
+            A `Snapshot`, or an array of counts.
+
+        Returns
+        -------
+        The estimator itself, with its `prior`.
+
+        """
         if not self.sample(data).converged:
             warnings.warn(
                 f"the chains may not have converged (R-hat {self.rhat:.2f}, effective sample "
@@ -151,26 +171,65 @@ class DirichletProcessEB(Base):
         return self.rhat <= _WORST_RHAT and self.ess >= _LEAST_ESS
 
     def band(self, y: ArrayLike, exposure: ArrayLike = 1.0, level: float = 0.9) -> tuple[Any, Any]:
-        """A pointwise credible band for the curve from count to rate, from the doubt about G."""
+        """Say how far the doubt about G could move the estimate for a count.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+        level
+            The coverage of the band at each count, such as 0.9.
+
+        Returns
+        -------
+        The low and the high ends of a credible band for the curve from count to rate.
+
+        """
         low, high = np.quantile(
             self.draws.given(y, exposure).means, interval_levels(level), axis=-1
         )
         return low, high
 
     def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
-        """The summed rate and the next summed count of the fitted units that `rule` selects.
+        """Sum the rates and the next counts of the fitted units that a rule selects.
 
-        `rule` is text such as "=0" or ">5", or a function from an array of counts to a mask. The
-        next count is over `periods` times each unit's exposure. Intervals hold the doubt about G,
-        under the wide base: the paper's pulls outliers in and rules out faint rates, which one
-        unit's estimate hardly feels, but a sum's narrow interval does.
+        Intervals hold the doubt about G, under the wide base. The paper's base pulls outliers in
+        and rules out faint rates, which one unit's estimate hardly feels, but a sum's narrow
+        interval does.
+
+        Parameters
+        ----------
+        rule
+            Text such as "=0" or ">5", or a function from an array of counts to a mask.
+        level
+            The coverage of the interval, such as 0.9.
+        periods
+            The length of the next period, as a multiple of each unit's own exposure.
+
+        Returns
+        -------
+        A `Total`.
+
         """
         wide = self._under("wide")
         sums = totals.total(wide.draws, self._snapshot, rule, level, periods, self.seed)
         return dataclasses.replace(sums, converged=wide.converged)
 
     def unseen(self, level: float = 0.9) -> Unseen:
-        """How many units are missing from truncated data, because they had no event."""
+        """Estimate how many units are missing from truncated data, because they had no event.
+
+        Parameters
+        ----------
+        level
+            The coverage of the interval, such as 0.9.
+
+        Returns
+        -------
+        An `Unseen`.
+
+        """
         if not self.truncated:
             raise InputError("only a fit with truncated=True has unseen units")
         paper, wide = self._under("paper"), self._under("wide")

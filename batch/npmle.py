@@ -44,6 +44,13 @@ class NPMLE(base.Base):
     gap
         No G on the grid has a mean log likelihood, on the rows fitted, more than this above it.
 
+    Examples
+    --------
+    >>> from online_eb.batch import NPMLE
+    >>> fit = NPMLE().fit([0, 1, 0, 2, 1, 9, 11, 8] * 20)
+    >>> fit.prior.posterior_mean([1, 9]).round(1).tolist()
+    [0.8, 9.3]
+
     """
 
     prior: MixingDistribution
@@ -63,7 +70,18 @@ class NPMLE(base.Base):
         self.truncated = truncated
 
     def fit(self, data: Data) -> Self:
-        """Fit a snapshot or an array of counts."""
+        """Find the estimate.
+
+        Parameters
+        ----------
+        data
+            A `Snapshot`, or an array of counts.
+
+        Returns
+        -------
+        The estimator itself, with its `prior`.
+
+        """
         table = as_table(as_snapshot(data, self.truncated), self.max_rows)
         atoms = _candidates(table, self.points, self.truncated)
         axes = zip(MixingDistribution(atoms).axes, table.counts.T, strict=True)

@@ -55,6 +55,15 @@ class Total:
     converged
         Whether the chains behind the intervals mixed well. If not, the intervals are rough.
 
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_eb.batch import DirichletProcessEB
+    >>> counts = np.random.default_rng(0).negative_binomial(3, 0.5, 1000)
+    >>> zeros = DirichletProcessEB().fit(counts).total("=0")
+    >>> zeros.units, zeros.observed, round(zeros.count, -2)
+    (133, 0, 200.0)
+
     """
 
     units: int
@@ -81,6 +90,25 @@ class Unseen:
     Any number of units with rates near zero would leave the same data, so `estimate`, `low` and
     `high` rest on the prior's view of how common such rates are. `at_least`, Chao's estimate of a
     lower bound, holds for every G up to sampling error.
+
+    Attributes
+    ----------
+    seen
+        How many units had an event.
+    estimate, low, high
+        The number of the others, and its interval.
+    at_least
+        The lower bound.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from online_eb.batch import DirichletProcessEB
+    >>> counts = np.random.default_rng(0).negative_binomial(3, 0.5, 1000)
+    >>> unseen = DirichletProcessEB(truncated=True).fit(counts[counts > 0]).unseen()
+    >>> unseen.seen, round(unseen.at_least)
+    (867, 111)
+
     """
 
     seen: int

@@ -2,7 +2,6 @@
 
 import os
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,9 @@ from scipy import special
 
 from online_eb import Between, CovariateAdjusted, NewtonPoissonEB
 from online_eb.batch import Snapshot
+from online_eb.datasets import bundled
 
-FLIGHTS = Path(__file__).resolve().parents[1] / "tests" / "data" / "nyc_flight_periods.csv.gz"
+FLIGHTS = bundled("nyc_flight_periods.csv")
 SEEDS = range(20)
 
 

@@ -7,6 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from river.datasets import base
 from scipy import special
 
+from online_eb import data
 from online_eb.errors import InputError
 from online_eb.limits import MAX_CELLS
 from online_eb.mixing.distribution import MixingDistribution
@@ -28,6 +30,7 @@ __all__ = [
     "PoissonMixture",
     "Prior",
     "Sample",
+    "bundled",
     "paper_upper",
 ]
 
@@ -38,8 +41,17 @@ _BLOCK = 2**12
 class Prior:
     """A distribution of rates, given by its quantile function.
 
+    Parameters
+    ----------
+    name
+        What it is called in results.
+    quantile
+        A function from an array of shares to the rates below which those shares lie.
+
     Examples
     --------
+    >>> import numpy as np
+    >>> from online_eb.datasets import Prior
     >>> exponential = Prior("exponential", lambda u: -np.log1p(-u))
     >>> round(exponential.oracle().posterior_mean(3), 3)  # exactly (1 + 3) / 2
     2.0
@@ -50,7 +62,18 @@ class Prior:
     quantile: Callable[[Floats], Floats] = dataclasses.field(repr=False)
 
     def oracle(self, dim: int = 1) -> MixingDistribution:
-        """The true G of `dim` independent rates. Its `posterior_mean` is the best estimate."""
+        """Give the true G, whose `posterior_mean` is the best estimate that there can be.
+
+        Parameters
+        ----------
+        dim
+            How many independent rates a unit has.
+
+        Returns
+        -------
+        A `MixingDistribution`.
+
+        """
         side = min((MAX_CELLS / 2) ** (1 / dim), 5000)
         # Cells of equal mass stand at their medians, and grow ever finer in both tails.
         low, high = (np.geomspace(1e-12, 0.02, math.ceil(share * side)) for share in (0.1, 0.6))
@@ -80,7 +103,23 @@ PAPER_PRIORS = (WEIBULL, UNIFORM, HALF_GAUSSIAN, ROOT_HALF_CAUCHY)
 
 
 class Sample(NamedTuple):
-    """Units, shaped (n,) or (n, dim). Exposures are always (n,)."""
+    """Simulated units, as arrays.
+
+    Attributes
+    ----------
+    counts, rates
+        They are shaped (n,) or (n, dim).
+    exposures
+        They are shaped (n,).
+
+    Examples
+    --------
+    >>> from online_eb.datasets import PoissonMixture
+    >>> counts, rates, exposures = PoissonMixture(seed=0).sample(3)
+    >>> counts.tolist(), rates.round(1).tolist()
+    ([6, 2, 2], [5.0, 3.4, 1.7])
+
+    """
 
     counts: Ints
     rates: Floats
@@ -103,9 +142,10 @@ class PoissonMixture(base.SyntheticDataset):
 
     Examples
     --------
+    >>> from online_eb.datasets import UNIFORM, PoissonMixture
     >>> x, rate = next(iter(PoissonMixture(UNIFORM, seed=1)))
-    >>> list(x), 0 < rate < 3
-    (['count'], True)
+    >>> x, round(rate, 2)
+    ({'count': 3}, 1.54)
 
     """
 
@@ -127,7 +167,18 @@ class PoissonMixture(base.SyntheticDataset):
         self.seed = seed
 
     def sample(self, n: int) -> Sample:
-        """The first `n` units of the stream, as arrays."""
+        """Take the start of the stream as arrays.
+
+        Parameters
+        ----------
+        n
+            How many units to take.
+
+        Returns
+        -------
+        A `Sample`.
+
+        """
         blocks = itertools.islice(self._blocks(), n // _BLOCK + 1)
         return Sample(*(np.concatenate(parts)[:n] for parts in zip(*blocks, strict=True)))
 
@@ -152,7 +203,51 @@ class PoissonMixture(base.SyntheticDataset):
             yield Sample(rng.poisson((rates.T * exposures).T), rates, exposures)
 
 
+def bundled(name: str) -> Path:
+    """Find a file of real data that comes with the package.
+
+    Parameters
+    ----------
+    name
+        One of "nyc_flight_periods.csv", "nyc_late_departures.csv.gz" and "randhie_visits.csv". The
+        README beside them describes each, and gives its source.
+
+    Returns
+    -------
+    The file's path.
+
+    Examples
+    --------
+    >>> from online_eb.datasets import bundled
+    >>> bundled("nyc_flight_periods.csv").read_text().splitlines()[0]
+    'flight,late_1,flights_1,carrier,origin,hour,distance,late_2,flights_2'
+
+    """
+    folder = Path(data.__file__).parent
+    names = sorted(path.name for path in folder.glob("*.csv*"))
+    if name not in names:
+        raise InputError(f"there is no bundled file {name!r}; there are {names}")
+    return folder / name
+
+
 def paper_upper(counts: ArrayLike) -> Any:
-    """The paper's upper end for a fixed grid: one number, or one for each column of counts."""
+    """The upper end that the paper gives to a fixed grid.
+
+    Parameters
+    ----------
+    counts
+        They are shaped (n,) or (n, d).
+
+    Returns
+    -------
+    One number, or one for each column of counts.
+
+    Examples
+    --------
+    >>> from online_eb.datasets import paper_upper
+    >>> float(paper_upper([0, 3, 9]))
+    21.0
+
+    """
     high = np.quantile(np.asarray(counts), 0.99, axis=0)
     return np.maximum(np.max(counts, axis=0), np.ceil(high + 4 * np.sqrt(np.maximum(high, 1))))

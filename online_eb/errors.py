@@ -18,7 +18,18 @@ class OnlineEBError(Exception):
 
 
 class InputError(OnlineEBError, ValueError):
-    """A record, a file or an option cannot be used."""
+    """A record, a file or an option cannot be used.
+
+    Examples
+    --------
+    >>> from online_eb import InputError, NewtonPoissonEB
+    >>> try:
+    ...     NewtonPoissonEB().learn_one({"count": -1})
+    ... except InputError as error:
+    ...     print(error)
+    -1 in 'count' is negative
+
+    """
 
 
 class LimitError(InputError):
@@ -26,11 +37,22 @@ class LimitError(InputError):
 
 
 class StateError(OnlineEBError, ValueError):
-    """A model or a state folder is damaged, too new, in use, or not meant for this job."""
+    """A model or a state folder is damaged, too new, in use, or not meant for this job.
+
+    Examples
+    --------
+    >>> from online_eb import StateError, load
+    >>> try:
+    ...     load(".")
+    ... except StateError as error:
+    ...     print(error)
+    . is a folder with no checkpoint in it
+
+    """
 
 
 class ServiceError(OnlineEBError):
-    """A Kafka broker or a Dask cluster cannot be reached, or refuses."""
+    """A Kafka broker, a registry, a store or a Dask cluster cannot be reached, or refuses."""
 
 
 class ConvergenceWarning(UserWarning):

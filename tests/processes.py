@@ -1,6 +1,8 @@
 """Running the command, here or as a process, and waiting for what it does."""
 
+import importlib
 import json
+import pkgutil
 import shlex
 import signal
 import subprocess
@@ -11,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from online_eb import StateError, load
+import online_eb
+from online_eb import StateError, batch, load
 from online_eb.cli import main
 
 
@@ -62,6 +65,16 @@ def kill_at_random_moments(start, line, rng, times):
         process.kill()
         assert process.wait() == -signal.SIGKILL
     assert done("s") < 60_000
+
+
+def modules():
+    """Every module of the package. In a clone, `batch` is not found under it."""
+    found = [
+        *pkgutil.walk_packages(online_eb.__path__, "online_eb."),
+        *pkgutil.iter_modules(batch.__path__, "online_eb.batch."),
+    ]
+    names = {module.name for module in found} - {"online_eb.__main__"}
+    return list(map(importlib.import_module, sorted(names)))
 
 
 def json_lines(path):

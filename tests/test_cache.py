@@ -1,6 +1,4 @@
-import importlib
 import os
-import pkgutil
 import shutil
 import subprocess
 import sys
@@ -8,8 +6,7 @@ from pathlib import Path
 
 import pytest
 from numba.extending import is_jitted
-
-import online_eb
+from processes import modules
 
 ROOT = Path(__file__).parent.parent
 LIKELIHOOD = """
@@ -55,12 +52,7 @@ def test_a_cache_that_cannot_be_written_to_is_still_read(copy):
 
 def kernels():
     """All that Python calls, and which are therefore cached."""
-    modules = [
-        *pkgutil.walk_packages(online_eb.__path__, "online_eb."),
-        *pkgutil.iter_modules([str(ROOT / "batch")], "online_eb.batch."),
-    ]
-    names = [module.name for module in modules if module.name != "online_eb.__main__"]
-    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    values = [value for module in modules() for value in vars(module).values()]
     return {value for value in values if is_jitted(value) and value.stats.cache_path}
 
 

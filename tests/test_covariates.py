@@ -24,10 +24,11 @@ from online_eb import (
     UnitTracker,
     load,
 )
+from online_eb.datasets import bundled
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
-FLIGHTS = Path(__file__).parent / "data" / "nyc_flight_periods.csv.gz"
+FLIGHTS = bundled("nyc_flight_periods.csv")
 REAL = ("age", "region")
 USELESS = ("noise", "colour", "street")
 

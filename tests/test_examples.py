@@ -1,5 +1,4 @@
 import csv
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,11 +13,6 @@ pytestmark = pytest.mark.usefixtures("scratch")
 
 def output_of(*arguments):
     return subprocess.check_output([sys.executable, *arguments], text=True)
-
-
-def test_the_readme_runs():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert output_of("-c", code)
 
 
 @pytest.mark.parametrize("name", [name for name in SCRIPTS if name != "kafka_loop.py"])

@@ -10,6 +10,13 @@ from online_eb import __version__
 
 Parser = argparse.ArgumentParser
 
+_EXIT_CODES = (
+    "The exit code is 0 when the work is done, and when a stream has checkpointed on SIGINT or "
+    "SIGTERM. It is 1 for bad input, a damaged or refused state, a service that cannot be reached, "
+    "or a failed read or write. It is 2 for bad arguments, 130 after an interrupt, and 141 if the "
+    "output pipe was closed."
+)
+
 
 class Group(Protocol):
     """A parser, or one of its groups of arguments."""
@@ -43,12 +50,15 @@ def _partitions(text: str) -> list[int]:
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     root = argparse.ArgumentParser(
-        prog="online-eb", description="Turn noisy counts into rates with honest intervals."
+        prog="online-eb",
+        description="Turn noisy counts into rates with honest intervals. Data goes to standard "
+        "output, and messages go to standard error.",
+        epilog=_EXIT_CODES,
     )
     root.add_argument("--version", action="version", version=f"online-eb {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
-    for name, (summary, add_arguments) in _COMMANDS.items():
-        add_arguments(commands.add_parser(name, help=summary, description=summary))
+    for name, (summary, details, add_arguments) in _COMMANDS.items():
+        add_arguments(commands.add_parser(name, help=summary, description=f"{summary} {details}"))
     return root
 
 
@@ -56,10 +66,10 @@ def _demo(command: Parser) -> None:
     command.add_argument(
         "--report",
         metavar="F",
-        help="where to write the report (default: online-eb-demo.html)",
+        help="Write the report here. The default is online-eb-demo.html.",
     )
     command.add_argument(
-        "--stream", action="store_true", help="replay real late flights through windows and alerts"
+        "--stream", action="store_true", help="Replay real late flights through windows and alerts."
     )
     _add_no_check(command)
 
@@ -67,21 +77,23 @@ def _demo(command: Parser) -> None:
 def _fit(command: Parser) -> None:
     _add_files(command)
     columns = _add_columns(command)
-    columns.add_argument("--frequency", metavar="COL", help="how many units each row stands for")
+    columns.add_argument(
+        "--frequency", metavar="COL", help="This column says how many units each row stands for."
+    )
     _add_covariates(columns)
     units = _add_history(command)
     units.add_argument(
         "--roster",
         metavar="FILE",
-        help="with --events, the list of all units, with any exposures",
+        help="With --events, this file lists all units, with any exposures.",
     )
     _add_no_check(_add_learning(command))
     _add_fdr(_add_scores(command))
     output = command.add_argument_group("what to write")
     _add_output(output)
     _add_no_output(output)
-    output.add_argument("--model", metavar="F", help="save the model here")
-    output.add_argument("--report", metavar="F", help="write the HTML report here")
+    output.add_argument("--model", metavar="F", help="Save the model in this file.")
+    output.add_argument("--report", metavar="F", help="Write the HTML report to this file.")
     _add_total(output)
     _add_skip_invalid(_add_read_options(command))
     _add_workers(command)
@@ -91,9 +103,10 @@ def _stream(command: Parser) -> None:
     command.add_argument(
         "source",
         metavar="SOURCE",
-        help="a file, a folder, s3://bucket/key, - for stdin, or kafka://host:port/topic",
+        help="Read a file, a folder, s3://bucket/key or kafka://host:port/topic. A dash is "
+        "standard input.",
     )
-    command.add_argument("--follow", action="store_true", help="wait for more at the end")
+    command.add_argument("--follow", action="store_true", help="Wait for more records at the end.")
     _add_covariates(_add_columns(command))
     _add_history(command)
     _add_windows(command)
@@ -101,46 +114,51 @@ def _stream(command: Parser) -> None:
     learning.add_argument(
         "--start-from",
         metavar="MODEL",
-        help="start a new state from this model file or state folder, with its columns",
+        help="Start a new state from this model file or state folder, with its columns.",
     )
     learning.add_argument(
-        "--memory", metavar="N", type=float, help="follow drift, remembering about N records"
+        "--memory",
+        metavar="N",
+        type=float,
+        help="Follow rates that drift, by remembering about N records.",
     )
     learning.add_argument(
         "--check-every",
         metavar="N",
         type=_positive,
-        help="compare after every N records (default: when n doubles)",
+        help="Check the model after every N records, and not each time their number doubles.",
     )
     _add_no_check(learning)
     _add_scores(command)
 
     output = command.add_argument_group("what to write")
     output.add_argument(
-        "--output", metavar="F", help="a file or kafka://host:port/topic (default: CSV on stdout)"
+        "--output",
+        metavar="F",
+        help="Write the rows to a file or to kafka://host:port/topic, and not to standard output.",
     )
     _add_no_output(output)
     output.add_argument(
         "--alert",
         metavar="S",
         type=float,
-        help="write only rows whose surprise is S or more, such as 4",
+        help="Write only the rows whose surprise is S or more. 4 is a chance of 1 in 10,000.",
     )
     output.add_argument(
         "--alert-on",
         choices=["high", "low", "both"],
         default="high",
-        help="alert on counts that are too high, too low, or either (default: high)",
+        help="Alert on counts that are too high, too low, or either. The default is high.",
     )
     output.add_argument(
         "--new-output",
         action="store_true",
-        help="start another output, if this is not the state's own",
+        help="Start another output, if this is not the one that the state was writing.",
     )
     output.add_argument(
         "--metrics-port",
         metavar="[HOST:]N",
-        help="serve Prometheus metrics on this port (default host: 127.0.0.1)",
+        help="Serve Prometheus metrics on this port. The default host is 127.0.0.1.",
     )
 
     checkpoints = command.add_argument_group("checkpoints")
@@ -148,21 +166,25 @@ def _stream(command: Parser) -> None:
         "--state",
         metavar="DIR",
         required=True,
-        help="the folder of checkpoints and rejects",
+        help="Keep checkpoints and rejected records in this folder.",
     )
     checkpoints.add_argument(
-        "--checkpoint-every", metavar="N", type=_positive, help="checkpoint after every N rows"
+        "--checkpoint-every",
+        metavar="N",
+        type=_positive,
+        help="Also take a checkpoint after every N rows.",
     )
     checkpoints.add_argument(
         "--checkpoint-seconds",
         metavar="S",
         type=float,
-        help="checkpoint this long after any change (default: 5, or more for a large state)",
+        help="Take a checkpoint this long after any change. The default is 5, or more for a "
+        "large state.",
     )
     checkpoints.add_argument(
         "--skip-lost",
         action="store_true",
-        help="go on when unread messages or rotated files have been deleted",
+        help="Go on when unread messages or rotated files have been deleted.",
     )
     _add_read_options(command)
 
@@ -170,23 +192,31 @@ def _stream(command: Parser) -> None:
         "Kafka", "The columns kafka.key and kafka.timestamp hold a message's key and its time."
     )
     kafka.add_argument(
-        "--schema-registry", metavar="URL", help="read Avro and Protobuf by the schemas kept here"
+        "--schema-registry",
+        metavar="URL",
+        help="Read Avro and Protobuf by the schemas in this registry.",
     )
     kafka.add_argument(
-        "--partitions", metavar="LIST", type=_partitions, help="read only these, such as 0,2,4-7"
+        "--partitions",
+        metavar="LIST",
+        type=_partitions,
+        help="Read only these partitions, such as 0,2,4-7.",
     )
     kafka.add_argument(
-        "--kafka-config", metavar="F", type=Path, help="a properties file of librdkafka settings"
+        "--kafka-config",
+        metavar="F",
+        type=Path,
+        help="Take librdkafka's settings from this properties file.",
     )
     kafka.add_argument(
-        "--group", metavar="NAME", help="also commit offsets to this consumer group, for lag tools"
+        "--group", metavar="NAME", help="Also commit offsets to this consumer group, for lag tools."
     )
 
 
 def _predict(command: Parser) -> None:
     _add_files(command)
     command.add_argument(
-        "--model", metavar="F", required=True, help="a model file or a state folder"
+        "--model", metavar="F", required=True, help="Use this model file or state folder."
     )
     _add_unit_columns(_add_columns(command, default="the model's"))
     _add_fdr(_add_scores(command))
@@ -200,7 +230,10 @@ def _units(command: Parser) -> None:
     _add_fdr(_add_scores(command))
     output = command.add_argument_group("what to write")
     output.add_argument(
-        "--top", metavar="N", type=_positive, help="only the N highest rates, the highest first"
+        "--top",
+        metavar="N",
+        type=_positive,
+        help="List only the N highest rates, the highest first.",
     )
     _add_output(output)
 
@@ -214,7 +247,10 @@ def _show(command: Parser) -> None:
 def _total(command: Parser) -> None:
     _add_path(command)
     command.add_argument(
-        "rules", metavar="RULE", nargs="+", help="which counts to sum over, such as 0 or '>5'"
+        "rules",
+        metavar="RULE",
+        nargs="+",
+        help="Sum over the units with these counts, such as 0 or '>5'.",
     )
     _add_level(command)
     command.add_argument(
@@ -222,7 +258,7 @@ def _total(command: Parser) -> None:
         metavar="X",
         type=float,
         default=1.0,
-        help="the length of the next period (default: 1)",
+        help="The next period is X times as long as each unit's exposure. The default is 1.",
     )
     _add_per(command, None)
     _add_json(command)
@@ -233,14 +269,14 @@ def _report(command: Parser) -> None:
     command.add_argument(
         "--output",
         metavar="F",
-        help="where to write it (default: stdout, or report.html if that is a terminal)",
+        help="Write the page here. The default is standard output, or report.html on a terminal.",
     )
     command.add_argument(
         "--rows",
         metavar="FILE",
         action="append",
         default=[],
-        help="a file in which to find the top units",
+        help="Find the top units in this file.",
     )
     _add_total(command)
     _add_per(command, None)
@@ -249,8 +285,10 @@ def _report(command: Parser) -> None:
 
 
 def _merge(command: Parser) -> None:
-    command.add_argument("paths", metavar="PATH", nargs="+", help="model files or state folders")
-    command.add_argument("--model", metavar="F", required=True, help="save the model here")
+    command.add_argument(
+        "paths", metavar="PATH", nargs="+", help="Merge these model files or state folders."
+    )
+    command.add_argument("--model", metavar="F", required=True, help="Save the model in this file.")
     _add_no_check(command)
 
 
@@ -259,16 +297,57 @@ def _nothing(command: Parser) -> None:
 
 
 _COMMANDS = {
-    "demo": ("learn from bundled real data and check on the next year", _demo),
-    "fit": ("learn from files, then score every row", _fit),
-    "stream": ("score each record as it arrives, then learn it; run it again to resume", _stream),
-    "predict": ("score files with a saved model", _predict),
-    "units": ("list the units that a saved model tracks, with their rates", _units),
-    "show": ("summarise a saved model", _show),
-    "total": ("sum rates and next counts over units", _total),
-    "report": ("write the HTML report", _report),
-    "merge": ("make one model from several states", _merge),
-    "warm-up": ("compile everything now, so that no later run has to", _nothing),
+    "demo": (
+        "Learn from bundled real data, and test the result on the next year.",
+        "It also writes an HTML report.",
+        _demo,
+    ),
+    "fit": (
+        "Learn from files, and then score every row.",
+        "It reads them twice, in batches, and the order of the rows does not matter. It ends with "
+        "a check of the model, and with notes on anything unusual in the data.",
+        _fit,
+    ),
+    "stream": (
+        "Score each record as it arrives, and then learn it.",
+        "Run the same command again to resume.",
+        _stream,
+    ),
+    "predict": (
+        "Score files with a saved model.",
+        "It learns nothing, and the model remembers its columns.",
+        _predict,
+    ),
+    "units": (
+        "List the units that a saved model tracks, with their rates.",
+        "The model must have been made with --unit. Its state folder may be in use.",
+        _units,
+    ),
+    "show": (
+        "Summarise a saved model.",
+        "It prints the settings, the spread of the rates and the checks that have finished.",
+        _show,
+    ),
+    "total": (
+        "Sum the rates and the next counts of many units.",
+        "Each sum has an interval.",
+        _total,
+    ),
+    "report": (
+        "Write the HTML report on a saved model.",
+        "The page needs no other file.",
+        _report,
+    ),
+    "merge": (
+        "Make one model from several.",
+        "It is the model that fit would give on all their records.",
+        _merge,
+    ),
+    "warm-up": (
+        "Compile everything now, so that no later run has to.",
+        "This is for image builds. It prints where the compiled code is kept.",
+        _nothing,
+    ),
 }
 
 
@@ -280,12 +359,13 @@ def _add_files(command: Parser) -> None:
         "files",
         metavar="FILE",
         nargs="+",
-        help="CSV, TSV, JSON, Parquet, Arrow or Excel; a folder; s3://bucket/key; - for stdin",
+        help="Read these files, folders or patterns, which may be in S3. They hold CSV, TSV, "
+        "JSON, Parquet, Arrow or Excel. A dash is standard input.",
     )
 
 
 def _add_path(command: Parser) -> None:
-    command.add_argument("path", metavar="PATH", help="a model file or a state folder")
+    command.add_argument("path", metavar="PATH", help="Use this model file or state folder.")
 
 
 def _add_columns(command: Parser, default: str = "found in the data") -> Group:
@@ -294,11 +374,16 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
         "--count",
         metavar="COL",
         action="append",
-        help=f"the count; repeat it for several (default: {default})",
+        help=f"This column holds the count, and the default is {default}. Repeat it for several.",
     )
-    group.add_argument("--exposure", metavar="COL", help="rates are per unit of this column")
     group.add_argument(
-        "--by", metavar="COL", help="keep a distribution of rates for each value of this column"
+        "--exposure",
+        metavar="COL",
+        help="This column says how long or how much each unit was watched. Rates are per unit "
+        "of it.",
+    )
+    group.add_argument(
+        "--by", metavar="COL", help="Keep a distribution of rates for each value of this column."
     )
     return group
 
@@ -309,23 +394,25 @@ def _add_covariates(group: Group) -> None:
         metavar="COL",
         action="append",
         default=[],
-        help="a column that predicts the rate, as a number or as text; repeat it for several",
+        help="This column of numbers or text predicts the rate. Repeat the flag for several.",
     )
     group.add_argument(
         "--category",
         metavar="COL",
         action="append",
         default=[],
-        help="a covariate whose numbers are codes, each with a term of its own",
+        help="This covariate's numbers are codes, and each gets a term of its own.",
     )
 
 
 def _add_unit_columns(group: Group) -> None:
-    group.add_argument("--unit", metavar="COL", help="rows with the same value here are one unit")
+    group.add_argument(
+        "--unit", metavar="COL", help="Rows with the same value in this column are one unit."
+    )
     group.add_argument(
         "--time",
         metavar="COL",
-        help="when each row was seen: ISO 8601, epoch time or a period number",
+        help="This column says when each row was seen, in ISO 8601, epoch time or periods.",
     )
 
 
@@ -335,10 +422,11 @@ def _add_history(command: Parser) -> Group:
     group.add_argument(
         "--half-life",
         metavar="X",
-        help="how fast a unit's past fades, such as 6h or 10; auto (the default) or none",
+        help="A record loses half its weight in this time, such as 6h or 10. With auto, the "
+        "default, it is learnt, and with none nothing fades.",
     )
     group.add_argument(
-        "--events", action="store_true", help="each row is one event, and there is no count column"
+        "--events", action="store_true", help="Each row is one event, and there is no count column."
     )
     return group
 
@@ -348,26 +436,26 @@ def _add_windows(command: Parser) -> None:
         "windows", "A length is such as 5m or 1d, or a number of periods."
     )
     group.add_argument(
-        "--window", metavar="LENGTH", help="sum each unit's rows over windows of this length"
+        "--window", metavar="LENGTH", help="Sum each unit's rows over windows of this length."
     )
     group.add_argument(
         "--lateness",
         metavar="LENGTH",
-        help="how long a window waits for late rows (default: a fifth of it)",
+        help="A window waits this long for late rows. The default is a fifth of its length.",
     )
     group.add_argument(
         "--forget-after",
         metavar="LENGTH",
-        help="forget a unit that is silent this long (default: 1,000 windows)",
+        help="Forget a unit that is silent this long. The default is 1,000 windows.",
     )
     group.add_argument(
         "--idle-seconds",
         metavar="S",
         type=float,
         default=10.0,
-        help="how long windows wait for a silent Kafka partition (default: 10)",
+        help="Windows wait this long for a silent Kafka partition. The default is 10.",
     )
-    group.add_argument("--flush", action="store_true", help="close the open windows at the end")
+    group.add_argument("--flush", action="store_true", help="Close the open windows at the end.")
 
 
 def _add_learning(command: Parser) -> Group:
@@ -375,19 +463,21 @@ def _add_learning(command: Parser) -> Group:
     group.add_argument(
         "--no-refine",
         action="store_true",
-        help="run Newton's recursion alone, and never correct it from the snapshot",
+        help="Learn by steps alone, and never correct the model from a summary of all records.",
     )
     group.add_argument(
         "--truncated",
         action="store_true",
-        help="units with a count of zero are missing from the data",
+        help="Units with a count of zero are missing from the data.",
     )
     return group
 
 
 def _add_no_check(group: Group) -> None:
     group.add_argument(
-        "--no-check", action="store_true", help="skip the comparison with the batch reference"
+        "--no-check",
+        action="store_true",
+        help="Do not check the model against a slower batch method.",
     )
 
 
@@ -395,20 +485,23 @@ def _add_scores(command: Parser) -> Group:
     group = command.add_argument_group("scores")
     _add_level(group)
     group.add_argument(
-        "--above", metavar="T", type=float, help="add prob_above, the chance that a rate exceeds T"
+        "--above",
+        metavar="T",
+        type=float,
+        help="Add the column prob_above, which is the chance that a rate exceeds T.",
     )
     _add_per(group, 1.0)
     return group
 
 
 def _add_per(group: Group, default: float | None) -> None:
-    usual = "as the model was made" if default is None else "1"
+    usual = "the model's" if default is None else "1"
     group.add_argument(
         "--per",
         metavar="X",
         type=float,
         default=default,
-        help=f"give rates per X units of exposure, such as 100000 (default: {usual})",
+        help=f"Give rates per X units of exposure, such as 100000. The default is {usual}.",
     )
 
 
@@ -418,13 +511,17 @@ def _add_level(group: Group) -> None:
         metavar="P",
         type=_share,
         default=0.9,
-        help="coverage of the intervals (default: 0.9)",
+        help="An interval holds the true rate with this probability. The default is 0.9.",
     )
 
 
 def _add_fdr(group: Group) -> None:
     group.add_argument(
-        "--fdr", metavar="Q", type=_share, help="flag rates above T, at this false discovery rate"
+        "--fdr",
+        metavar="Q",
+        type=_share,
+        help="Flag the rates above T, so that at most this share of the flags is expected to "
+        "be false.",
     )
 
 
@@ -432,12 +529,13 @@ def _add_output(group: Group) -> None:
     group.add_argument(
         "--output",
         metavar="F",
-        help="the scored rows, in the format that F's extension names (default: CSV on stdout)",
+        help="Write the rows here, in the format that the extension names. The default is CSV "
+        "on standard output.",
     )
 
 
 def _add_no_output(group: Group) -> None:
-    group.add_argument("--no-output", action="store_true", help="write no rows")
+    group.add_argument("--no-output", action="store_true", help="Write no rows.")
 
 
 def _add_total(group: Group) -> None:
@@ -446,12 +544,12 @@ def _add_total(group: Group) -> None:
         metavar="RULE",
         action="append",
         default=[],
-        help="a rule for the report's totals, such as '>5'",
+        help="Have the report sum over the units with these counts, such as '>5'.",
     )
 
 
 def _add_json(group: Group) -> None:
-    group.add_argument("--json", action="store_true", help="print JSON")
+    group.add_argument("--json", action="store_true", help="Print JSON.")
 
 
 def _add_read_options(command: Parser) -> Group:
@@ -459,49 +557,54 @@ def _add_read_options(command: Parser) -> Group:
     group.add_argument(
         "--encoding",
         metavar="NAME",
-        help="the encoding of text that is not UTF-8 or UTF-16, such as cp1251",
+        help="Text that is not UTF-8 or UTF-16 has this encoding, such as cp1251.",
     )
     group.add_argument(
         "--decimal",
         metavar="MARK",
         choices=[".", ","],
-        help="the decimal mark, . or , which settles what 1.234 is",
+        help="The decimal mark is a point or a comma. That settles what 1.234 is.",
     )
     group.add_argument(
         "--delimiter",
         metavar="X",
-        help="what separates columns: one character, tab, space, or none for a single column",
+        help="Columns are separated by this character, or by tab or space. Give none for a "
+        "single column.",
     )
     group.add_argument(
         "--no-header",
         action="store_true",
-        help="the first row is data; columns are column_1, column_2 and so on",
+        help="The first row is data. The columns are called column_1, column_2 and so on.",
     )
     group.add_argument(
         "--suppressed",
         metavar="RANGE",
-        help="the counts that words, marks and <5 stand for in a table, such as 1-9",
+        help="Words, marks and <5 in the count's column stand for this range, such as 1-9.",
     )
-    group.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, by name or from 1")
+    group.add_argument(
+        "--sheet",
+        metavar="NAME",
+        help="Read this sheet of a workbook, by its name or its number from 1.",
+    )
     group.add_argument(
         "--keep-total",
         action="store_true",
-        help="rows that look like totals or footers are units like any other",
+        help="Take rows that look like totals or footers for units like any other.",
     )
     return group
 
 
 def _add_skip_invalid(group: Group) -> None:
     group.add_argument(
-        "--skip-invalid", action="store_true", help="leave bad rows unscored, and go on"
+        "--skip-invalid", action="store_true", help="Leave bad rows unscored, and go on."
     )
 
 
 def _add_workers(command: Parser) -> None:
     group = command.add_argument_group("Dask")
     group.add_argument(
-        "--workers", metavar="N", type=_positive, help="spread the work over N local processes"
+        "--workers", metavar="N", type=_positive, help="Spread the work over N local processes."
     )
     group.add_argument(
-        "--scheduler", metavar="ADDRESS", help="spread the work over the cluster at this address"
+        "--scheduler", metavar="ADDRESS", help="Spread the work over the cluster at this address."
     )

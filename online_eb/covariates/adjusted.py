@@ -63,6 +63,8 @@ class CovariateAdjusted(SavedWrapper):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from online_eb import CovariateAdjusted, NewtonPoissonEB
     >>> rng = np.random.default_rng(0)
     >>> age = rng.uniform(20, 80, 5000)
     >>> claims = rng.poisson(np.exp(0.03 * age - 1) * rng.gamma(4, 1 / 4, 5000))
@@ -113,7 +115,20 @@ class CovariateAdjusted(SavedWrapper):
     # The coefficients
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Forget all, and learn the coefficients and then G from a table, whatever its order."""
+        """Forget all, and learn the coefficients and then G from a table, whatever its order.
+
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table, or a dict of columns.
+        y
+            It is ignored, since there is no target.
+
+        Returns
+        -------
+        The model itself.
+
+        """
         with self.lock:
             records, valid, covariates = self._read_many(X)
             sample = Sample(records, None, NativeCovariates(covariates, valid))
@@ -132,7 +147,19 @@ class CovariateAdjusted(SavedWrapper):
         )
 
     def coefficient_table(self, level: float = 0.9) -> list[dict[str, Any]]:
-        """A row for each coefficient, in logs, with an interval if it was learnt and not given."""
+        """List the coefficients, which are the logs of factors.
+
+        Parameters
+        ----------
+        level
+            The coverage of the interval, such as 0.9.
+
+        Returns
+        -------
+        A dict for each, with its `covariate`, `level` and `estimate`. One that was learnt, and not
+        given, has an interval from `low` to `high`.
+
+        """
         reach = statistics.NormalDist().inv_cdf(interval_levels(level)[1])
         coefficients = self.known_coefficients()
         rows = []
@@ -186,7 +213,18 @@ class CovariateAdjusted(SavedWrapper):
         return baseline * self.learner.posterior_mean(record)
 
     def baseline_one(self, x: dict[Any, Any]) -> float:
-        """The rate that the covariates alone give. `x` needs no count."""
+        """Give the rate that a unit's covariates alone suggest.
+
+        Parameters
+        ----------
+        x
+            A dict that holds the covariates. It needs no count.
+
+        Returns
+        -------
+        The baseline, per unit of exposure.
+
+        """
         return baseline_of(x, self.known_coefficients(), self.covariates)
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
@@ -223,7 +261,22 @@ class CovariateAdjusted(SavedWrapper):
         return to_native(X, {"rate": self._score_rows(X, MEAN_ONLY)[:, 0, 0]}, series=True)
 
     def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
-        """The learner's table of scores, with each unit's `baseline` too."""
+        """Estimate the rate of each row, with an interval.
+
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table, or a dict of columns.
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        The learner's table of scores, with each unit's `baseline` too.
+
+        """
         readouts = readouts_for(level, above)._replace(baseline=True)
         columns = named_scores(self._score_rows(X, readouts), readouts, [""])
         return to_native(X, columns, series=False)

@@ -20,6 +20,7 @@ from online_eb.records.validation import valid_counts
 _MOST_TALLIED = 1000
 _LEAST_UNITS = 10
 _MOST_SEARCHED = 30
+_LOOKED_AT = 20
 _MOST_HIDDEN = 0.9
 _UNIT_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|unit|host(name)?|server|node|pod|device|machine|sensor|user|customer"
@@ -120,7 +121,8 @@ def _is_id_like(rows: Rows, name: str) -> bool:
     """By its name, or by values such as web-07 or UA856."""
     if _UNIT_NAME.search(name.strip()):
         return True
-    column = rows.cells.take(np.arange(min(len(rows), 20))).column(name)
+    spread = np.linspace(0, len(rows) - 1, _LOOKED_AT).astype(np.int64)  # the rows may be sorted
+    column = rows.cells.take(spread).column(name)
     if column is None or not (is_text(column.type) or pa.types.is_dictionary(column.type)):
         return False
     return all(_CODE.fullmatch(text or "") for text in text_of(column).to_pylist())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow.csv
 
-from online_eb import data
+from online_eb.datasets import bundled
 from online_eb.jobs.fitting import fit_files
 from online_eb.jobs.streaming import stream
 from online_eb.monitoring.monitor import MergingMonitor
@@ -18,8 +18,8 @@ from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.units.tracker import UnitTracker
 
-RAND = Path(data.__file__).with_name("randhie_visits.csv")
-LATE_DEPARTURES = Path(data.__file__).with_name("nyc_late_departures.csv.gz")
+RAND = bundled("randhie_visits.csv")
+LATE_DEPARTURES = bundled("nyc_late_departures.csv.gz")
 
 
 def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:

@@ -51,27 +51,55 @@ def fit_files(
     notes: Notes | None = None,
     **read_options: Any,
 ) -> MergingMonitor:
-    """`online-eb fit`: learn G whatever the rows' order, and score them if there is an output.
-
-    Parameters that are not listed here are the flags of the same names, as are `encoding`,
-    `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total` and `suppressed`.
+    """Learn from files whatever the order of their rows, as `online-eb fit` does.
 
     Parameters
     ----------
+    files
+        One file, folder or pattern, or several. They may be in a store such as "s3://bucket/key".
     model
         A learner, a tracker or a monitor. It names the columns and the settings, and a clone of
         it is fitted. With a tracker, the output has one row for each unit. The coefficients of a
         `CovariateAdjusted` are learnt too, unless it has some.
     output
-        A file, or "-" for standard output.
+        A file for the scored rows, or "-" for standard output. With None, no row is written.
+    frequency
+        A column that says how many units each row stands for.
+    level, above
+        As in `score_many`.
+    fdr
+        Flag the rows whose rate exceeds `above`, at this false discovery rate.
+    per
+        Rates are written per so many units of exposure, and `above` is on that scale.
     skip_invalid
         Whether bad rows are left unscored. They also are if the model has `invalid="skip"`.
+    check
+        Whether to compare the result with the batch reference.
+    workers, scheduler
+        A number of local Dask workers, or the address of a cluster's scheduler.
     save_to
         A file to save the model in, before any row is written.
     top_units
         Whether to keep the rows with the highest rates, for the report.
+    events, roster
+        Whether each row is one event, and a file that lists all units. They need a tracker.
     notes
         What the user has been told of these files already, so that it is not said twice.
+    read_options
+        `encoding`, `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total` and `suppressed`, as
+        the flags of the same names.
+
+    Returns
+    -------
+    A `MergingMonitor` around the fitted model.
+
+    Examples
+    --------
+    >>> from online_eb import NewtonPoissonEB, datasets, fit_files
+    >>> flights = datasets.bundled("nyc_flight_periods.csv")
+    >>> model = fit_files(flights, NewtonPoissonEB("late_1", "flights_1"), check=False)
+    >>> model.n, round(model.prior.mean, 3)
+    (2093, 0.066)
 
     """
     files = as_list(files)

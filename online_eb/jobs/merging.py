@@ -20,12 +20,34 @@ __all__ = ["merge"]
 
 
 def merge(paths: Sequence[Address], *, check: bool = True) -> MergingMonitor:
-    """The model that `fit` would give on all the records of these state folders or model files.
+    """Make the model that `fit` would give on all the records of several models.
 
-    It raises `StateError` if two have read the same file or partition, if they differ in a
-    setting, or if one has learnt records that its snapshot does not hold. Of a model with
-    `memory`, only the recent records are taken. The result refines if any of them does. Trackers
-    give a tracker, in which a unit that several have seen is added up.
+    It raises `StateError` if two have read the same file or partition, if they differ in a setting,
+    or if one has learnt records that its snapshot does not hold. Of a model with `memory`, only the
+    recent records are taken. The result refines if any of them does. Trackers give a tracker, in
+    which a unit that several have seen is added up.
+
+    Parameters
+    ----------
+    paths
+        State folders, or files of models that have a monitor.
+    check
+        Whether to compare the result with the batch reference.
+
+    Returns
+    -------
+    A `MergingMonitor` around the merged model.
+
+    Examples
+    --------
+    >>> from online_eb import MergingMonitor, NewtonPoissonEB, merge
+    >>> for name, counts in {"east.oeb": [0, 3, 1], "west.oeb": [2, 0]}.items():
+    ...     monitor = MergingMonitor(NewtonPoissonEB())
+    ...     monitor.learn_many(counts)
+    ...     monitor.save(name)
+    >>> merge(["east.oeb", "west.oeb"], check=False).n
+    5
+
     """
     locations = list(map(located, as_list(paths)))
     if not locations:

@@ -108,6 +108,20 @@ def stream(
     metrics_port
         Serve Prometheus metrics on this port of the loopback address, or on "host:port".
 
+    Returns
+    -------
+    A `MergingMonitor` around the model, as it is when the stream stops.
+
+    Examples
+    --------
+    >>> from online_eb import NewtonPoissonEB, stream
+    >>> for lines in (["count", 1, 4], [2]):
+    ...     with open("log.csv", "a") as file:
+    ...         print(*lines, sep="\\n", file=file)
+    ...     print(stream("log.csv", NewtonPoissonEB(), "state", output="rates.csv").n)
+    2
+    3
+
     """
     too_few_rows = checkpoint_every is not None and not checkpoint_every >= 1
     if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):

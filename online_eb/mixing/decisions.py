@@ -14,13 +14,24 @@ PROBABILITY_BINS = 2**20
 
 
 def discoveries(probabilities: ArrayLike, fdr: float) -> NDArray[np.bool_]:
-    """The largest set of units whose expected false discovery rate is at most `fdr`.
+    """Flag as many units as can be, with at most a given share of false flags expected.
 
-    `probabilities` are the units' chances of being true discoveries, such as `prob_above`. Units
-    with the same chance are flagged all or none, and one whose chance is NaN never is.
+    Units with the same chance are flagged all or none, and one whose chance is NaN never is.
+
+    Parameters
+    ----------
+    probabilities
+        Each unit's chance of being a true discovery, such as its `prob_above`.
+    fdr
+        The false discovery rate, which is that share.
+
+    Returns
+    -------
+    A mask of the flagged units.
 
     Examples
     --------
+    >>> from online_eb import discoveries
     >>> discoveries([0.99, 0.5, 0.85, 0.1], fdr=0.1).tolist()
     [True, False, True, False]
 

@@ -47,10 +47,12 @@ class MixingDistribution:
 
     Examples
     --------
+    >>> from online_eb import MixingDistribution
     >>> prior = MixingDistribution.gamma(shape=2, rate=1)
-    >>> round(prior.posterior_mean(4), 6)
-    3.0
-    >>> [round(end, 2) for end in prior.posterior(4).interval(0.9)]
+    >>> posterior = prior.posterior(4)
+    >>> round(posterior.mean, 2), round(posterior.prob_above(5), 2)
+    (3.0, 0.07)
+    >>> [round(end, 2) for end in posterior.interval(0.9)]
     [1.31, 5.26]
 
     """
@@ -92,20 +94,55 @@ class MixingDistribution:
 
     @classmethod
     def gamma(cls, shape: float, rate: float) -> MixingDistribution:
-        """One gamma distribution."""
+        """Make one gamma distribution.
+
+        Parameters
+        ----------
+        shape, rate
+            Its parameters. The mean is shape / rate.
+
+        Returns
+        -------
+        The distribution.
+
+        """
         if not (_non_negative(shape, "shape") >= 0 and _non_negative(rate, "rate") > 0):
             raise InputError(f"a gamma's rate must be positive, not {rate!r}")
         return cls([shape / rate], scales=1 / rate)
 
     @classmethod
     def on_grid(cls, *grids: ArrayLike, weights: ArrayLike | None = None) -> MixingDistribution:
-        """Masses on a grid, one list of points per dimension. Quantiles are smooth between them."""
+        """Put masses on a grid. Quantiles are smooth between its points.
+
+        Parameters
+        ----------
+        weights
+            The masses, shaped as the grid. They are equal by default.
+        grids
+            One list of increasing points for each dimension.
+
+        Returns
+        -------
+        The distribution.
+
+        """
         axes = [Axis.of_points(grid) for grid in grids]
         return cls.from_axes(axes, _normalised(weights, checked_shape(axes)))
 
     @classmethod
     def product(cls, *marginals: MixingDistribution) -> MixingDistribution:
-        """Independent coordinates with these one-dimensional distributions."""
+        """Join independent rates.
+
+        Parameters
+        ----------
+        marginals
+            The one-dimensional distribution of each.
+
+        Returns
+        -------
+        Their joint distribution.
+
+        """
         if any(marginal.dim != 1 for marginal in marginals):
             raise InputError("a product takes one-dimensional distributions")
         axes = [marginal.axes[0] for marginal in marginals]
@@ -136,7 +173,18 @@ class MixingDistribution:
         return np.column_stack(means) if self.dim > 1 else means[0].copy()
 
     def marginal(self, coordinate: int) -> MixingDistribution:
-        """The distribution of one coordinate."""
+        """Take one of several rates.
+
+        Parameters
+        ----------
+        coordinate
+            Which one, from 0.
+
+        Returns
+        -------
+        Its one-dimensional distribution.
+
+        """
         if coordinate not in range(-self.dim, self.dim):
             raise InputError(f"there are {self.dim} coordinates, from 0, and no {coordinate!r}")
         weights = self.masses
@@ -162,31 +210,88 @@ class MixingDistribution:
         return float(np.sqrt(variance))
 
     def quantile(self, q: ArrayLike) -> Any:
-        """The rate below which a share `q` of the mass lies."""
+        """Find where a share of the rates lies.
+
+        Parameters
+        ----------
+        q
+            A share from 0 to 1, or an array of them.
+
+        Returns
+        -------
+        The rate below which that share lies.
+
+        """
         levels = as_numbers(q, "level")
         if not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"a quantile's level must be between 0 and 1, not {q!r}")
         return self._read_out(levels.shape, levels=np.clip(levels.ravel(), 1e-7, 1 - 1e-7))
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        """The central interval that holds `level` of the mass."""
+        """Find the central interval of the rate.
+
+        Parameters
+        ----------
+        level
+            The coverage of the interval, such as 0.9.
+
+        Returns
+        -------
+        Its low end and its high end.
+
+        """
         if self.dim == 1:
             return tuple(_read_out(self, interval_levels(level), _NOTHING).tolist())
         return tuple(self._read_out((2,), levels=interval_levels(level)))
 
     def prob_above(self, threshold: ArrayLike) -> Any:
-        """P(rate > threshold)."""
+        """Give the chance of a high rate.
+
+        Parameters
+        ----------
+        threshold
+            A rate, or an array of them.
+
+        Returns
+        -------
+        The probability that the rate exceeds it.
+
+        """
         thresholds = as_numbers(threshold, "threshold").copy()
         if np.isnan(thresholds).any():
             raise InputError("a threshold must be a number, not nan")
         return self._read_out(thresholds.shape, thresholds=thresholds.ravel())
 
     def cdf(self, rate: ArrayLike) -> Any:
-        """P(the rate is at most `rate`), for each coordinate on its own."""
+        """Give the distribution function, for each coordinate on its own.
+
+        Parameters
+        ----------
+        rate
+            A rate, or an array of them.
+
+        Returns
+        -------
+        The probability that the rate is at most that.
+
+        """
         return 1 - self.prob_above(rate)
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Floats:
-        """Draw rates."""
+        """Draw rates.
+
+        Parameters
+        ----------
+        size
+            How many to draw.
+        seed
+            A seed or a NumPy generator. The same seed gives the same draws.
+
+        Returns
+        -------
+        An array with a row for each draw.
+
+        """
         rng = np.random.default_rng(seed)
         picks = rng.choice(self.masses.size, size, p=self.masses.ravel())
         indices = self._for_each_axis(list(np.unravel_index(picks, self.masses.shape)))
@@ -199,35 +304,111 @@ class MixingDistribution:
         return draws.T if self.dim > 1 else draws[0]
 
     def log_pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
-        """The log probability of a count."""
+        """Give the log probability of a count.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        The logarithm of `pmf`, which does not underflow.
+
+        """
         records, shape = self.as_records(y, exposure)
         parts = [log_pmf for _, log_pmf, _ in self._condition(records, marginals=False)]
         return _plain(np.concatenate(parts).reshape(shape))
 
     def pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
-        """The probability of a count. On a posterior, it predicts that unit's next count."""
+        """Give the probability of a count. On a posterior, it is that of the unit's next count.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        The probability of each count.
+
+        """
         return _plain(np.exp(self.log_pmf(y, exposure)))
 
     def count_cdf(self, y: ArrayLike, exposure: float = 1.0) -> Any:
-        """P(count <= y), for each coordinate on its own."""
+        """Give the distribution function of a count, for each coordinate on its own.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        The probability of a count of at most `y`.
+
+        """
         _non_negative(exposure, "exposure")
         return 1 - self._count_tail(np.floor(as_numbers(y, "count")) + 1, exposure)
 
     def surprise(self, y: ArrayLike, exposure: float = 1.0) -> Any:
-        """-log10 P(count >= y), for each coordinate: 3 means one unit in 1,000 gets as far."""
+        """Say how unusual a count is, for each coordinate on its own.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        -log10 of the chance of a count this high, so 3 means that one unit in 1,000 gets as far.
+
+        """
         records, shape = self.as_records(y, exposure)
         lows, _ = ends(records.counts)
         counts = lows.reshape(shape + self.coordinate_shape)
         return _plain(np.abs(np.log10(np.clip(self._count_tail(counts, exposure), 1e-300, 1))))
 
     def predictive(self, exposure: float = 1.0) -> CountDistribution:
-        """The distribution of a count. On a posterior, it is that of the unit's next count."""
+        """Forecast a count. On a posterior, it is the unit's next count.
+
+        Parameters
+        ----------
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        A `CountDistribution`.
+
+        """
         if self.dim > 1:
             raise InputError("predictive takes one dimension: call it on marginal(k)")
         return CountDistribution(self, float(_non_negative(exposure, "exposure")))
 
     def posterior(self, y: ArrayLike, exposure: float = 1.0) -> MixingDistribution:
-        """The distribution of one unit's rate, given its count."""
+        """Take in one unit's count.
+
+        Parameters
+        ----------
+        y
+            The count, which may be a `Between`.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        The distribution of that unit's rate.
+
+        """
         records, shape = self.as_records(y, exposure)
         if shape:
             raise InputError("posterior takes one record; posterior_mean takes many")
@@ -246,11 +427,37 @@ class MixingDistribution:
         return self.from_axes([axis / (1 / factor) for axis in self.axes], self.masses)
 
     def posterior_mean(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
-        """E[rate | count], the empirical Bayes estimate, for any number of records."""
+        """Estimate the rates of any number of units.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        E[rate | count] for each, which is the empirical Bayes estimate.
+
+        """
         return self._posterior_moment(y, exposure, spread=False)
 
     def posterior_std(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
-        """The standard deviation of the rate given the count, for any number of records."""
+        """Say how unsure the rates of any number of units are.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+        exposure
+            The exposure at which counts are seen.
+
+        Returns
+        -------
+        The standard deviation of each rate, given its count.
+
+        """
         return self._posterior_moment(y, exposure, spread=True)
 
     def __repr__(self) -> str:

@@ -24,14 +24,26 @@ _RARE = 1e-3  # a rest lighter than this gets too few draws to be sampled
 def hellinger(
     p: MixingDistribution, q: MixingDistribution, exposure: ArrayLike = 1.0, truncated: bool = False
 ) -> float:
-    """d_H between two laws of counts: d_H² = Σ (√p(y) - √q(y))², between 0 and 2.
+    """The Hellinger distance between the counts that two distributions of rates lead to.
 
-    With several exposures, d_H² is averaged over them: it is then the distance between the two
-    laws of (exposure, count) when exposures are drawn from that list. With `truncated`, the laws
-    are those of a record that is not all zeros.
+    Its square is Σ (√p(y) - √q(y))², which lies between 0 and 2.
+
+    Parameters
+    ----------
+    p, q
+        The distributions of rates.
+    exposure
+        The exposure of the counts. With several, the square is averaged over them.
+    truncated
+        Whether to compare only records that are not all zeros.
+
+    Returns
+    -------
+    The distance.
 
     Examples
     --------
+    >>> from online_eb import MixingDistribution, hellinger
     >>> round(hellinger(MixingDistribution([1.0]), MixingDistribution([4.0])), 4)
     0.8871
 
@@ -81,9 +93,31 @@ def regret(
     *,
     under: MixingDistribution | None = None,
 ) -> float:
-    """Σ ‖estimate's rate(y) - oracle's rate(y)‖² p(y), with p the oracle's law or `under`'s.
+    """The mean squared distance between the estimates that two distributions of rates give.
 
-    Coordinates are summed over, and several exposures are averaged over.
+    It is Σ ‖estimate's rate(y) - oracle's rate(y)‖² p(y), summed over the coordinates.
+
+    Parameters
+    ----------
+    estimate
+        A distribution that was learnt.
+    oracle
+        The true one.
+    exposure
+        The exposure of the counts. With several, the regret is averaged over them.
+    under
+        The distribution that gives p(y). By default it is the oracle.
+
+    Returns
+    -------
+    The regret, in squared rates.
+
+    Examples
+    --------
+    >>> from online_eb import MixingDistribution, regret
+    >>> round(regret(MixingDistribution.gamma(3, 1), MixingDistribution.gamma(2, 1)), 4)
+    0.25
+
     """
     law = under or oracle
     _check_dimensions([estimate, oracle, law])
@@ -98,7 +132,26 @@ def regret(
 
 
 def empirical_mse(estimates: ArrayLike, rates: ArrayLike) -> float:
-    """E-mse: the mean squared error against the true rates, averaged over coordinates too."""
+    """The mean squared error of estimates, where the true rates are known.
+
+    Parameters
+    ----------
+    estimates
+        The estimated rates.
+    rates
+        The true rates.
+
+    Returns
+    -------
+    The mean over the units and the coordinates.
+
+    Examples
+    --------
+    >>> from online_eb import empirical_mse
+    >>> empirical_mse([1.0, 4.0], [2.0, 2.0])
+    2.5
+
+    """
     estimates = np.asarray(estimates, dtype=float)
     rates = np.asarray(rates, dtype=float)
     if estimates.shape != rates.shape:
@@ -107,7 +160,28 @@ def empirical_mse(estimates: ArrayLike, rates: ArrayLike) -> float:
 
 
 def empirical_regret(estimates: ArrayLike, oracle_estimates: ArrayLike, rates: ArrayLike) -> float:
-    """E-regret: the E-mse of `estimates` less the oracle's. By chance it can be negative."""
+    """How much larger the mean squared error of estimates is than that of the best ones.
+
+    Parameters
+    ----------
+    estimates
+        The estimated rates.
+    oracle_estimates
+        The estimates that the true G gives.
+    rates
+        The true rates.
+
+    Returns
+    -------
+    The difference of the two errors, which by chance can be negative.
+
+    Examples
+    --------
+    >>> from online_eb import empirical_regret
+    >>> empirical_regret([1.0, 4.0], [2.0, 3.0], [2.0, 2.0])
+    2.0
+
+    """
     return empirical_mse(estimates, rates) - empirical_mse(oracle_estimates, rates)
 
 

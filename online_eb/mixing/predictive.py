@@ -34,7 +34,14 @@ class Rates(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class CountDistribution:
-    """A count that is Poisson at `exposure` times a rate drawn from `rates`.
+    """The distribution of a count to come, which is Poisson given an uncertain rate.
+
+    Parameters
+    ----------
+    rates
+        The distribution of the rate.
+    exposure
+        What the rate is multiplied by.
 
     Examples
     --------
@@ -59,15 +66,48 @@ class CountDistribution:
         return math.sqrt(self.mean + (self.rates.std * self.exposure) ** 2)
 
     def pmf(self, y: ArrayLike) -> Any:
-        """P(count = y)."""
+        """Give the probability of a count.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+
+        Returns
+        -------
+        P(count = y).
+
+        """
         return self.rates.pmf(y, self.exposure)
 
     def cdf(self, y: ArrayLike) -> Any:
-        """P(count <= y)."""
+        """Give the distribution function.
+
+        Parameters
+        ----------
+        y
+            A count, or an array of counts.
+
+        Returns
+        -------
+        P(count <= y).
+
+        """
         return self.rates.count_cdf(y, self.exposure)
 
     def quantile(self, q: float) -> int:
-        """The least count whose `cdf` reaches `q`."""
+        """Find where a share of the probability lies.
+
+        Parameters
+        ----------
+        q
+            A share between 0 and 1.
+
+        Returns
+        -------
+        The least count whose `cdf` reaches it.
+
+        """
         if as_number(q) is None or not 0 <= q < 1:
             raise InputError(f"a count's quantile needs a level from 0 to below 1, not {q!r}")
         low, high = -1, math.ceil(self.mean + self.std * math.sqrt(q / (1 - q)))  # by Cantelli
@@ -80,12 +120,36 @@ class CountDistribution:
         return high
 
     def interval(self, level: float = 0.9) -> tuple[int, int]:
-        """The central range of counts that holds at least `level` of the probability."""
+        """Find the central range of counts.
+
+        Parameters
+        ----------
+        level
+            The least probability that the range holds, such as 0.9.
+
+        Returns
+        -------
+        Its lowest count and its highest.
+
+        """
         if as_number(level) is None or not 0 <= level < 1:
             raise InputError(f"an interval's level must be from 0 to below 1, not {level!r}")
         return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
 
     def sample(self, size: int, seed: int | np.random.Generator | None = None) -> Ints:
-        """Draw counts."""
+        """Draw counts.
+
+        Parameters
+        ----------
+        size
+            How many to draw.
+        seed
+            A seed or a NumPy generator. The same seed gives the same draws.
+
+        Returns
+        -------
+        An array of them.
+
+        """
         rng = np.random.default_rng(seed)
         return rng.poisson(self.rates.sample(size, rng) * self.exposure)

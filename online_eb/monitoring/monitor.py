@@ -74,9 +74,11 @@ class MergingMonitor(ModelWrapper):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from online_eb import MergingMonitor, NewtonPoissonEB
     >>> monitor = MergingMonitor(NewtonPoissonEB())
     >>> monitor.learn_many(np.random.default_rng(0).negative_binomial(3, 0.5, 1000))
-    >>> [(check.n, check.diverged) for check in monitor.history]
+    >>> [(check.n, check.is_alarm) for check in monitor.history]
     [(250, False), (500, False), (1000, False)]
 
     """
@@ -172,7 +174,15 @@ class MergingMonitor(ModelWrapper):
         self._due = next_check(self._builder.n, self.every, growth)
 
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
-        """Replace what the learner has learnt, from a shuffled snapshot or the reference's G."""
+        """Replace what the learner has learnt, as after records that came sorted.
+
+        Parameters
+        ----------
+        source
+            With "shuffle" it learns the snapshot afresh. With "reference" it takes the reference's
+            G.
+
+        """
         with self.lock:
             snapshot = self.recent
             if not snapshot.n:
@@ -219,7 +229,13 @@ class MergingMonitor(ModelWrapper):
             return self.checks.wait()
 
     def history_table(self) -> pa.Table:
-        """`history` as an Arrow table, with one column for each field."""
+        """List every comparison so far.
+
+        Returns
+        -------
+        `history` as an Arrow table, with one column for each field.
+
+        """
         import pyarrow as pa
 
         history = self.history
@@ -227,12 +243,24 @@ class MergingMonitor(ModelWrapper):
         return pa.table({name: [getattr(check, name) for check in history] for name in names})
 
     def check(self) -> Comparison:
-        """Compare now. If that fails, the result says why in `error`."""
+        """Compare the learner with the reference now.
+
+        Returns
+        -------
+        The comparison, whose `verdict` gives it as sentences. If it failed, its `error` says why.
+
+        """
         with self.lock:
             return self.checks.run(self.pending_check())
 
     def notes(self) -> list[str]:
-        """What is unusual about the records themselves, each with the way on. Usually nothing."""
+        """Look for signs that the records are not what they are taken for.
+
+        Returns
+        -------
+        A sentence or two on each sign, with the way on. Usually there is none.
+
+        """
         return notes_on(self.recent, self.schema, self.provenance.frequency_table)
 
     def check_in_background(self) -> None:
@@ -285,11 +313,37 @@ class MergingMonitor(ModelWrapper):
     # Totals
 
     def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
-        """`DirichletProcessEB.total`, from a fit to `recent`."""
+        """Sum over the units that a rule selects, as `DirichletProcessEB.total` does for `recent`.
+
+        Parameters
+        ----------
+        rule
+            Text such as "=0" or ">5", or a function from an array of counts to a mask.
+        level
+            The coverage of the interval, such as 0.9.
+        periods
+            The length of the next period, as a multiple of each unit's own exposure.
+
+        Returns
+        -------
+        A `Total`.
+
+        """
         return self.sampler().total(rule, level, periods)
 
     def unseen(self, level: float = 0.9) -> Unseen:
-        """`DirichletProcessEB.unseen`, from a fit to `recent`."""
+        """Estimate how many units had no event, as `DirichletProcessEB.unseen` does for `recent`.
+
+        Parameters
+        ----------
+        level
+            The coverage of the interval, such as 0.9.
+
+        Returns
+        -------
+        An `Unseen`.
+
+        """
         return self.sampler().unseen(level)
 
     def sampler(self) -> DirichletProcessEB:

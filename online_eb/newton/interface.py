@@ -114,14 +114,27 @@ class RateModel(base.Estimator):
     def learn_many(self, X: Any, y: Any = None, **kwargs: Any) -> None:
         """Learn rows in order, exactly as `learn_one` would, or none of them if one is bad.
 
-        `X` is a pandas, polars or Arrow table or column, a dict of columns, or an array of the
-        counts followed by the exposure.
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table or column, a dict of columns, or an array of the counts
+            followed by the exposure.
+        y
+            It is ignored, since there is no target.
+
         """
         with self.lock:
             self.learn_records(self.admit_many(X))
 
     def save(self, path: Address) -> None:
-        """Write the model atomically. `online_eb.load` continues from it bit for bit."""
+        """Write the model whole or not at all. `online_eb.load` continues from it bit for bit.
+
+        Parameters
+        ----------
+        path
+            A file, on a disk or in a store such as "s3://bucket/key".
+
+        """
         with self.lock:
             container.write(path, self.get_state())
 

@@ -132,7 +132,18 @@ class Learner(RateModel):
         return self.prior_for(None)
 
     def prior_for(self, group: object) -> MixingDistribution:
-        """One group's G. A group not yet seen has the pooled one."""
+        """Give the distribution of rates in one group.
+
+        Parameters
+        ----------
+        group
+            A value of the field `by`.
+
+        Returns
+        -------
+        That group's G. A group that has not been seen has the pooled one.
+
+        """
         with self.lock:
             return self._current.prior(group_label(group))
 
@@ -167,7 +178,16 @@ class Learner(RateModel):
     # Learning
 
     def learn_one(self, x: dict[Any, Any], y: Any = None) -> None:
-        """Learn one record. `y` is ignored."""
+        """Learn one record.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        y
+            It is ignored, since there is no target.
+
+        """
         # This is `admit_one` and `learn_record`, whose calls would add a fifth to the time.
         with self.lock:
             try:
@@ -303,7 +323,30 @@ class Learner(RateModel):
     def score_one(
         self, x: dict[Any, Any], level: float = 0.9, above: float | None = None
     ) -> dict[str, float]:
-        """One row of `score_many`, as a dict."""
+        """Estimate one unit's rate, with an interval.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        One row of `score_many`, as a dict.
+
+        Examples
+        --------
+        >>> from online_eb import NewtonPoissonEB
+        >>> model = NewtonPoissonEB()
+        >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+        >>> {name: round(value, 2) for name, value in model.score_one({"count": 4}).items()}
+        {'rate': 2.83, 'rate_low': 1.84, 'rate_high': 3.81}
+
+        """
         readouts = readouts_for(level, above)
         record = self._read_to_score(x)
         with self.lock:
@@ -314,15 +357,49 @@ class Learner(RateModel):
         return dict(zip(names, scores, strict=True))
 
     def predict_many(self, X: Any) -> Any:
-        """Posterior mean rates, from the library that `X` is from."""
+        """Estimate the rate of each row.
+
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table or column, a dict of columns, or an array of the counts
+            followed by the exposure.
+
+        Returns
+        -------
+        The posterior mean rates, as a column of the library that `X` is from. Several counts give a
+        table.
+
+        """
         means = self._score_rows(X, MEAN_ONLY)[:, :, 0]
         names = self.schema.counts if self.is_joint else ("rate",)
         return to_native(X, dict(zip(names, means.T, strict=True)), series=not self.is_joint)
 
     def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
-        """A table of `rate`, `rate_low` and `rate_high`, with a central interval at `level`.
+        """Estimate the rate of each row, with an interval.
 
-        With `above`, it also has `prob_above`: the probability that the rate exceeds that.
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table or column, a dict of columns, or an array of the counts
+            followed by the exposure.
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        A table of `rate`, `rate_low` and `rate_high`, from the library that `X` is from.
+
+        Examples
+        --------
+        >>> from online_eb import NewtonPoissonEB
+        >>> model = NewtonPoissonEB()
+        >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+        >>> model.score_many([0, 4], above=2).round(2).tolist()
+        [[0.61, 0.12, 2.33, 0.07], [2.83, 1.84, 3.81, 0.93]]
+
         """
         readouts = readouts_for(level, above)
         columns = named_scores(self._score_rows(X, readouts), readouts, self.score_prefixes)
@@ -442,7 +519,20 @@ class Learner(RateModel):
     def clone(
         self, new_params: dict[str, Any] | None = None, include_attributes: bool = False
     ) -> Self:
-        """A new learner with the same settings; with `include_attributes`, a trained copy."""
+        """Make a learner with the same settings.
+
+        Parameters
+        ----------
+        new_params
+            Any settings that are to differ.
+        include_attributes
+            Whether the copy keeps what has been learnt.
+
+        Returns
+        -------
+        The new learner.
+
+        """
         if not include_attributes:
             return super().clone(new_params)
         twin = copy.deepcopy(self)

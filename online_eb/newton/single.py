@@ -56,13 +56,22 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
         Without that, G stays too wide for rare events and the order of the records matters.
         It has no effect on a `grid` of your own.
 
+    Attributes
+    ----------
+    n, n_skipped
+        How many records it has learnt, and how many it has left out.
+
     Examples
     --------
-    >>> model = NewtonPoissonEB()
-    >>> for count in [0, 3, 1, 0, 2, 1, 0, 5] * 50:
-    ...     model.learn_one({"count": count})
-    >>> [round(model.predict_one({"count": count}), 1) for count in (0, 3)]
-    [0.6, 2.6]
+    >>> from online_eb import NewtonPoissonEB
+    >>> model = NewtonPoissonEB(on="claims", exposure="years")
+    >>> for claims, years in [(0, 1), (2, 3.5), (0, 2), (1, 2), (7, 2)] * 100:
+    ...     model.learn_one({"claims": claims, "years": years})
+    >>> policy = {"claims": 3, "years": 1}
+    >>> round(model.predict_one(policy), 2)
+    3.13
+    >>> [round(end, 2) for end in model.posterior_one(policy).interval(0.9)]
+    [0.4, 3.86]
 
     References
     ----------
@@ -75,7 +84,24 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     def fixed_grid(
         cls, upper: float, points: int = 1000, gamma: float = 0.99, **options: Any
     ) -> Self:
-        """The paper's recursion: an even grid from zero, a flat G_0, and no safeguard."""
+        """The recipe of the paper: an even grid from zero, a flat G_0, and no safeguard.
+
+        Parameters
+        ----------
+        upper
+            The highest rate on the grid.
+        points
+            How many points the grid has.
+        gamma
+            How fast the steps shrink.
+        options
+            Any other parameters of the learner.
+
+        Returns
+        -------
+        A new learner, which does not refine.
+
+        """
         return cls._paper(even_grid(upper, points)[0], gamma, options)
 
     @classmethod
@@ -83,7 +109,18 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
         yield {"invalid": "skip"}  # River's own data sets hold no counts
 
     def predict_one(self, x: dict[Any, Any]) -> float:
-        """The posterior mean rate, per unit of exposure."""
+        """Estimate one unit's rate.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        The posterior mean rate, per unit of exposure.
+
+        """
         try:
             record = self._reader.read_one(x)
         except InvalidRecordError:
@@ -92,13 +129,45 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
             return self._engine.posterior_mean(record)
 
     def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
-        """The distribution of this unit's rate."""
+        """Say all that is known of one unit's rate.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        The `MixingDistribution` of that rate, with its `mean`, `interval` and `prob_above`.
+
+        """
         record = self._read_to_score(x)
         with self.lock:
             return self._current.posterior(record)
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
-        """The distribution of this unit's next count, by default at its own exposure."""
+        """Forecast one unit's next count.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        exposure
+            The exposure of the next count. By default it is the record's own.
+
+        Returns
+        -------
+        A `CountDistribution`.
+
+        Examples
+        --------
+        >>> from online_eb import NewtonPoissonEB
+        >>> model = NewtonPoissonEB()
+        >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+        >>> model.predictive_one({"count": 4}, exposure=10).interval(0.9)
+        (15, 42)
+
+        """
         posterior = self.posterior_one(x)
         if exposure is None:
             try:
@@ -108,7 +177,18 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
         return posterior.predictive(exposure)
 
     def surprise_one(self, x: dict[Any, Any]) -> float:
-        """-log10 of the chance of a count this high: 3 means one unit in 1,000 gets as far."""
+        """Say how unusual a count is among all units.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        -log10 of the chance of a count this high, so 3 means that one unit in 1,000 gets as far.
+
+        """
         count, exposure, label = self._read_to_score(x)
         count = float(ends(np.array(count))[0])  # a censored one is surely as high as its low end
         certain = min(count, 1) if self.truncated else 0  # every record gets as far as this

@@ -66,9 +66,26 @@ class Saved:
 
 
 def load(path: Address) -> Any:
-    """Open a model file or a state folder, even one in use, or raise `StateError`.
+    """Open a saved model, or raise `StateError`.
 
-    It gives what was saved: a learner, a tracker or a monitor.
+    Parameters
+    ----------
+    path
+        A model file, or a state folder, which may be in use.
+
+    Returns
+    -------
+    What was saved: a learner, or a wrapper around one.
+
+    Examples
+    --------
+    >>> from online_eb import NewtonPoissonEB, load
+    >>> model = NewtonPoissonEB()
+    >>> model.learn_many([0, 3, 1, 0, 2])
+    >>> model.save("model.oeb")
+    >>> load("model.oeb").n
+    5
+
     """
     return open_saved(path).model
 

@@ -44,20 +44,24 @@ class Resumable(Protocol):
 class StateFolder:
     """Checkpoints for your own loop. One process at a time may hold it, in a `with` block.
 
+    Parameters
+    ----------
+    path
+        The folder, which is made if need be.
+
     Examples
     --------
-    >>> import tempfile
-    >>> from online_eb import NewtonPoissonEB, open_source
-    >>> folder = Path(tempfile.mkdtemp())
-    >>> for lines in ("count\\n1\\n4\\n", "2\\n"):
-    ...     with open(folder / "log.csv", "a") as file:
-    ...         _ = file.write(lines)
-    ...     with open_source(folder / "log.csv") as source, StateFolder(folder / "state") as state:
+    >>> from online_eb import NewtonPoissonEB, StateFolder, open_source
+    >>> for lines in (["count", 1, 4], [2]):
+    ...     with open("log.csv", "a") as file:
+    ...         print(*lines, sep="\\n", file=file)
+    ...     with open_source("log.csv") as source, StateFolder("state") as state:
     ...         model = state.resume(source, NewtonPoissonEB())
     ...         for x in source:
     ...             model.learn_one(x)
     ...         state.save(model, source)
-    >>> model.n
+    ...     print(model.n)
+    2
     3
 
     """
@@ -100,10 +104,24 @@ class StateFolder:
         return self._saved.sections["stream"] if self._saved else {}
 
     def resume(self, source: Resumable, model: Any, scoring: dict[str, Any] | None = None) -> Any:
-        """The saved model, with `source` moved to its position; `model` if there is none yet.
+        """Go on from the last checkpoint, with the source moved to its position there.
 
-        It raises `StateError` if the saved one has other settings or `scoring`, or read another
-        source. A monitor's own settings may change: the saved one takes those of `model`.
+        It raises `StateError` if the saved model has other settings, or read another source. A
+        monitor's own settings may change: the saved one takes those of `model`.
+
+        Parameters
+        ----------
+        source
+            What `open_source` returned.
+        model
+            The model to start from, if there is no checkpoint yet.
+        scoring
+            Settings of a job's own, which must be the saved ones too.
+
+        Returns
+        -------
+        The saved model, or else `model`.
+
         """
         self._require_lock()
         saved = self._saved
@@ -139,7 +157,16 @@ class StateFolder:
         return saved.model
 
     def save(self, model: RateModel, source: Resumable) -> None:
-        """Write the model and the source's position as one unit. Learn the last dict first."""
+        """Write the model and the source's position as one unit.
+
+        Parameters
+        ----------
+        model
+            The model, which must have learnt the last record that the source gave.
+        source
+            The source.
+
+        """
         self.checkpoint(model, source, source.position, {})
 
     def checkpoint(

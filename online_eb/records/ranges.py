@@ -38,7 +38,7 @@ class Between:
 
     Examples
     --------
-    >>> from online_eb import MixingDistribution
+    >>> from online_eb import Between, MixingDistribution
     >>> prior = MixingDistribution.gamma(2, 0.5)
     >>> [round(prior.posterior_mean(y), 2) for y in (1, Between(1, 4), 4, Between(5, None))]
     [2.0, 2.92, 4.0, 6.5]

@@ -44,6 +44,7 @@ class Snapshot:
 
     Examples
     --------
+    >>> from online_eb.batch import Snapshot
     >>> both = Snapshot.from_counts([0, 2, 0]) + Snapshot.from_counts([2, 5])
     >>> both.counts.tolist(), both.frequencies.tolist()
     ([0, 2, 5], [2, 2, 1])
@@ -66,9 +67,21 @@ class Snapshot:
         exposures: ArrayLike | None = None,
         frequencies: ArrayLike | None = None,
     ) -> Snapshot:
-        """Tabulate counts shaped (n,) or (n, d), each seen `frequencies` times or once.
+        """Tabulate records.
 
-        Where a record has one count, that may be a `Between`.
+        Parameters
+        ----------
+        counts
+            They are shaped (n,) or (n, d). Where a record has one count, that may be a `Between`.
+        exposures
+            One for each record, if there are any.
+        frequencies
+            How often each record was seen. By default that is once.
+
+        Returns
+        -------
+        The snapshot. Two can be added with `+`.
+
         """
         lows, codes = split_ranges(counts)
         table = as_numbers(lows, "count")

@@ -49,9 +49,28 @@ class Picture(NamedTuple):
 
 
 def write_report(model: RateModel | StrPath, path: StrPath, *, totals: Sequence[str] = ()) -> None:
-    """Write the report on a monitor, a learner, a model file or a state folder, atomically.
+    """Write the HTML report, whole or not at all.
 
-    `totals` are rules such as ">5", for the table of totals.
+    Parameters
+    ----------
+    model
+        A monitor, a learner, a model file or a state folder. Only a monitor has the records that
+        some sections need.
+    path
+        The file to write.
+    totals
+        Rules such as ">5", for the table of totals.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from online_eb import NewtonPoissonEB, report
+    >>> model = NewtonPoissonEB("claims")
+    >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+    >>> report.write_report(model, "report.html")
+    >>> Path("report.html").read_text(encoding="utf-8").count("<img")
+    2
+
     """
     save_page(render_report(model, totals=totals), path)
 
@@ -63,7 +82,27 @@ def save_page(page: str, path: Address) -> None:
 
 
 def render_report(model: RateModel | StrPath, *, totals: Sequence[str] = ()) -> str:
-    """The same page as text."""
+    """Make the HTML report.
+
+    Parameters
+    ----------
+    model, totals
+        As in `write_report`.
+
+    Returns
+    -------
+    The page, as text.
+
+    Examples
+    --------
+    >>> import re
+    >>> from online_eb import NewtonPoissonEB, report
+    >>> model = NewtonPoissonEB("claims")
+    >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+    >>> re.findall("<h1>(.*)</h1>", report.render_report(model))
+    ['Rates of claims']
+
+    """
     if isinstance(model, str | os.PathLike):
         return page_for(*open_for_report(model), totals)
     return page_for(model, getattr(model, "provenance", Provenance()), totals)

@@ -30,7 +30,30 @@ _DRAWS = 2**18
 def plot_prior(
     prior: MixingDistribution, reference: MixingDistribution | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A one-dimensional G, with the reference's over it. For several counts, pass `marginal(k)`."""
+    """Draw the density of a distribution of rates.
+
+    Parameters
+    ----------
+    prior
+        A one-dimensional G. For several counts, give `marginal(k)`.
+    reference
+        Another G, to draw over it.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import MixingDistribution, report
+    >>> axes = report.plot_prior(MixingDistribution.gamma(2, 1), ax=Figure().add_subplot())
+    >>> axes.get_xlabel(), round(float(axes.lines[0].get_ydata().max()), 2)
+    ('rate', 0.37)
+
+    """
     ax = ready(ax)
     laws = [prior] if reference is None else [prior, reference]
     low, middle, high = np.array([law.quantile([0.01, 0.5, 0.99]) for law in laws]).T
@@ -63,7 +86,36 @@ def plot_curve(
     level: float = 0.9,
     first: int = 0,
 ) -> Axes:
-    """The estimated rate for each count from `first` on, with its interval and the raw rate."""
+    """Draw the estimated rate for each count, with its interval and the raw rate.
+
+    Parameters
+    ----------
+    prior
+        A one-dimensional G.
+    reference
+        Another G, whose estimates are drawn too.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+    exposure
+        The exposure at which counts are seen.
+    level
+        The coverage of the interval, such as 0.9.
+    first
+        The least count to show.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import MixingDistribution, report
+    >>> axes = report.plot_curve(MixingDistribution.gamma(2, 1), ax=Figure().add_subplot())
+    >>> axes.lines[1].get_ydata()[:4].round(2).tolist()
+    [1.0, 1.5, 2.0, 2.5]
+
+    """
     ax = ready(ax)
     following = prior.predictive(exposure)
     least, typical, most = map(following.quantile, (0.001, 0.5, 0.998))
@@ -132,7 +184,40 @@ def plot_rootogram(
     coordinate: int = 0,
     truncated: bool = False,
 ) -> Axes:
-    """Observed frequencies hang from fitted ones on a root scale. A good fit's bars end at zero."""
+    """Draw how well a G explains the counts.
+
+    The observed frequencies hang from the fitted ones, on a root scale. With a good fit, the bars
+    end in the band around zero.
+
+    Parameters
+    ----------
+    prior
+        The G.
+    snapshot
+        The records, none of whose counts may be hidden.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+    coordinate
+        Which of several counts to show.
+    truncated
+        Whether units with no event are missing from the records.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import MixingDistribution, report
+    >>> from online_eb.batch import Snapshot
+    >>> snapshot = Snapshot.from_counts([0, 1, 2, 3], frequencies=[49, 25, 16, 10])
+    >>> prior = MixingDistribution.gamma(1, 1)
+    >>> axes = report.plot_rootogram(prior, snapshot, Figure().add_subplot())
+    >>> [round(float(bar.get_y()), 1) for bar in axes.patches]
+    [0.1, 0.0, -0.5, 0.4]
+
+    """
     ax = ready(ax)
     starts, observed, expected = frequencies(prior, snapshot, coordinate, truncated)
     places = np.arange(len(starts))
@@ -164,7 +249,34 @@ def plot_merging(
     *,
     measure: Literal["hellinger", "regret"] = "hellinger",
 ) -> Axes:
-    """A distance between learner and reference against n, with the slope of the paper's bound."""
+    """Draw the distance between learner and reference against the number of records.
+
+    A dotted line has the slope of the bound that the theory gives.
+
+    Parameters
+    ----------
+    history
+        A monitor's comparisons.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+    measure
+        The distance to draw, "hellinger" or "regret".
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import MergingMonitor, NewtonPoissonEB, datasets, report
+    >>> monitor = MergingMonitor(NewtonPoissonEB())
+    >>> monitor.learn_many(datasets.PoissonMixture(seed=0).sample(1000).counts)
+    >>> axes = report.plot_merging(monitor.history, Figure().add_subplot())
+    >>> axes.lines[0].get_xdata().tolist()
+    [250, 500, 1000]
+
+    """
     ax = ready(ax)
     checks = sorted((check for check in history if getattr(check, measure)), key=lambda c: c.n)
     sizes = [check.n for check in checks]
@@ -194,7 +306,30 @@ def plot_merging(
 def plot_units(
     labels: Sequence[str], rates: ArrayLike, low: ArrayLike, high: ArrayLike, ax: Axes | None = None
 ) -> Axes:
-    """Rates with their intervals, the first at the top."""
+    """Draw rates with their intervals, the first at the top.
+
+    Parameters
+    ----------
+    labels
+        The units' names.
+    rates, low, high
+        Their rates, and the ends of their intervals.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import report
+    >>> axes = report.plot_units(["web", "db"], [3, 1], [2, 0.5], [4, 2], Figure().add_subplot())
+    >>> [label.get_text() for label in axes.get_yticklabels()]
+    ['web', 'db']
+
+    """
     ax = ready(ax)
     places = np.arange(len(labels))
     ax.hlines(places, low, high, color=LEARNER, alpha=0.45, lw=3)
@@ -210,7 +345,31 @@ def plot_units(
 def plot_joint(
     prior: MixingDistribution, ax: Axes | None = None, *, pair: tuple[int, int] = (0, 1)
 ) -> Axes:
-    """Two rates of a G in several dimensions, darker where more units are."""
+    """Draw two rates together, darker where more units are.
+
+    Parameters
+    ----------
+    prior
+        A G in several dimensions.
+    ax
+        The axes to draw on. By default they are pyplot's current ones.
+    pair
+        Which two coordinates to draw.
+
+    Returns
+    -------
+    The axes.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from online_eb import MixingDistribution, report
+    >>> one = MixingDistribution.gamma(2, 1)
+    >>> axes = report.plot_joint(MixingDistribution.product(one, one), Figure().add_subplot())
+    >>> axes.get_xlabel(), axes.get_ylabel()
+    ('rate 0', 'rate 1')
+
+    """
     from matplotlib.colors import PowerNorm
 
     ax = ready(ax)

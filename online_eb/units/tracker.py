@@ -65,6 +65,7 @@ class UnitTracker(SavedWrapper):
 
     Examples
     --------
+    >>> from online_eb import NewtonPoissonEB, UnitTracker
     >>> tracker = UnitTracker(NewtonPoissonEB("errors"), unit="host")
     >>> for minute in range(30):
     ...     for host in range(10):
@@ -73,6 +74,8 @@ class UnitTracker(SavedWrapper):
     8.0
     >>> tracker.forecast_one({"host": 7}).interval(0.9)
     (4, 13)
+    >>> round(tracker.surprise_one({"host": 7, "errors": 25}), 1)
+    5.7
 
     """
 
@@ -206,7 +209,16 @@ class UnitTracker(SavedWrapper):
     # Learning
 
     def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
-        """Add one record to its unit's history. `y` is ignored."""
+        """Add one record to its unit's history.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        y
+            It is ignored, since there is no target.
+
+        """
         with self.lock:
             record = self.admit_one(x)
             if record is not None:
@@ -254,7 +266,18 @@ class UnitTracker(SavedWrapper):
             return self.fleet.score(records, readouts)
 
     def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> Any:
-        """The unit's rate, from its history and, if `x` has one, from this count too."""
+        """Estimate a unit's rate from its history and, if the record has a count, from that too.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        The posterior mean rate. Several counts give a dict, here and in the methods below.
+
+        """
         record = self._record_to_score(x)
         with self.lock:
             rate = self._records.rate(record)
@@ -264,20 +287,57 @@ class UnitTracker(SavedWrapper):
         return self._for_each_count(rates.ravel().tolist())
 
     def posterior_one(self, x: dict[Any, Any]) -> Any:
-        """The distribution of the rate whose mean `predict_one` gives."""
+        """Say all that is known of the rate that `predict_one` estimates.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        A `MixingDistribution`.
+
+        """
         return self._for_each_count(self._posteriors(self._read_to_score(x)))
 
     def score_one(
         self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
     ) -> dict[str, float]:
-        """One row of `score_many`, as a dict."""
+        """Score one record as if it were its unit's next, and learn nothing.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        One row of `score_many`, as a dict.
+
+        """
         readouts = readouts_for(level, above)._replace(forecasts=True)
         scores = self.score_records(self._read_to_score(x), readouts)
         columns = named_scores(scores, readouts, self.learner.score_prefixes)
         return {name: float(column[0]) for name, column in columns.items()}
 
     def forecast_one(self, x: dict[Any, Any]) -> Any:
-        """The `CountDistribution` of this record's count, from its unit's history alone."""
+        """Forecast a record's count from its unit's history alone.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        A `CountDistribution`, with the allowance for noise that has been learnt.
+
+        """
         record = self._read_to_score(x)
         with self.lock:
             forecast = self.fleet.forecast(record)
@@ -285,7 +345,20 @@ class UnitTracker(SavedWrapper):
         return self._for_each_count([forecast.distribution(0, k) for k in coordinates])
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> Any:
-        """The distribution of the count after this one, if the rate stays and there is no noise."""
+        """Forecast the count after this one, if the rate stays and there is no extra noise.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+        exposure
+            The exposure of the next count. By default it is the record's own.
+
+        Returns
+        -------
+        A `CountDistribution`.
+
+        """
         record = self._read_to_score(x)
         assert record.exposures is not None
         exposure = float(record.exposures[0]) if exposure is None else exposure
@@ -293,30 +366,85 @@ class UnitTracker(SavedWrapper):
         return self._for_each_count(counts)
 
     def surprise_one(self, x: dict[Any, Any]) -> Any:
-        """-log10 of the chance of a count this high under `forecast_one`."""
+        """Say how unusual a count is for its own unit.
+
+        Parameters
+        ----------
+        x
+            A record, as a dict that holds the model's fields.
+
+        Returns
+        -------
+        -log10 of the chance of a count this high under `forecast_one`.
+
+        """
         record = self._read_to_score(x)
         with self.lock:
             high, _ = self.fleet.forecast(record).surprises(np.nan_to_num(record.counts))
         return self._for_each_count(high[0].tolist())
 
     def predict_many(self, X: Any, **kwargs: Any) -> Any:
-        """`predict_one` of each row, from the library that `X` is from."""
+        """Estimate the rate of each row's unit, as `predict_one` does.
+
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table, or a dict of columns.
+
+        Returns
+        -------
+        The rates, from the library that `X` is from.
+
+        """
         means = self._score_rows(X, MEAN_ONLY)[:, :, 0]
         is_joint = self.learner.is_joint
         names = self.schema.counts if is_joint else ("rate",)
         return to_native(X, dict(zip(names, means.T, strict=True)), series=not is_joint)
 
     def score_many(self, X: Any, level: float = 0.9, above: float | None = None) -> Any:
-        """The learner's table of scores, with `expected`, `surprise` and `surprise_low` too.
+        """Score each row as if it were its unit's next record, and learn nothing.
 
-        Nothing is learnt, so each row is scored as if it were its unit's next.
+        Parameters
+        ----------
+        X
+            A pandas, polars or Arrow table, or a dict of columns.
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        The learner's table of scores, with `expected`, `surprise` and `surprise_low` too.
+
         """
         readouts = readouts_for(level, above)._replace(forecasts=True)
         columns = named_scores(self._score_rows(X, readouts), readouts, self.learner.score_prefixes)
         return to_native(X, columns, series=False)
 
     def table(self, level: float = 0.9, above: float | None = None) -> pa.Table:
-        """One row for each unit: its summed counts and exposure, its `records`, and its rate."""
+        """List the units.
+
+        Parameters
+        ----------
+        level
+            The coverage of the interval, such as 0.9.
+        above
+            A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+
+        Returns
+        -------
+        An Arrow table with each unit's summed counts and exposure, its `records`, and its rate.
+
+        Examples
+        --------
+        >>> from online_eb import NewtonPoissonEB, UnitTracker
+        >>> tracker = UnitTracker(NewtonPoissonEB("errors"), unit="host")
+        >>> tracker.learn_many({"host": ["a", "b"] * 20, "errors": [1, 6, 0, 4] * 10})
+        >>> [(row["host"], round(row["rate"], 1)) for row in tracker.table().to_pylist()]
+        [('a', 0.5), ('b', 5.1)]
+
+        """
         import pyarrow as pa
 
         with self.lock:

@@ -42,7 +42,7 @@ def open_source(
     schema_registry: str | None = None,
     message_fields: Sequence[str] = (),
 ) -> Source:
-    """A source to iterate as dicts, or to give to `stream`. Close it, or use it in a `with`.
+    """Open a source of records, to iterate as dicts or to give to `stream`.
 
     Parameters
     ----------
@@ -73,6 +73,19 @@ def open_source(
     message_fields
         Which of "kafka.key", "kafka.key.NAME" and "kafka.timestamp" to add to each record. Those
         that a model names are added anyway by `stream`.
+
+    Returns
+    -------
+    An iterator of flat dicts. Its `position` is just past the last one, `seek` starts it from a
+    position, and `rejected` counts the rows that could not be taken apart. Close it, or use it in a
+    `with` block.
+
+    Examples
+    --------
+    >>> from online_eb import datasets, open_source
+    >>> with open_source(datasets.bundled("nyc_late_departures.csv.gz")) as source:
+    ...     print(next(source))
+    {'departed': '2013-01-01T13:11:00Z', 'flight': 'MQ4576', 'origin': 'LGA', 'dest': 'CLT'}
 
     """
     options = ReadOptions(
