@@ -52,7 +52,8 @@ def public_objects() -> Iterator[tuple[str, str, Any]]:
     """Each one's module, its name there, and itself. A class comes before its members."""
     seen = []
     for module in map(importlib.import_module, MODULES):
-        for name in module.__all__:
+        main_classes = [name for name in MEMBERS if name in module.__all__]
+        for name in [*main_classes, *module.__all__]:
             value = getattr(module, name)
             if any(value is other for other in seen):
                 continue
