@@ -1,7 +1,4 @@
-"""Streaming empirical Bayes for counts.
-
-Names are imported on first use, so that the command line starts without numba.
-"""
+"""Streaming empirical Bayes for counts."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -54,6 +51,7 @@ __all__ = [
     "stream",
 ]
 
+# Names are imported on first use, so that the command line starts without numba.
 _HOMES = {
     "Between": "records.ranges",
     "CountDistribution": "mixing.predictive",

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from online_eb.batch import Snapshot
 from online_eb.errors import LimitError
 from online_eb.jobs import interpolation
 from online_eb.newton import groups, refiner
+from online_eb.newton.readouts import readouts_for
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -188,6 +190,17 @@ def test_interpolated_scores_are_within_a_thousandth(model, rng, monkeypatch):
         np.testing.assert_allclose(written[name], exact[name], **tolerance)
     if fdr:
         assert [written.flagged.sum()] == fitted.provenance.scoring["flagged"]
+
+
+def test_interpolated_scores_do_not_depend_on_other_records_or_threads():
+    table = table_of(6000)
+    model = NewtonPoissonEB("a", "e")
+    model.learn_many(table)
+    records = model.admit_many(table)
+    alone, shared = (interpolation.Interpolator(model, readouts_for(0.9, 2.0)) for _ in range(2))
+    with ThreadPoolExecutor(4) as pool:
+        parts = pool.map(shared.score, [records[k : k + 100] for k in range(0, 6000, 100)])
+    np.testing.assert_array_equal(np.concatenate(list(parts)), alone.score(records))
 
 
 def test_intervals_hold_when_millions_of_records_are_binned(rng):

@@ -223,7 +223,9 @@ def test_options_and_a_password_in_the_address_are_used_and_never_shown(bucket, 
         located(f"{address}{free_port()}").exists()
     with pytest.raises(InputError, match="misspelt") as refused:
         located(f"{address}{server.port}&misspelt=1")
-    assert "hush" not in f"{unreachable.value} {refused.value}"
+    with pytest.raises(InputError) as unescaped:
+        located(f"{address}{server.port}".replace("hush", "hush/hush"))
+    assert "hush" not in f"{unreachable.value} {refused.value} {unescaped.value}"
 
 
 def test_a_store_with_real_folders_gets_its_file_by_a_rename():

@@ -72,7 +72,7 @@ class FileJob:
         self.provenance.scoring = scoring.settings
         if scoring.fdr is None:
             return scoring
-        task = functools.partial(passes.bin_probabilities, model, scoring, self._bytes)
+        task = Scorer(model, scoring, rank=False, input_bytes=self._bytes).bin_probabilities
         histograms = functools.reduce(operator.add, self._map(task, "ranking"))
         scoring, self.provenance.scoring = scoring.with_cutoffs(histograms)
         return scoring

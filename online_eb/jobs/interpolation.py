@@ -9,6 +9,7 @@ scored exactly. The cells are fixed, so a record's scores do not depend on the r
 from __future__ import annotations
 
 import dataclasses
+import threading
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from online_eb.records.labels import NO_GROUP
 from online_eb.records.records import Records
 
 _CELL_BITS = 46  # the low bits of an exposure's float, which say where it is in its cell
+_ANY_CELL = 0, np.float64(1).view(np.int64) >> _CELL_BITS, NO_GROUP  # for records that need none
 _MOST_MISS = 1e-4  # as a share of the rate. A jump within the cell is under three times this
 _MOST_MISS_OF_A_CHANCE = 1e-5
 _LARGEST_COUNT = 1000  # records with larger counts seldom share a cell
@@ -46,6 +48,7 @@ class Interpolator:
         self._plain = Readouts(readouts.levels, readouts.thresholds)
         self._labels = model.learner.group_labels
         self._codes = {label: code for code, label in enumerate(self._labels)}
+        self._lock = threading.Lock()
         self._forget()
 
     def score(self, records: Records) -> Floats:
@@ -54,11 +57,14 @@ class Interpolator:
         counts = records.counts[:, 0]
         is_common = (counts <= _LARGEST_COUNT) & (bits > 0)
         keys = np.column_stack([counts, bits >> _CELL_BITS, self._groups_of(records)])
-        keys[~is_common] = 0, np.float64(1).view(np.int64) >> _CELL_BITS, NO_GROUP
-        cells = self._find(keys.astype(np.int64))
+        keys[~is_common] = _ANY_CELL
+        with self._lock:  # a worker's threads share it
+            cells = self._find(keys.astype(np.int64))
+            parabolas = self._parabolas
+            is_smooth = self._is_smooth[cells]
         place = (bits & (2**_CELL_BITS - 1)) / 2**_CELL_BITS
         scores = np.empty((len(records), 1, self._readouts.size))
-        for column, (start, slope, bend) in enumerate(self._parabolas):
+        for column, (start, slope, bend) in enumerate(parabolas):
             scores[:, 0, column] = start[cells] + place * (slope[cells] + place * bend[cells])
         rates = 1 + len(self._readouts.levels)
         chances = scores[:, :, rates : self._plain.size]
@@ -67,7 +73,7 @@ class Interpolator:
             scores[:, 0, :rates] *= records.baselines[:, None]
             if self._readouts.baseline:
                 scores[:, 0, -1] = records.baselines
-        others = np.flatnonzero(~(is_common & self._is_smooth[cells]))
+        others = np.flatnonzero(~(is_common & is_smooth))
         if len(others):
             scores[others] = self._model.score_records(records[others], self._readouts)
         return scores

@@ -114,45 +114,22 @@ def columns(source: Input, split: FileSplit, progress: Progress) -> pa.Schema:
     return found.schema
 
 
-def bin_probabilities(
-    model: RateModel,
-    scoring: Scoring,
-    input_bytes: int,
-    source: Input,
-    split: FileSplit,
-    progress: Progress,
-) -> Floats:
-    """A histogram of the units' `prob_above`, shaped (counts, bins)."""
-    histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
-    # Interpolated chances must be those of the scoring pass, which depend on its other read-outs.
-    is_interpolated = is_worthwhile(model, scoring.readouts, input_bytes)
-    readouts = scoring.readouts if is_interpolated else scoring.chances_alone
-    score = _scorer_of(model, readouts, input_bytes)
-    for batch in source.batches(split, progress):
-        histogram += scoring.binned(score(batch.records), batch.frequencies)
-    return histogram
-
-
-def _scorer_of(
-    model: RateModel, readouts: Readouts, input_bytes: int
-) -> Callable[[Records], Floats]:
-    if is_worthwhile(model, readouts, input_bytes):
-        return Interpolator(model, readouts).score
-    return functools.partial(model.score_records, readouts=readouts)
-
-
 @dataclasses.dataclass(frozen=True)
 class Scorer:
-    """The pass that scores rows. With `rank`, it also keeps the top units."""
+    """The passes that score rows. With `rank`, it also keeps the top units."""
 
     model: RateModel
     scoring: Scoring
     rank: bool
     input_bytes: int
 
-    @functools.cached_property
-    def _score(self) -> Callable[[Records], Floats]:
-        return _scorer_of(self.model, self.scoring.readouts, self.input_bytes)
+    def bin_probabilities(self, source: Input, split: FileSplit, progress: Progress) -> Floats:
+        """A histogram of the units' `prob_above`, shaped (counts, bins)."""
+        histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
+        for batch in source.batches(split, progress):
+            scores = self._score(batch.records, self.scoring.chances_alone)
+            histogram += self.scoring.binned(scores, batch.frequencies)
+        return histogram
 
     def to_writer(
         self, writer: Writer | None, source: Input, split: FileSplit, progress: Progress
@@ -162,7 +139,7 @@ class Scorer:
         writing: Future[None] | None = None
         with ThreadPoolExecutor(1) as thread:
             for batch in source.batches(split, progress):
-                scores = self._score(batch.records)
+                scores = self._score(batch.records, self.scoring.readouts)
                 scored = Scored(batch.cells, self.scoring.columns(self.model, scores, batch.valid))
                 _count_rows(stats, batch)
                 if self.rank:
@@ -190,6 +167,18 @@ class Scorer:
             writer = open_part_writer(file, output_format, layout, self.scoring.schema(self.model))
             with contextlib.closing(writer):
                 return self.to_writer(writer, source, split, progress), path
+
+    def _score(self, records: Records, readouts: Readouts) -> Floats:
+        """An interpolator gives all read-outs, so that every pass has the very same chances."""
+        if self._interpolator is None:
+            return self.model.score_records(records, readouts)
+        return self._interpolator.score(records)
+
+    @functools.cached_property
+    def _interpolator(self) -> Interpolator | None:
+        if is_worthwhile(self.model, self.scoring.readouts, self.input_bytes):
+            return Interpolator(self.model, self.scoring.readouts)
+        return None
 
 
 def _count_rows(stats: RowStats, batch: Batch) -> None:

@@ -19,7 +19,7 @@ from online_eb.jobs.files import open_job
 from online_eb.jobs.inputs import rereadable
 from online_eb.messages import Notes, listed, option
 from online_eb.records.schema import Schema
-from online_eb.storage.stores import Address
+from online_eb.storage.stores import Address, located
 from online_eb.units.index import UNKNOWN
 from online_eb.units.table import (
     COUNTS,
@@ -47,7 +47,8 @@ class Roster:
     def read(cls, address: Address, schema: Schema, context: ReadContext) -> Roster:
         """If the schema names no exposure, a column that is called just that is taken for one."""
         schema = dataclasses.replace(schema, time=None, events=True)
-        with rereadable([address]) as paths:
+        location = located(address)
+        with rereadable([location]) as paths:
             if schema.exposure is None:
                 own = dataclasses.replace(context, identifying=schema.identifying)
                 first = data_files(paths, own.notes)[0]
@@ -60,7 +61,7 @@ class Roster:
         if schema.exposure is None:
             table.cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = 1.0
             table.cells[:, ROUNDING] = 0.0
-        return cls(str(address), table, schema.exposure)
+        return cls(str(location), table, schema.exposure)
 
     def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:
         """Its table, with each unit's events. Those of other units are reported and left out."""

@@ -213,7 +213,7 @@ class Learner(RateModel):
         if self.invalid == "raise":
             raise error
         self.n_skipped += 1
-        self._warn_if_nothing_is_learnt(str(error))
+        self._warn_if_nothing_is_learnt(str(error), stacklevel=4)
 
     def admit_checked(self, checked: Checked) -> Records:
         """`admit_many`, for a batch that has been read."""
@@ -221,7 +221,7 @@ class Learner(RateModel):
         self._recursion.groups.find(records, admit=True)
         self.n_skipped += len(valid) - len(records)
         if problem and len(valid) and not len(records):
-            self._warn_if_nothing_is_learnt(problem, whole_batch=len(valid) > 1)
+            self._warn_if_nothing_is_learnt(problem, stacklevel=5, whole_batch=len(valid) > 1)
         return records
 
     def unless_refused(self, checked: Checked) -> Checked:
@@ -286,13 +286,15 @@ class Learner(RateModel):
             if replayed >= _MOST_REPLAYED:
                 break
 
-    def _warn_if_nothing_is_learnt(self, problem: str, whole_batch: bool = False) -> None:
+    def _warn_if_nothing_is_learnt(
+        self, problem: str, stacklevel: int, whole_batch: bool = False
+    ) -> None:
         if self.n or self._has_warned:
             return
         if whole_batch or self.n_skipped >= _SUSPICIOUS_SKIPS or TEXT_ADVICE in problem:
             self._has_warned = True
             message = f"every record so far has been skipped, so nothing is learnt: {problem}"
-            warnings.warn(message, SkippedRecordsWarning, stacklevel=4)
+            warnings.warn(message, SkippedRecordsWarning, stacklevel=stacklevel)
 
     # Scoring
 

@@ -359,13 +359,14 @@ class Recursion:
     ) -> None:
         """Score the records into any `out`, and learn each as often as any `repeats` say."""
         out = np.empty((0, 0, 0)) if out is None else out
+        are_ones = records.exposures is None and self.exposure_scale == 1.0
         arguments = (
             self.tables,
             self.rule,
             self._kernel_state,
             work or kernels.new_work(self.tables),
             records.counts.copy(),
-            _NOTHING if records.exposures is None else records.exposures / self.exposure_scale,
+            _NOTHING if are_ones else records.exposures_or_ones / self.exposure_scale,
             rows,
             repeats,
             readouts.levels,

@@ -7,29 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from online_eb.batch.table import as_table
-from online_eb.mixing.axis import default_axis
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton import start
+from online_eb.newton import estimates
 from online_eb.newton.pacing import block_length, next_refinement
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
-from online_eb.newton.recursion import Grid, Recursion
+from online_eb.newton.recursion import Recursion
 from online_eb.numerics.arrays import Floats
 from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
-from online_eb.refining import cells
-from online_eb.refining.blend import estimate
 from online_eb.refining.groups import fit_groups
-from online_eb.refining.joint import with_dependence
-from online_eb.refining.problem import Mixture, Problem, informative_exposure, mixed
 
 _FIELDS = 3  # of a record
 _MOST_QUEUED = _FIELDS * 2**18
 _CAUTION = 0.05  # records' worth of the heavy tail in every estimate, so that outliers have room
-_LEAST_TABULATED = 16
-_MOST_JOINT_ROWS = 2048
 
 
 def can_refine(schema: Schema, has_own_grid: bool) -> bool:
@@ -67,17 +59,8 @@ class Refiner:
         self._memory = memory
         self._initial = initial
         self._follow(SnapshotBuilder(Snapshot.for_schema(schema), window_for(memory)))
-        if initial is not None and initial.dim == 1:  # held as it is, however sharp
-            scale = recursion.exposure_scale
-            mixture, is_cell = cells.with_grid(
-                Mixture(initial.axes[0], initial.masses).times(scale)
-            )
-            recursion.adopt(
-                Grid([mixture.axis], [is_cell], scale, _LEAST_TABULATED),
-                mixture.masses,
-                0,
-                _CAUTION,
-            )
+        if initial is not None and initial.dim == 1:
+            recursion.adopt(*estimates.as_it_is(initial, recursion.exposure_scale), 0, _CAUTION)
 
     @property
     def snapshot(self) -> Snapshot:
@@ -154,15 +137,15 @@ class Refiner:
         self._end_block()
         recursion = self._recursion
         informative = float(snapshot.frequencies[snapshot.exposures > 0].sum())
-        initial_records = 0.0
+        initial = None
         if self._initial is not None:
             fading = math.exp(-self._builder.n / self._memory) if self._memory else 1.0
-            initial_records = recursion.rule.alpha * fading
-        initial_share = initial_records / (initial_records + informative)
+            worth = recursion.rule.alpha * fading
+            initial = estimates.Initial(self._initial, worth / (worth + informative))
         if snapshot.dim == 1:
-            grid, masses = self._one_count(snapshot.pooled(), initial_share)
+            grid, masses = estimates.of_one_count(snapshot.pooled(), self._truncated, initial)
         else:
-            grid, masses = self._two_counts(snapshot, initial_share)
+            grid, masses = estimates.of_two_counts(snapshot, initial)
         recursion.adopt(grid, masses, informative, _CAUTION)
         if snapshot.has_groups and (
             fits := fit_groups(snapshot, grid.exposure_scale, self._truncated)
@@ -260,39 +243,3 @@ class Refiner:
                 overtaken = due - n
             due = next_refinement(due, self._memory)
         return overtaken
-
-    def _marginal(self, problem: Problem, coordinate: int, initial_share: float) -> Mixture:
-        """The estimate for one count, with G_0 for as many records as that counts for."""
-        mixture = estimate(problem).mixture
-        if self._initial is None:
-            return mixture
-        given = self._initial.marginal(coordinate)
-        initial = Mixture(given.axes[0], given.masses).times(problem.scale)
-        return mixed([mixture, initial], [1 - initial_share, initial_share])
-
-    def _one_count(self, snapshot: Snapshot, initial_share: float) -> tuple[Grid, Floats]:
-        problem = Problem.of(snapshot, self._truncated)
-        mixture, is_cell = cells.with_grid(self._marginal(problem, 0, initial_share))
-        return Grid([mixture.axis], [is_cell], problem.scale, _tabulated(snapshot)), mixture.masses
-
-    def _two_counts(self, snapshot: Snapshot, initial_share: float) -> tuple[Grid, Floats]:
-        table = as_table(snapshot, _MOST_JOINT_ROWS)
-        scale = informative_exposure(table)
-        marginals = []
-        for coordinate in range(2):
-            problem = Problem.of(snapshot.marginal(coordinate), truncated=False, scale=scale)
-            mixture = self._marginal(problem, coordinate, initial_share)
-            marginals.append(cells.fitted_cells(mixture, default_axis(2)))
-        axes = [marginal.axis for marginal in marginals]
-        masses = with_dependence(table._replace(exposures=table.exposures / scale), marginals)
-        if self._initial is not None:
-            masses = (1 - initial_share) * masses + initial_share * start.project(
-                self._initial, axes, scale
-            )
-        every_cell = [np.ones(len(axis), bool) for axis in axes]
-        return Grid(axes, every_cell, scale, _tabulated(snapshot)), masses
-
-
-def _tabulated(snapshot: Snapshot) -> int:
-    """How many small counts to tabulate. Each refinement pays for it, so no more than serve."""
-    return int(np.clip(snapshot.records.counts.max() + 8, _LEAST_TABULATED, 512))

@@ -10,6 +10,7 @@ import atexit
 import contextlib
 import functools
 import hashlib
+import itertools
 import os
 import re
 import shutil
@@ -62,23 +63,21 @@ def own_locator() -> Iterator[None]:
 
 @functools.cache
 def cache_folder() -> Path:
-    """The first of the usual places that can be written to or that holds kernels already.
+    """The first of the usual places that can be written to, or else a temporary folder.
 
-    One that cannot be written to is copied to a temporary folder, where more can be added.
+    It is given any kernels from the places before it, as in an image that is run read-only.
     """
-    filled = None
-    for folder in _usual_places():
-        if _is_writable(folder):
-            return folder
-        if any(folder.glob("*.nbi")):
-            filled = folder
-            break
-    scratch = Path(tempfile.mkdtemp(prefix="online-eb-kernels-"))
-    atexit.register(_remove, scratch, os.getpid())
-    for path in filled.glob("*.nb[ic]") if filled else ():
+    places = _usual_places()
+    read_only = list(itertools.takewhile(lambda place: not _is_writable(place), places))
+    if len(read_only) < len(places):
+        folder = places[len(read_only)]
+    else:
+        folder = Path(tempfile.mkdtemp(prefix="online-eb-kernels-"))
+        atexit.register(_remove, folder, os.getpid())
+    for place in read_only:
         with contextlib.suppress(OSError):
-            shutil.copyfile(path, scratch / path.name)
-    return scratch
+            _copy_kernels(place, folder)
+    return folder
 
 
 def is_lasting(folder: Path) -> bool:
@@ -92,7 +91,7 @@ def _usual_places() -> list[Path]:
     places = [_PACKAGE / "__pycache__" / "kernels", Path(home, "numba", own)]
     if _CONFIG.CACHE_DIR:
         places.insert(0, Path(_CONFIG.CACHE_DIR, own))
-    return places
+    return [place for place in places if place.parts[0] != "~"]  # a user may have no home
 
 
 def _is_writable(folder: Path) -> bool:
@@ -102,6 +101,13 @@ def _is_writable(folder: Path) -> bool:
     except OSError:
         return False
     return True
+
+
+def _copy_kernels(source: Path, target: Path) -> None:
+    for path in sorted(source.glob("*.nb[ic]")):  # a kernel's code sorts before its index
+        if not (target / path.name).exists():
+            partial = shutil.copyfile(path, target / f"{path.name}.{os.getpid()}")
+            partial.replace(target / path.name)  # another process may be looking for it
 
 
 def _remove(folder: Path, owner: int) -> None:

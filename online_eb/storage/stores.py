@@ -258,7 +258,7 @@ def located(address: Address) -> Location:
         return Path(FileSystem.from_uri(address)[1])
     shown = _without_password(scheme + login + place)
     try:
-        uri = scheme + login + urllib.parse.quote(place, "/:") + options
+        uri = scheme + login + urllib.parse.quote(place, "/:@") + options
         store, key = FileSystem.from_uri(uri)
     except (ArrowException, OSError, ImportError) as error:
         reason = _without_password(str(error).replace(options, ""))

@@ -1,0 +1,76 @@
+"""An estimate of G from a snapshot, on the grid that the recursion will go on with."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from online_eb.batch.table import as_table
+from online_eb.mixing.axis import default_axis
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.newton import start
+from online_eb.newton.recursion import Grid
+from online_eb.numerics.arrays import Floats
+from online_eb.records.snapshot import Snapshot
+from online_eb.refining import cells
+from online_eb.refining.blend import estimate
+from online_eb.refining.joint import with_dependence
+from online_eb.refining.problem import Mixture, Problem, informative_exposure, mixed
+
+_LEAST_TABULATED = 16
+_MOST_JOINT_ROWS = 2048
+
+
+class Initial(NamedTuple):
+    """A user's G_0, and the share that it is to have in an estimate."""
+
+    prior: MixingDistribution
+    share: float
+
+
+def as_it_is(prior: MixingDistribution, scale: float) -> tuple[Grid, Floats]:
+    """A G of one count, however sharp it is."""
+    mixture, is_cell = cells.with_grid(Mixture(prior.axes[0], prior.masses).times(scale))
+    return Grid([mixture.axis], [is_cell], scale, _LEAST_TABULATED), mixture.masses
+
+
+def of_one_count(
+    snapshot: Snapshot, truncated: bool, initial: Initial | None
+) -> tuple[Grid, Floats]:
+    """The grid, and the masses on it."""
+    problem = Problem.of(snapshot, truncated)
+    mixture, is_cell = cells.with_grid(_marginal(problem, 0, initial))
+    return Grid([mixture.axis], [is_cell], problem.scale, _tabulated(snapshot)), mixture.masses
+
+
+def of_two_counts(snapshot: Snapshot, initial: Initial | None) -> tuple[Grid, Floats]:
+    """Each count's own G, and then their dependence."""
+    table = as_table(snapshot, _MOST_JOINT_ROWS)
+    scale = informative_exposure(table)
+    marginals = []
+    for coordinate in range(2):
+        problem = Problem.of(snapshot.marginal(coordinate), truncated=False, scale=scale)
+        mixture = _marginal(problem, coordinate, initial)
+        marginals.append(cells.fitted_cells(mixture, default_axis(2)))
+    axes = [marginal.axis for marginal in marginals]
+    masses = with_dependence(table._replace(exposures=table.exposures / scale), marginals)
+    if initial is not None:
+        given = start.project(initial.prior, axes, scale)
+        masses = (1 - initial.share) * masses + initial.share * given
+    every_cell = [np.ones(len(axis), bool) for axis in axes]
+    return Grid(axes, every_cell, scale, _tabulated(snapshot)), masses
+
+
+def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Mixture:
+    mixture = estimate(problem).mixture
+    if initial is None:
+        return mixture
+    marginal = initial.prior.marginal(coordinate)
+    given = Mixture(marginal.axes[0], marginal.masses).times(problem.scale)
+    return mixed([mixture, given], [1 - initial.share, initial.share])
+
+
+def _tabulated(snapshot: Snapshot) -> int:
+    """How many small counts to tabulate. Each refinement pays for it, so no more than serve."""
+    return int(np.clip(snapshot.records.counts.max() + 8, _LEAST_TABULATED, 512))
