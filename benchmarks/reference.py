@@ -21,7 +21,7 @@ def main() -> None:
         seconds(partial(DirichletProcessEB().fit, Snapshot.from_counts(counts[:n])), 1)
         for n in (8000, 10**7)
     )
-    print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s (50)")
+    print(f"n = 8,000: {small:.2f} s, {neal / small:.0f} times Algorithm 8's {neal:.1f} s")
     print(f"n = 10^7: {large:.2f} s, {large / small:.1f} of that")
 
     reference = DirichletProcessEB().fit(counts)
@@ -33,7 +33,7 @@ def main() -> None:
     monitor = MergingMonitor(NewtonPoissonEB(exposure="e"), every=10**9)
     monitor.learn_many(records)
     check = seconds(monitor.check, 1)
-    print(f"a check of 100,000 with exposures: {check:.2f} s, {check / neal:.2f} of it (0.2)")
+    print(f"a check of 100,000 with exposures: {check:.2f} s, {check / neal:.2f} of it")
     coarse, fine = (DirichletProcessEB(max_rows=m).fit(monitor.snapshot).prior for m in (512, 4096))
     print(f"512 against 4,096 rows: Hellinger {hellinger(coarse, fine, [0.4, 1, 2.6]):.4f}")
 
@@ -57,7 +57,7 @@ def merging() -> None:
             monitor.learn_many(counts[:n])
             row[k] = monitor.check().regret
     early, late = regrets.mean(axis=0)
-    print(f"heavy tail: regret between them {early:.3g} at 1,000, {late:.3g} at 10^6 (a fifth)")
+    print(f"heavy tail: regret between them {early:.3g} at 1,000, {late:.3g} at 10^6")
 
 
 if __name__ == "__main__":
