@@ -137,6 +137,7 @@ def _as_orjson_spells(column: pa.Array) -> pa.Array:
 
 def _joined(texts: pa.Array) -> bytes:
     """Strings with no null among them, end to end."""
+    texts = texts.cast(pa.string())
     _, offsets, data = texts.buffers()
     start, end = np.frombuffer(offsets, np.int32)[[texts.offset, texts.offset + len(texts)]]
     return data[start:end].to_pybytes()
