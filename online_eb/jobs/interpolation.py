@@ -66,13 +66,10 @@ class Interpolator:
         scores = np.empty((len(records), 1, self._readouts.size))
         for column, (start, slope, bend) in enumerate(parabolas):
             scores[:, 0, column] = start[cells] + place * (slope[cells] + place * bend[cells])
-        rates = 1 + len(self._readouts.levels)
-        chances = scores[:, :, rates : self._plain.size]
+        chances = scores[:, :, self._plain.n_rates : self._plain.size]
         chances.clip(0, 1, out=chances)
         if records.baselines is not None:
-            scores[:, 0, :rates] *= records.baselines[:, None]
-            if self._readouts.baseline:
-                scores[:, 0, -1] = records.baselines
+            self._readouts.apply_baselines(scores, records.baselines)
         others = np.flatnonzero(~(is_common & is_smooth))
         if len(others):
             scores[others] = self._model.score_records(records[others], self._readouts)
@@ -115,7 +112,7 @@ class Interpolator:
             np.abs(start + 3 * slope / 4 + 9 * bend / 16 - late),
         )
         allowed = np.full(misses.shape, _MOST_MISS_OF_A_CHANCE)
-        rates = 1 + len(self._plain.levels)
+        rates = self._plain.n_rates
         allowed[:rates] = _MOST_MISS * np.minimum(start, end)[:rates]
         parabolas = np.stack([start, slope, bend], axis=1)
         self._keys = np.concatenate([self._keys, keys])

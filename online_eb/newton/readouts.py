@@ -40,6 +40,17 @@ class Readouts(NamedTuple):
             names.append("baseline")
         return [*names, *FORECASTS] if self.forecasts else names
 
+    @property
+    def n_rates(self) -> int:
+        """How many of the first read-outs are rates: the mean, and the quantiles."""
+        return 1 + len(self.levels)
+
+    def apply_baselines(self, scores: Floats, baselines: Floats) -> None:
+        """Turn scores of the units' own factors into scores of their rates, in place."""
+        scores[:, :, : self.n_rates] *= baselines[:, None, None]
+        if self.baseline:
+            scores[:, 0, -1] = baselines
+
 
 MEAN_ONLY = Readouts()
 

@@ -380,11 +380,9 @@ class Recursion:
         else:
             kernels.run_many(*arguments, thresholds, out, self._extras)
         if self.exposure_scale != 1.0:
-            out[:, :, : 1 + len(readouts.levels)] /= self.exposure_scale
+            out[:, :, : readouts.n_rates] /= self.exposure_scale
         if baselines is not None:
-            out[:, :, : 1 + len(readouts.levels)] *= baselines[:, None, None]
-            if readouts.baseline:
-                out[:, 0, -1] = baselines
+            readouts.apply_baselines(out, baselines)
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""

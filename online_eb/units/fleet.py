@@ -259,7 +259,7 @@ class Fleet:
         """Read-outs of the posteriors given some faded sums, without the forecasts."""
         own = Readouts(readouts.levels, readouts.thresholds / self.level)
         scores = self.learner.score_records(sums, own)
-        scores[:, :, : 1 + len(readouts.levels)] *= self.level
+        scores[:, :, : readouts.n_rates] *= self.level
         return scores
 
     def _preview(self, records: Records) -> Step:
