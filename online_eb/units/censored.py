@@ -42,8 +42,7 @@ class Tallies(NamedTuple):
     def of(cls, records: Records, codes: Floats) -> Tallies:
         """Each record by itself, among these ranges."""
         number = np.where(records.counts == codes, 1.0, 0.0)
-        exposures = 1.0 if records.exposures is None else records.exposures[:, None]
-        return cls(codes, np.dstack([number, number * exposures]))
+        return cls(codes, np.dstack([number, number * records.exposures_or_ones[:, None]]))
 
     def widened(self, codes: Floats, units: int) -> Tallies:
         """With room for these ranges too, and for so many units."""
@@ -73,7 +72,7 @@ class Tallies(NamedTuple):
 def shown_part(records: Records) -> Records:
     """With neither a count nor an exposure where a record is censored."""
     censored = records.counts[:, 0] < 0
-    exposures = np.where(censored, 0.0, 1.0 if records.exposures is None else records.exposures)
+    exposures = np.where(censored, 0.0, records.exposures_or_ones)
     return dataclasses.replace(records, counts=np.maximum(records.counts, 0), exposures=exposures)
 
 
