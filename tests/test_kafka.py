@@ -15,7 +15,7 @@ from processes import assert_same_model, done, json_lines, kill_at_random_moment
 
 from online_eb import NewtonPoissonEB, StateError, StateFolder, load, open_source, stream
 from online_eb.batch import Snapshot
-from online_eb.io.sources.kafka import KafkaSource
+from online_eb.io.kafka.topic import Topic
 from online_eb.storage import container
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -216,7 +216,7 @@ def test_a_topic_id_that_changes_stops_the_stream(broker, monkeypatch, capsys):
     topic = broker.create()
     broker.send(topic, events([1]))
     for name, code in [("first", 0), (None, 0), ("second", 1)]:
-        monkeypatch.setattr(KafkaSource, "_topic_id", lambda *_, name=name: name)
+        monkeypatch.setattr(Topic, "id", lambda *_, name=name: name)
         assert run(line_for(broker, topic)) == code
     assert "topic id differs" in capsys.readouterr().err
 
@@ -235,7 +235,7 @@ def test_a_topic_deleted_under_a_follower_stops_it(broker, start):
 def test_a_topic_recreated_between_two_fetches_adds_no_row(broker, monkeypatch):
     topic = broker.create()
     broker.send(topic, events([1] * 5))
-    monkeypatch.setattr(KafkaSource, "_topic_id", lambda *_: None)  # as with an older broker
+    monkeypatch.setattr(Topic, "id", lambda *_: None)  # as with an older broker
     with open_source(broker.url(topic), follow=True) as source:
         assert [next(source)["n"] for _ in range(5)] == [1] * 5
         broker.delete(topic)

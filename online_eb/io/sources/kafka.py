@@ -152,7 +152,7 @@ class KafkaSource(Source):
     def _confirm(self, fetched: Fetched) -> None:
         """Raise unless the topic is, after a fetch, what it was before it."""
         started = time.monotonic()
-        if self._ids["id"] is None or self._topic_id(_TIMEOUT) != self._ids["id"]:
+        if self._ids["id"] is None or self.topic.id(_TIMEOUT) != self._ids["id"]:
             self._identify(_TIMEOUT)
             self._partitions.confirm(fetched, _TIMEOUT)
         self._confirming_took = time.monotonic() - started
@@ -171,7 +171,7 @@ class KafkaSource(Source):
     def _identify(self, timeout: float) -> dict[int, int | None]:
         """The leader of each partition, unless the topic shows itself to be another."""
         cluster, leaders = self.topic.metadata(timeout)
-        for key, value in {"cluster": cluster, "id": self._topic_id(timeout)}.items():
+        for key, value in {"cluster": cluster, "id": self.topic.id(timeout)}.items():
             if value and self._ids[key] not in (None, value):
                 owner = "cluster" if key == "cluster" else "topic"
                 raise recreated(self.topic, f"its {owner} id differs")
@@ -183,9 +183,6 @@ class KafkaSource(Source):
                 f"{self.topic.name} has partitions 0 to {max(leaders)}, and no {absent[0]}"
             )
         return leaders
-
-    def _topic_id(self, timeout: float) -> str | None:
-        return self.topic.id(timeout)
 
     def _position_at(self, marks: dict[str, Any]) -> Position:
         return self._ids | {"marks": marks, "unopened": self._partitions.unopened}
