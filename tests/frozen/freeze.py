@@ -1,7 +1,7 @@
 """Writes the frozen samples of the release that is installed: `python freeze.py OUTPUT.tar.xz`.
 
 The archive holds a model file and a pickle of each kind of model, a pickle of each other public
-object, a state folder, and `expected.json`, which says what each model answered after going on.
+object, some state folders, and `expected.json`, which says what each model answered after going on.
 """
 
 import contextlib
@@ -100,6 +100,17 @@ def models():
     table = pd.DataFrame(rows(0, 300))
     adjusted = CovariateAdjusted(NewtonPoissonEB("a", "e"), ("b", "g"))
     yield "covariates", adjusted.fit(table)
+    coefficients = {"b": 0.1, "g": {"x": 0.3}}
+    for name, learner in {
+        "covariates-alone": NewtonPoissonEB("a"),
+        "covariates-unrefined": NewtonPoissonEB("a", refine=False),
+    }.items():
+        monitor = MergingMonitor(CovariateAdjusted(learner, ("b", "g"), (), coefficients))
+        monitor.learn_many(table)
+        yield name, monitor
+    in_blocks = NewtonPoissonEB("a", "e")
+    in_blocks.learn_many(pd.DataFrame(rows(0, 4200)))
+    yield "in-blocks", in_blocks
     table["a"] = [Between(1, 3) if a < 4 else Between(10, None) if a > 9 else a for a in table.a]
     for name, model in {
         "hidden": MergingMonitor(NewtonPoissonEB("a", "e")),
@@ -147,12 +158,41 @@ WINDOWS = (
 )
 
 
+STREAMS = {
+    "plain": "--count a --exposure e --by g --above 3 --per 10 --no-check",
+    "tracked": "--count a --unit u --time t --no-check",
+    "handed-over": "--start-from covariates.oeb --no-check",
+}
+
+
+def command(line):
+    assert main(line.split()) == 0
+
+
 def windowed_stream():
     """A state that was stopped with windows open."""
     pd.DataFrame(rows(0, 300)).to_csv("events.csv", index=False)
-    assert main(WINDOWS.split()) == 0
+    command(WINDOWS)
     for name in ("events.csv", "windows.csv", "windows/checkpoint.oeb"):
         yield name, Path(name).read_bytes()
+
+
+def stream_line(name):
+    return f"stream rows.csv {STREAMS[name]} --state {name} --output {name}.csv"
+
+
+def streams():
+    """States that were stopped after 300 rows, and their outputs once they had gone on to 520."""
+    command("fit events.csv --count a --covariate b --no-output --no-check --model covariates.oeb")
+    for name in STREAMS:
+        pd.DataFrame(rows(0, 300)).to_csv("rows.csv", index=False)
+        command(stream_line(name))
+        for path in (f"{name}.csv", f"{name}/checkpoint.oeb"):
+            yield path, Path(path).read_bytes()
+        pd.DataFrame(rows(0, 520)).to_csv("rows.csv", index=False)
+        command(stream_line(name))
+        yield f"{name}-resumed.csv", Path(f"{name}.csv").read_bytes()
+    yield "rows.csv", Path("rows.csv").read_bytes()
 
 
 def samples():
@@ -166,13 +206,14 @@ def samples():
         else:
             expected[name] = answers(model)
     yield from windowed_stream()
+    yield from streams()
     yield "others.pickle", pickle.dumps(others())
     yield "expected.json", json.dumps(expected).encode()
 
 
-if __name__ == "__main__":
+def write_archive(path, samples):
     with (
-        tarfile.open(sys.argv[1], "w:xz") as archive,
+        tarfile.open(path, "w:xz") as archive,
         tempfile.TemporaryDirectory() as scratch,
         contextlib.chdir(scratch),
     ):
@@ -180,3 +221,7 @@ if __name__ == "__main__":
             entry = tarfile.TarInfo(name)
             entry.size = len(data)
             archive.addfile(entry, io.BytesIO(data))
+
+
+if __name__ == "__main__":
+    write_archive(sys.argv[1], samples)
