@@ -236,7 +236,7 @@ class DirichletProcessEB(Base):
         return totals.unseen(paper.draws, wide.draws, self._snapshot, level, self.seed)
 
     def _under(self, base: str) -> Self:
-        """This fit, or one to the same records under the other base."""
+        """Return a fit to this one's records under a base measure: itself, if it has that base."""
         return self if base == self.base else self._twin
 
     @functools.cached_property

@@ -33,7 +33,7 @@ from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine, inline
 
-_LEFT_OVER = 1e-4  # sticks are broken until the rest would hold this many records
+_LEFT_OVER = 1e-4  # new clusters are drawn until the rest would hold this many records
 _MOVES = 8
 _JOINT_ROWS = 1200
 _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short

@@ -141,7 +141,7 @@ def newton_step(ratios: Floats, shares: Floats, weights: Floats) -> Floats:
 
 
 def _best_length(change: Floats, shares: Floats) -> float:
-    """Of 1, 1/2, 1/4 and so on. The gain is concave, so the search ends when that falls."""
+    """Find the best step length among 1, 1/2, 1/4 and so on, stopping once the gain falls."""
     length = 0.5 if change.min() <= -0.9 else 1.0  # a rare row is not given up for a tiny gain
     gain = np.log1p(length * change) @ shares
     while length > _SHORTEST_STEP:

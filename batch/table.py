@@ -35,7 +35,7 @@ class Table(NamedTuple):
         return self.counts if self.counts.shape[1] > 1 else as_given(self.counts[:, 0])
 
     def rows(self, chosen: Mask) -> Table:
-        """Some of its rows."""
+        """Return a table of the chosen rows."""
         return Table._make(column[chosen] for column in self)
 
     def size_with_unseen(self) -> float:

@@ -77,7 +77,7 @@ class Total:
     converged: bool = True
 
     def per(self, exposure: float) -> Total:
-        """The same, with rates per so many units of exposure."""
+        """Return a copy whose rates are per so many units of exposure."""
         names = "rate", "rate_low", "rate_high"
         scaled = {name: (exposure * np.array(getattr(self, name))).tolist() for name in names}
         return dataclasses.replace(self, **scaled)
@@ -143,7 +143,7 @@ def selector(rule: Rule) -> Callable[[Ints], ArrayLike]:
 def total(
     draws: Draws, snapshot: Snapshot, rule: Rule, level: float, periods: float, seed: int
 ) -> Total:
-    """Given G the units are independent, so each draw's sum is a gamma with known moments."""
+    """Sum over the chosen units. Given G they are independent, so a draw's sum is near a gamma."""
     levels = interval_levels(level)
     rng = np.random.default_rng(seed)
     if not 0 < periods < np.inf:
@@ -200,7 +200,7 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
 
 
 def unseen_under(prior: MixingDistribution, snapshot: Snapshot) -> Unseen:
-    """From one G, with no sampler. So there is no interval, and its ends are NaN."""
+    """Estimate the number of unseen units from one G. With no sampler, the interval is NaN."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
     seen = -np.expm1(prior.log_pmf(np.zeros(prior.coordinate_shape), exposures))
     estimate = float(sizes @ (1 / np.maximum(seen, 1e-15) - 1))

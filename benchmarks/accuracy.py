@@ -31,7 +31,7 @@ def oracle(prior: int) -> MixingDistribution:
 
 
 def fitted(counts: np.ndarray) -> NewtonPoissonEB:
-    """As `online-eb fit` leaves it."""
+    """Return a learner that has learnt the counts as `online-eb fit` does."""
     model = NewtonPoissonEB()
     model.learn_snapshot(Snapshot.from_counts(counts))
     return model

@@ -54,5 +54,5 @@ def process(*command: object, **environment: str) -> Cost:
 
 
 def online_eb(line: str, **environment: str) -> Cost:
-    """The same for the command."""
+    """Measure the wall time and the peak memory of one run of the command."""
     return process(*COMMAND, *line.split(), **environment)

@@ -55,7 +55,7 @@ def simulated(
 
 
 def balanced(counts: Ints, exposures: Floats | None = None) -> Panel:
-    """From counts shaped (periods, units)."""
+    """Make a panel from counts shaped (periods, units)."""
     periods, units = np.indices(counts.shape)
     exposures = np.ones(counts.shape) if exposures is None else exposures
     return Panel(units.ravel(), periods.ravel(), counts.ravel(), exposures.ravel())

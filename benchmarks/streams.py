@@ -81,7 +81,7 @@ def kafka(broker: Broker, n: int) -> None:
 
 
 def bare_relay(broker: Broker, topic: str, output: str, n: int) -> None:
-    """It sends each message on as it came, with the guarantees that the stream's producer has."""
+    """Send each message on as it came, with the guarantees that the stream's producer has."""
     settings = {"enable.idempotence": True, "linger.ms": 20, "delivery.report.only.error": True}
     producer = Producer(broker.config | settings)
 
@@ -159,7 +159,7 @@ def avro(broker: Broker, n: int) -> None:
 
 
 def river_loop(path: str) -> None:
-    """The same job: score each row with an interval, write it, learn it, and keep a monitor."""
+    """Do a stream's job in a River loop: score each row, write it, learn it, and monitor."""
     model = MergingMonitor(NewtonPoissonEB("n"), every=NEVER)
     with open("river.csv", "w", newline="") as file:
         writer = csv.writer(file)
@@ -184,7 +184,7 @@ def files() -> None:
 
 
 def against_the_first_release() -> None:
-    """That release is taken from the clone's history, and has a learner that does not refine."""
+    """Time a stream beside the first release, which is taken from the clone's history."""
     archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
     Path("old").mkdir()
     subprocess.run(["tar", "x", "-C", "old"], input=archive, check=True)

@@ -38,7 +38,7 @@ def naming_flags(enabled: bool = True) -> Iterator[None]:
 
 @contextlib.contextmanager
 def ignoring_alarms() -> Iterator[None]:
-    """For a caller that shows each check's verdict itself, and so needs no warning of it."""
+    """Silence the warnings of checks, for a caller that shows each verdict itself."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         warnings.simplefilter("ignore", MisfitWarning)
@@ -67,7 +67,7 @@ def listed(names: Sequence[str]) -> str:
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a name in the data cannot drive a terminal."""
+    """Spell out control characters, so that a name in the data cannot drive a terminal."""
     return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
 
 

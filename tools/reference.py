@@ -70,7 +70,7 @@ def sections_of(value: Any) -> dict[str, str]:
 
 
 def parameters_of(value: Any) -> list[inspect.Parameter]:
-    """Those that a user gives, without their types."""
+    """List the parameters that a user gives, without their types."""
     if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, Exception)):
         return []
     if getattr(value, "__name__", "") in ("Snapshot", "Total", "Unseen", "Sample"):  # results

@@ -293,7 +293,7 @@ def _merge(command: Parser) -> None:
 
 
 def _nothing(command: Parser) -> None:
-    """For a command with no arguments."""
+    """Add no arguments, for a command that takes none."""
 
 
 _COMMANDS = {

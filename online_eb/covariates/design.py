@@ -25,11 +25,11 @@ class Number(NamedTuple):
 
     @property
     def span(self) -> slice:
-        """Its parameters that are shrunk. Being missing is like a level, and may be as rare."""
+        """The term's parameters that are shrunk. Being missing is like a level, and as rare."""
         return slice(self.start + 1, self.start + 2)
 
     def entries(self, covariates: Covariates) -> tuple[Ints, Floats]:
-        """For each row, the parameter that it has a part in, and what that is multiplied by."""
+        """Give each row's parameter, and the number by which that parameter is multiplied."""
         standard = (covariates.numbers(self.name) - self.centre) / self.scale
         known = np.isfinite(standard)
         return np.where(known, self.start, self.start + 1), np.where(known, standard, 1.0)
@@ -47,7 +47,7 @@ class Category(NamedTuple):
         return slice(self.start, self.start + len(self.levels))
 
     def entries(self, covariates: Covariates) -> tuple[Ints, Floats]:
-        """As a `Number`'s. A level with no parameter adds nothing."""
+        """Give each row's parameter and its multiplier. A level with no parameter adds nothing."""
         codes, labels = covariates.labels(self.name)
         index = {level: place for place, level in enumerate(self.levels, self.start)}
         places = np.array([index.get(label, 0) for label in (*labels, MISSING)])[codes]
@@ -64,15 +64,15 @@ class Curvature:
     gradient: Floats
     information: Floats
     excess: float
-    """The weighted sum of the squared residuals, beyond what Poisson counts would have,"""
+    """The weighted sum of the squared residuals, beyond what Poisson counts would have."""
     expected_excess: float
-    """and what that would be for a dispersion of 1."""
+    """The `excess` that a dispersion of 1 would give."""
 
     @classmethod
     def of(
         cls, terms: list[Term], parameters: Floats, dispersion: float, sample: Sample
     ) -> Curvature:
-        """For negative binomial counts, whose variance is mean + dispersion × mean².
+        """Sum a sample's terms, for counts whose variance is mean + dispersion × mean².
 
         The first parameter is the intercept.
         """

@@ -50,7 +50,7 @@ class Regression(NamedTuple):
 def fit_regression(
     passes: Passes, names: Sequence[str], categories: Collection[str], notes: Notes
 ) -> Regression:
-    """For these covariates. Those that are among the `categories`, or hold words, have levels."""
+    """Fit the named covariates. Any that is in `categories`, or holds words, gets levels."""
     survey = passes(functools.partial(Survey.of, [n for n in names if n not in categories]))
     if survey is None or not survey.exposure:
         raise InputError("there is no record with a positive exposure to fit covariates to")
@@ -126,7 +126,7 @@ def _room_for_each(sizes: list[int]) -> int:
 
 
 def _scale(std: float, mean: float) -> float:
-    """That of a constant is infinite, which leaves it no slope."""
+    """Give what a covariate is divided by. For a constant it is infinite, to leave no slope."""
     return _shortened(std) if std > 1e-9 * abs(mean) else math.inf
 
 
@@ -153,14 +153,14 @@ def _newton_step(
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """With a touch of ridge, as a prior is lost to rounding beside the weight of huge counts."""
+    """Invert with a small ridge, as a prior is lost to rounding beside huge counts' weight."""
     scales = np.sqrt(np.diag(matrix))
     standard = matrix / np.outer(scales, scales) + 1e-12 * np.eye(len(matrix))
     return np.linalg.inv(standard) / np.outer(scales, scales)
 
 
 def _on_own_scales(terms: list[Term], parameters: Floats, covariance: Floats) -> Regression:
-    """With a slope for each unit of its covariate, and an intercept for where all are zero."""
+    """Undo the standardising: slopes are per unit, and the intercept is where all are zero."""
     coefficients: Coefficients = {}
     errors: Coefficients = {}
     to_intercept = np.zeros(len(parameters))

@@ -27,7 +27,7 @@ class Spread:
     numbers: float = 0.0
     mean: float = 0.0
     squares: float = 0.0
-    """Of the numbers' distances from their mean."""
+    """The sum of the numbers' squared distances from their mean."""
     words: int = 0
 
     @classmethod
@@ -98,6 +98,6 @@ class Levels:
         return Levels(rows)
 
     def commonest(self, name: str, most: int) -> list[str]:
-        """Sorted, and the same for any order of the rows."""
+        """List a category's commonest levels, sorted, whatever the order of the rows."""
         sizes = self.rows[name]
         return sorted(sorted(sizes, key=lambda level: (-sizes[level], level))[:most])

@@ -34,7 +34,7 @@ class Batch:
     indices: Ints
     """Which of `rows` these are."""
     valid: Mask
-    """Which of them are records."""
+    """Which of the batch's rows are records."""
     excused: Mask
     """Which are no records and no mistakes either: an empty count, a header or a total."""
     records: Records
@@ -62,7 +62,7 @@ class Batch:
         return cells if len(self) == len(cells) else cells.take(self.indices)
 
     def part(self, start: int, end: int) -> Batch:
-        """Its rows from `start` to before `end`."""
+        """Return the batch's rows from `start` to before `end`."""
         first = int(np.count_nonzero(self.valid[:start]))
         kept = slice(first, first + int(np.count_nonzero(self.valid[start:end])))
         return dataclasses.replace(
@@ -75,7 +75,7 @@ class Batch:
         )
 
     def rejecting(self, reasons: dict[int, str]) -> Batch:
-        """The same rows, with some made invalid. They are given by their places in this batch."""
+        """Return a copy in which some rows, given by their places in this batch, are invalid."""
         valid = self.valid.copy()
         valid[list(reasons)] = False
         kept = valid[self.valid]
@@ -89,13 +89,13 @@ class Batch:
         )
 
     def excusing(self, reasons: dict[int, str]) -> Batch:
-        """The same, for rows that are no mistakes."""
+        """Return a copy in which some rows are no records, though they are no mistakes either."""
         excused = self.excused.copy()
         excused[list(reasons)] = True
         return dataclasses.replace(self.rejecting(reasons), excused=excused)
 
     def chosen(self, rows: Ints) -> Batch:
-        """Some of its rows, all of which are valid and scored."""
+        """Return a batch of the given rows, all of which must be valid and scored."""
         assert self.added is not None
         return dataclasses.replace(
             self,
@@ -113,7 +113,7 @@ class Batch:
         return cls(rows, np.arange(len(rows)), valid, ~valid, records, None, [], lambda row: "")
 
     def only_valid(self) -> Batch:
-        """Those of its rows that are records."""
+        """Return a batch of the rows that are records."""
         valid = self.valid
         return dataclasses.replace(
             self, indices=self.indices[valid], valid=valid[valid], excused=self.excused[valid]

@@ -41,7 +41,7 @@ class Cells(abc.ABC):
 
     names: list[str]
     constants: Constants
-    """Those of its columns that the file itself does not hold."""
+    """The columns that come from the file's path, and not from its contents."""
 
     @abc.abstractmethod
     def __len__(self) -> int: ...
@@ -56,7 +56,7 @@ class Cells(abc.ABC):
 
     @abc.abstractmethod
     def with_constants(self, constants: Constants) -> Cells:
-        """The same rows, with those of these columns that they do not have."""
+        """Return the rows with a column added for each constant that they do not have."""
 
     @abc.abstractmethod
     def table(self, as_text: bool = False) -> pa.Table:
@@ -64,11 +64,11 @@ class Cells(abc.ABC):
 
     @abc.abstractmethod
     def take(self, rows: Ints) -> Cells:
-        """Some of the rows."""
+        """Return the rows at these places."""
 
     @property
     def schema(self) -> pa.Schema:
-        """That of `table`."""
+        """The names and types of the columns, as `table` gives them."""
         return self.take(np.empty(0, np.int64)).table().schema
 
     def records(self) -> list[Fields]:
@@ -191,7 +191,7 @@ class JsonCells(Cells):
         )  # its own come first
 
     def without(self, names: list[str]) -> JsonCells:
-        """The same rows, less some fields."""
+        """Return the rows without the named fields."""
         dropped = set(names)
         return JsonCells([{k: v for k, v in x.items() if k not in dropped} for x in self._objects])
 
@@ -234,7 +234,7 @@ def placeholder(index: int) -> str:
 
 
 def unique_names(names: Sequence[str]) -> list[str]:
-    """With a number after each name that an earlier column has, and a name for each blank."""
+    """Make names distinct: a repeated one gets a number, and a blank one gets a name."""
     taken = set(names)
     unique: dict[str, None] = {}
     for index, name in enumerate(names):
@@ -248,7 +248,7 @@ def unique_names(names: Sequence[str]) -> list[str]:
 
 
 def absent_from(names: Sequence[str], constants: Constants) -> Constants:
-    """Those of some constants that are not columns already."""
+    """Return the constants whose names are not among the columns."""
     present = set(map(folded, names))
     return {name: value for name, value in constants.items() if folded(name) not in present}
 

@@ -118,7 +118,7 @@ def note_repeating_units(rows: Rows, schema: Schema, notes: Notes) -> None:
 
 
 def _is_id_like(rows: Rows, name: str) -> bool:
-    """By its name, or by values such as web-07 or UA856."""
+    """Whether a column looks like units' ids, by its name or by values such as web-07."""
     if _UNIT_NAME.search(name.strip()):
         return True
     spread = np.linspace(0, len(rows) - 1, _LOOKED_AT).astype(np.int64)  # the rows may be sorted

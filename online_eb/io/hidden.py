@@ -38,7 +38,7 @@ class Hidden(NamedTuple):
     lows: Floats
     """The column, with the low end of each."""
     codes: Floats
-    """As `records.ranges` has them, and NaN for every other value."""
+    """Each hidden count's code, as `records.ranges` defines it, and NaN for any other value."""
     marks: list[str]
     """The words and marks among them."""
 

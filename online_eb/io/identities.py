@@ -52,7 +52,7 @@ class Identities:
 
 
 def read_identities(rows: Rows, schema: Schema, notes: Notes) -> Identities:
-    """For a schema that has a unit."""
+    """Read each row's unit and time. The schema must have a unit."""
     assert schema.unit is not None
     units = rows.cells.units(schema.unit)
     valid = valid_labels(units)

@@ -40,9 +40,9 @@ class DataFile:
 
     path: Location
     partitions: Constants = dataclasses.field(default_factory=dict)
-    """From the folders within the one that was named, or within a pattern."""
+    """The values of folders such as `year=2024` within the named folder, or within a pattern."""
     outer_partitions: Constants = dataclasses.field(default_factory=dict)
-    """From the rest of its path."""
+    """The values of such folders in the part of the file's path that the user gave."""
     may_be_empty: bool = False
 
     @classmethod
@@ -67,7 +67,7 @@ class Listing(NamedTuple):
 
     data: dict[Location, os.stat_result]
     others: dict[Location, os.stat_result]
-    """Those that are not hidden, and are passed over."""
+    """The files that are passed over although they are not hidden."""
 
 
 def data_files(addresses: Sequence[Address], notes: Notes) -> list[DataFile]:

@@ -36,13 +36,13 @@ class Progress:
     filled: list[bool] = dataclasses.field(default_factory=list)
     """Which of the columns of labels it had a value in."""
     counted: int = 0
-    """Since the latest total: the rows with a count above zero,"""
+    """How many rows since the latest total have had a count above zero."""
     uncounted: int = 0
-    """and those with none that could be read."""
+    """How many rows since the latest total have had no count that could be read."""
     sums: list[float] = dataclasses.field(default_factory=lambda: [0.0, 0.0])
-    """Of all the units' counts, and of their exposures."""
+    """The sums of all the units' counts, and of their exposures."""
     at_totals: list[list[float]] = dataclasses.field(default_factory=list)
-    """Those sums at each total so far, since a total may cover several earlier ones."""
+    """The value of `sums` at each total so far, since a total may cover several earlier ones."""
     totals_lead: bool = False
     """Whether totals stand before their rows, as one in the first row shows."""
     left_out: int = -1
@@ -62,7 +62,7 @@ class NonRecords:
         self._latest: RowShapes | None = None
 
     def marked(self, batch: Batch) -> Batch:
-        """The same rows, with the non-records among them excused. A second table is an error."""
+        """Return the batch with its non-records excused. A second table is an error."""
         if not len(batch):
             return batch
         number = batch.rows.place(int(batch.indices[0])).get("row")
@@ -229,8 +229,9 @@ class NonRecords:
         if found or self.progress.at_totals or not rows.reaches_the_end():
             return
         counted = np.flatnonzero(rows.counts > 0)
-        ends = counted[-1:] if self.progress.rows else counted[[0, -1][: len(counted)]]
-        for row in ends.tolist() if self.progress.counted > 3 else ():
+        first = [] if self.progress.rows else counted[:1].tolist()
+        last = counted[-1:].tolist()
+        for row in first + last if self.progress.counted > 3 else ():
             if 2 * rows.counts[row] == self.progress.sums[0]:
                 self._note(
                     f"{rows.where(row)} is the sum of the other counts. If a total, remove it."

@@ -123,7 +123,7 @@ class RowShapes:
         return all(folded(text) == folded(name) for text, name in pairs)
 
     def is_footer_like(self) -> Mask:
-        """By the first cell. Only a row with a year for a count, or no count, needs looking at."""
+        """Judge footers by their first cell, in rows that have no count or a year in its place."""
         found = np.zeros(len(self), bool)
         if isinstance(self.batch.rows.cells, JsonCells):
             return found

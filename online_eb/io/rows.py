@@ -43,7 +43,7 @@ class Rows:
         return len(self.cells)
 
     def within(self, wrap: Callable[[Any], Position]) -> Rows:
-        """The same rows, with each position put into a larger one."""
+        """Return the rows with each position put into a larger one, such as a folder's."""
         return dataclasses.replace(self, after=lambda done: wrap(self.after(done)))
 
     @classmethod

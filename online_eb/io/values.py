@@ -31,7 +31,7 @@ def has_any(text: pa.Array, characters: bytes) -> bool:
 
 
 def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """The same values in the plain layouts, which all of Arrow's functions take."""
+    """Convert view columns to the plain layouts, which all of Arrow's functions take."""
     schema = pa.schema([field.with_type(_plain(field.type)) for field in batch.schema])
     if schema.types == batch.schema.types:
         return batch
@@ -42,7 +42,7 @@ def without_views(batch: pa.RecordBatch) -> pa.RecordBatch:
 
 
 def text_of(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """Any column as strings."""
+    """Convert a column of any type to strings."""
     column = _flat(column)
     if pa.types.is_float64(column.type) and len(column[:512].unique()) < len(column[:512]) / 2:
         encoded = column.dictionary_encode()  # printing is slow
@@ -174,7 +174,7 @@ def _moments(column: pa.Array) -> pa.Array:
 
 
 def _as_python_spells(times: pa.Array) -> pa.Array:
-    """With no fraction if that is zero, and with a colon in the zone."""
+    """Spell times as Python does: with no fraction of zero, and with a colon in the zone."""
     times = pc.replace_substring_regex(times, r"\.0+($|[Z+-])", r"\1")
     times = pc.replace_substring_regex(times, r"(\.\d{6})000($|[Z+-])", r"\1\2")
     times = pc.replace_substring_regex(times, r"(\.\d{3})($|[Z+-])", r"\1000\2")

@@ -18,7 +18,7 @@ from online_eb.storage.stores import Location
 def counts_in_files(
     addresses: Sequence[Location], taken: list[str], context: ReadContext
 ) -> tuple[str]:
-    """The one that the first rows suggest, among the columns that are not `taken`."""
+    """Choose the count's column from the first rows, among those that are not `taken`."""
     for file in data_files(addresses, context.notes):
         for rows in read_data_file(file, context):
             if len(rows) > len(rows.faults):
@@ -27,7 +27,7 @@ def counts_in_files(
 
 
 def counts_in_stream(source: Source, state: Path, taken: list[str]) -> tuple[str, ...]:
-    """Those that a state has learnt, or else the one that the first rows suggest."""
+    """Give the counts that a state has learnt, or else choose one from the first rows."""
     saved = latest_checkpoint(state) if state.is_dir() else None
     if saved and saved.has_begun:
         return saved.model.schema.counts

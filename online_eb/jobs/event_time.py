@@ -182,7 +182,7 @@ class EventClock(Stage):
 
 
 def _partitions(batch: Batch) -> Ints:
-    """That of each of its records."""
+    """Give the partition of each of a batch's records."""
     stamps = batch.rows.stamps.get("partition")
     if stamps is None:
         return np.zeros(len(batch.records), np.int64)

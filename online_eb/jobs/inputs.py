@@ -70,7 +70,7 @@ class Input:
 
 @contextlib.contextmanager
 def rereadable(addresses: Sequence[Address]) -> Iterator[list[Location]]:
-    """The same addresses, with each pipe copied to a file, as it will be read more than once."""
+    """Give the addresses with each pipe copied to a file, as it will be read more than once."""
     with tempfile.TemporaryDirectory() as scratch:
         paths = list(map(located, addresses))
         for number, path in enumerate(paths):

@@ -40,7 +40,7 @@ def is_worthwhile(model: RateModel, readouts: Readouts, input_bytes: int) -> boo
 
 
 class Interpolator:
-    """`score_records` of a model with one count and an exposure, to within 0.1%."""
+    """Scores the records of a model with one count and an exposure, to within 0.1%."""
 
     def __init__(self, model: RateModel, readouts: Readouts) -> None:
         self._model = model
@@ -81,7 +81,7 @@ class Interpolator:
         self._is_smooth = np.empty(0, bool)
 
     def _groups_of(self, records: Records) -> Ints:
-        """As indices into the model's own labels, since each batch has others."""
+        """Give the records' groups as indices into the model's labels, as each batch has others."""
         if records.groups is None:
             return np.full(len(records), NO_GROUP)
         codes = [self._codes.get(label, NO_GROUP) for label in records.labels]

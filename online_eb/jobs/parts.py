@@ -40,7 +40,7 @@ def parts_folder(output: Location | None) -> Iterator[Location]:
 
 @contextlib.contextmanager
 def new_part(folder: Location) -> Iterator[tuple[Location, BinaryIO]]:
-    """On a worker: a part's path, and the file to write it to."""
+    """On a worker, create a part, and give its path and the file to write it to."""
     path = folder / secrets.token_hex(16)
     if isinstance(path, StorePath):
         with replacing(path) as file:

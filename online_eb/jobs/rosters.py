@@ -45,7 +45,7 @@ class Roster:
 
     @classmethod
     def read(cls, address: Address, schema: Schema, context: ReadContext) -> Roster:
-        """If the schema names no exposure, a column that is called just that is taken for one."""
+        """Read a roster. If no exposure is named, a column called `exposure` is taken for one."""
         schema = dataclasses.replace(schema, time=None, events=True)
         location = located(address)
         with rereadable([location]) as paths:
@@ -64,7 +64,7 @@ class Roster:
         return cls(str(location), table, schema.exposure)
 
     def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:
-        """Its table, with each unit's events. Those of other units are reported and left out."""
+        """Put the events into the roster's table. Other units' are reported and left out."""
         labels = events.index.labels
         counts = events.total_counts[:, 0]
         rows = self.table.index.find(labels)

@@ -145,7 +145,7 @@ def _same(value: T) -> T:
 def _run(
     task: list[Task[T]], source: Input, split: FileSplit, name_flags: bool
 ) -> tuple[T, int, list[str]]:
-    """On a worker: a task's result, the rows that it read, and what it has to tell the user."""
+    """Run a task on a worker. Give its result, the rows that it read, and its notes."""
     rows: list[int] = []
     context = dataclasses.replace(source.context, notes=Notes(quiet=True))
     with naming_flags(name_flags):

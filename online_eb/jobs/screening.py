@@ -50,7 +50,7 @@ class LayoutCheck(Stage):
 
 
 class FileCheck(Stage):
-    """For a finite file: a missing column is an error, and so is a bad row unless it is skipped."""
+    """Refuses a finite file that lacks a column, or has a bad row that is not to be skipped."""
 
     def __init__(self, path: Location, skip_invalid: bool) -> None:
         self._path = path
@@ -94,7 +94,7 @@ class FileCheck(Stage):
 
 
 class ColumnCheck(Stage):
-    """For a stream: until a record has shown the wanted fields, their names may be wrong.
+    """Refuses a stream whose opening records all lack a wanted field, as its name may be wrong.
 
     Nothing is saved in the meantime, so that the same state can be run again with other names.
     """

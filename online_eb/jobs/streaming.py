@@ -253,7 +253,7 @@ class StreamJob:
         self._saving_took = self._saved_at - started
 
     def status(self) -> Status:
-        """Any thread may ask. It takes no lock, so that a stream that is stuck still answers."""
+        """Say how the stream is doing. It takes no lock, so any thread may ask a stuck stream."""
         _, rows_saved, *_ = self._saved
         return Status(
             rows=self.rows_done,
@@ -333,7 +333,7 @@ class StreamJob:
 
 
 def _warn_of_overlap(monitor: MergingMonitor, source: Source, first: Rows) -> None:
-    """For a new state, whose model may have learnt already."""
+    """Warn if the model that a new state starts from has already learnt from this source."""
     position = first.after(len(first))
     origins = source.origins(position) if position else {}
     if shared := sorted(origins.keys() & monitor.provenance.origins.keys()):

@@ -43,7 +43,7 @@ def write_units(
 
 
 def top_units(tracker: UnitTracker, scoring: Scoring) -> list[TopUnit]:
-    """Those whose intervals start highest, for the report."""
+    """List the units whose intervals start highest, for the report."""
     low_end = Readouts(scoring.readouts.levels[:1])
     cells, added = _scored(tracker, scoring, _highest(tracker, low_end, EXAMPLES))
     lows = added.column(1).to_pylist()

@@ -36,7 +36,7 @@ class InRange(NamedTuple):
 
 
 def in_range(counts: ArrayLike, means: ArrayLike, scales: ArrayLike) -> InRange:
-    """For arrays that broadcast together. A count that is no code gets itself, and no chance."""
+    """Give the chance and moments of each range. A plain count gets itself, and no chance."""
     arrays = np.broadcast_arrays(counts, means, scales)
     out = np.empty((3, arrays[0].size))
     counts, means, scales = (np.array(array, dtype=float).ravel() for array in arrays)

@@ -35,7 +35,7 @@ def _stirling_error(inverse: float) -> float:
 
 
 def shape_terms(means: Floats, scales: Floats) -> Floats:
-    """The same error at each component's shape m / v, which may be small."""
+    """Give the error of Stirling's formula at each component's shape m / v, which may be small."""
     inverse = scales / np.maximum(means, SMALLEST_MEAN)
     terms = _stirling_error.py_func(np.minimum(inverse, 1.0))  # type: ignore[attr-defined]
     small = np.flatnonzero(inverse > 1 / TABULATED_COUNTS)

@@ -16,7 +16,7 @@ from online_eb.numerics.jit import routine, summation
 _EDGES = (-math.inf, -0.5, 1.0, 3.0, 7.0, math.inf)
 BANDS = len(_EDGES) - 1
 SHAPE = 3, BANDS
-"""That of one outline, whose rows are the WEIGHT, the MEAN and the SCALE."""
+"""The shape of one outline, whose rows are the WEIGHT, the MEAN and the SCALE."""
 
 
 @routine

@@ -15,7 +15,7 @@ _PER_MEMORY = 3.0  # a learner that forgets is noisy by design
 def shortfall(prior: MixingDistribution, snapshot: Snapshot, truncated: bool) -> float:
     """How far the log likelihood under `prior` is below that of the best estimate of G.
 
-    That estimate is first docked what its freedom would gain from noise, so the shortfall of a
+    That estimate is first penalised for its number of parameters, so the shortfall of a
     good G is near zero or below it. With several counts, this is the worst of theirs.
     """
     gaps = [0.0]

@@ -74,7 +74,7 @@ class Provenance:
     unseen: Unseen | None = None
     """What a sampler made of the units with no event, when truncated files were fitted."""
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
-    """These quote the user's rows, so they are never saved."""
+    """The job's rows in brief. They quote the user's data, so they are never saved."""
 
     def get_state(self) -> dict[str, Any]:
         """The sections of a model file."""
@@ -88,7 +88,7 @@ class Provenance:
 
     @classmethod
     def from_state(cls, document: dict[str, Any]) -> Provenance:
-        """From a model file, which may have none of the sections."""
+        """Read the provenance from a model file, which may have none of its sections."""
         return cls(
             dict(document.get("origins", {})),
             dict(document.get("scoring", {})),

@@ -75,7 +75,7 @@ class Groups:
         return rows[records.groups]
 
     def within_limit(self, records: Records) -> Records:
-        """The same records, with no group for any whose new label there is no room for."""
+        """Return the records with no group for any whose new label there is no room for."""
         room = self.limit - len(self.rows)
         if records.groups is None or len(records.labels) <= room:
             return records

@@ -66,9 +66,9 @@ class Work(NamedTuple):
     rows: Floats
     windows: Ints
     starts: Ints
-    """The first cell of each run,"""
+    """The first cell of each run."""
     factors: Floats
-    """and its likelihood along all axes but the last."""
+    """Each run's likelihood along all axes but the last."""
     posterior: Floats
     """For each axis, the components in the window, as `quantiles.read_out` takes them."""
     mixture: Floats
@@ -476,7 +476,7 @@ def run_many(
 
 @inline
 def _observe_range(tables: Tables, work: Work, code: float, e: float) -> None:
-    """`_observe` for one censored count. There is one run, over the whole axis."""
+    """Put the likelihood of one censored count into `work`, as one run over the whole axis."""
     row = work.rows[0, : tables.sizes[0]]
     means = tables.components[0, MEAN]
     scales = tables.components[0, SCALE]
@@ -522,7 +522,7 @@ def run_each(
     extras: Extras,
     scratch: Floats,
 ) -> None:
-    """`run_many` for one count that may be censored, with a row of `thresholds` for each record.
+    """Score and learn as `run_many` does, with censored counts and `thresholds` for each record.
 
     It is apart so that other records pay nothing. `scratch` has room for two posteriors.
     """

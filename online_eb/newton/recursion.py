@@ -447,7 +447,7 @@ def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
 
 
 def _distinct(records: Records, rows: Ints) -> tuple[Ints, Ints]:
-    """`distinct_rows` of records, given their groups' rows if they have any."""
+    """Find the first of each set of equal records, and each record's place among those."""
     columns = [records.counts, records.exposures, records.baselines, rows if len(rows) else None]
     keys = np.column_stack([column for column in columns if column is not None])
     return distinct_rows(keys.view(np.int64))

@@ -36,7 +36,7 @@ class Tables(NamedTuple):
     rows: Floats
     """The likelihood of each small count at exposure 1, over its peak."""
     windows: Ints
-    """For each of those rows, the start and end of the part that matters."""
+    """For each tabulated count, the start and the end of the part of its row that matters."""
     depth: float
 
 

@@ -15,7 +15,7 @@ def first_true(mask: Mask) -> int | None:
 
 
 def enlarged(array: np.ndarray, rows: int) -> np.ndarray:
-    """The same array if it has so many rows, or else a copy with zeros after, and room to spare.
+    """Return the array if it has so many rows, or else a larger copy that ends in zeros.
 
     Zeros that are never written to take no memory.
     """

@@ -13,7 +13,7 @@ _OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 def usable_cpus() -> int:
-    """Those that this process may run on, or fewer if its container or service has a quota."""
+    """Count the CPUs that this process may run on, or fewer if its container has a quota."""
     if hasattr(os, "sched_getaffinity"):
         allowed = len(os.sched_getaffinity(0))
     else:

@@ -176,7 +176,7 @@ class StateFolder:
         position: dict[str, Any] | None,
         progress: dict[str, Any],
     ) -> None:
-        """`save` for a job that keeps the position itself, and has `progress` of its own."""
+        """Save as `save` does, with a position that a job keeps, and `progress` of its own."""
         self._require_lock()
         monitor = model if isinstance(model, MergingMonitor) else None
         if self._inherited is None:

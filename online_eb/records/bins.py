@@ -22,7 +22,7 @@ class Bins(NamedTuple):
     frequencies: Ints
 
     def collapsed(self, shifts: list[int], most: int) -> Bins | None:
-        """With so many low bits of each column ignored. None if over `most` rows would be left."""
+        """Join rows that agree but for so many low bits. None if over `most` would be left."""
         room = min(len(self.low), most)
         width = self.low.shape[1]
         table = np.empty((room, 2 * width + 1))  # side by side, so that a row is one cache miss

@@ -65,7 +65,7 @@ class SnapshotBuilder:
         self._fold_if_due()
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Self:
-        """Itself, once it has taken in records of a file. With that it is a job's `Summary`."""
+        """Take in records whose order does not matter, and return the builder itself."""
         if frequencies is None:
             self.add(records)
         else:

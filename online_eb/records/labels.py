@@ -63,7 +63,7 @@ def encode_labels(labels: Sequence[str | None]) -> tuple[Ints, list[str]]:
 
 
 def encode_column(column: Any) -> tuple[Ints, list[str]]:
-    """`encode_labels` of the groups that a column names. It may come from any library."""
+    """Give each value's index into a column's distinct labels, and those labels."""
     if (array := as_arrow(column)) is not None:
         return _encode_arrow(array)
     if type(column) is np.ndarray and column.dtype.kind in "iufUmM":

@@ -126,7 +126,7 @@ class NativeReader:
         return schema.validate(list(map(numbers_or_nan, [lows, *raw[1:]])), blanks, codes)
 
     def _nothing(self, size: int, problem: str) -> Checked:
-        """For a batch in which no row is valid."""
+        """Describe a batch in which no row is valid."""
         records = Records(np.empty((0, len(self._schema.counts))))
         return Checked(records, np.zeros(size, bool), problem)
 

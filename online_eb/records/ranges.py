@@ -100,7 +100,7 @@ def ends(counts: Floats) -> tuple[Floats, Floats]:
 
 
 def typical(counts: Floats) -> Floats:
-    """With a likely value for each code. It serves to start from, and never as data."""
+    """Put a likely count in place of each code. It serves to start from, and never as data."""
     if not any_censored(counts):
         return counts
     lows, highs = ends(counts)

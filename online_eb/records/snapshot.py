@@ -187,7 +187,7 @@ class Snapshot:
         return self.empty(self.dim, self.has_exposure, self.has_groups)
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Snapshot:
-        """This snapshot with more records, which are known to be valid."""
+        """Return a snapshot with more records, which must be known to be valid."""
         result = self
         for start in range(0, len(records), _MERGED_AT_ONCE):
             part = records[start : start + _MERGED_AT_ONCE]
@@ -208,14 +208,14 @@ class Snapshot:
         return result
 
     def pooled(self) -> Snapshot:
-        """The same records without their groups."""
+        """Return a snapshot of the records without their groups."""
         if not self.has_groups:
             return self
         bare = dataclasses.replace(self, low=self.low[:, 1:], high=self.high[:, 1:], labels=None)
         return _merged(bare.cleared(), bare)
 
     def marginal(self, coordinate: int, positive: bool = False) -> Snapshot:
-        """One of the counts, with no groups. With `positive`, only where that is not zero."""
+        """Return a snapshot of one count, with no groups. With `positive`, it has no zeros."""
         if self.dim == 1 and not positive:
             return self.pooled()
         records = Records(self.records.counts[:, coordinate, None], self.records.exposures)

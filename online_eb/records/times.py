@@ -82,7 +82,7 @@ def time_fault(value: object) -> str:
 
 
 def read_times(column: Any) -> Floats:
-    """`as_time` of each value of a column from any library."""
+    """Read each value of a column from any library as a time, as `as_time` does."""
     if (array := as_arrow(column)) is not None:
         return _from_arrow(array)
     values = as_array(column)

@@ -23,7 +23,7 @@ _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _COLON, _E = b" +-.09:e"
 
 
 def unit_labels(column: Any) -> pa.Array:
-    """`group_label` of each value of a column from any library, as large strings."""
+    """Give the label of each value of a column from any library, as large strings."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
@@ -81,7 +81,7 @@ def text_buffers(labels: pa.Array) -> tuple[Ints, Bytes]:
 
 
 def from_buffers(offsets: Ints, text: Bytes) -> pa.Array:
-    """The opposite of `text_buffers`. It shares the arrays' memory."""
+    """Make large strings from what `text_buffers` gave, sharing the arrays' memory."""
     import pyarrow as pa
 
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]

@@ -20,7 +20,7 @@ _DOUBTED_ZEROS = 6.0  # over n, this is the share of the zeros that is given to 
 
 
 def estimate(problem: Problem) -> Candidate:
-    """The three, weighted by their scores. The score of the result is the best of theirs."""
+    """Blend a gamma, a smooth and a sharp estimate by their scores, and give the best score."""
     gamma = fit_gamma(problem)
     candidates = [gamma.candidate]
     handicaps = [0.0]

@@ -13,7 +13,7 @@ _LOG_STEP = 0.02  # of a histogram; the finest step of any grid
 
 
 def with_grid(mixture: Mixture) -> tuple[Mixture, Mask]:
-    """The same G on the whole fine grid and its own other components, sorted; and which are which.
+    """Put G on the fine grid plus its own other components, sorted, and mark the grid's.
 
     The grid leaves room for any later record, and the others keep G as sharp as it was found.
     """

@@ -118,7 +118,7 @@ def _profile(problem: Problem, spreads: Floats) -> _Profile:
 
 
 def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
-    """By Fisher scoring on the log of the mean. The information about that log comes too."""
+    """Find each spread's best mean by Fisher scoring on its log, with the information on that."""
     counts = problem.counts[:, None]
     # Half an event keeps the mean off zero where the counts are as low as they can be.
     least = 1.0 if problem.truncated else 0.0

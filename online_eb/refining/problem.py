@@ -35,7 +35,7 @@ class Mixture(NamedTuple):
         return float(self.masses @ self.axis.means)
 
     def times(self, factor: float) -> Mixture:
-        """The same with every rate multiplied by a factor."""
+        """Return the mixture with every rate multiplied by a factor."""
         return Mixture(self.axis / (1 / factor), self.masses)
 
 
@@ -44,14 +44,14 @@ class Candidate(NamedTuple):
 
     mixture: Mixture
     score: float
-    """Its log likelihood, less what its freedom would gain from noise alone."""
+    """The estimate's log likelihood, penalised for its number of parameters."""
 
 
 class Likelihood(NamedTuple):
     """How likely each row is under each of some components."""
 
     relative: Floats
-    """Shaped (rows, components), and divided by each row's largest."""
+    """The likelihoods over each row's largest, shaped (rows, components)."""
     log_peaks: Floats
     """The logs of those divisors."""
     seen: Floats
@@ -113,7 +113,7 @@ class Problem:
         return landmarks(self.counts, self.exposures)
 
     def likelihood(self, axis: Axis) -> Likelihood:
-        """Of the rows, under these components."""
+        """Work out how likely each row is under each of an axis's components."""
         logs = axis.log_likelihoods(self.counts, self.exposures)
         peaks = logs.max(axis=1)
         relative = np.exp(np.maximum(logs - peaks[:, None], -200))
@@ -123,12 +123,12 @@ class Problem:
         return Likelihood(relative, peaks, np.maximum(-np.expm1(log_zero), 1e-100))
 
     def chance_of_being_seen(self, mixture: Mixture) -> float:
-        """For a unit with the records' exposures, that it has any event."""
+        """Give the chance that a unit with the records' exposures has any event."""
         seen = self.likelihood(mixture.axis).seen @ mixture.masses
         return self.n / float((self.frequencies / seen).sum())
 
     def log_likelihood(self, mixture: Mixture) -> float:
-        """Of all the records."""
+        """Give the log likelihood of all the records under a mixture."""
         return float(self.frequencies @ self.likelihood(mixture.axis).log_pmf(mixture.masses))
 
 

@@ -76,7 +76,7 @@ def _trial_rates(problem: Problem, mean: float) -> Floats:
 
 
 def _most_likely_masses(problem: Problem, likelihood: Likelihood, start: Floats | None) -> Floats:
-    """By Wang's constrained Newton method: add the gradient's peaks, then solve for the masses."""
+    """Maximise by Wang's constrained Newton method: add the gradient's peaks, then solve."""
     relative, _, seen = likelihood
     shares = problem.frequencies / problem.n
     masses = np.zeros(relative.shape[1]) if start is None else 0.999 * start

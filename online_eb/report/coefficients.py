@@ -35,7 +35,7 @@ def coefficient_lines(
 
 
 def _factors(row: dict[str, Any], shift: float) -> tuple[str, str, str]:
-    """With the digits that the interval calls for: the slope of a large number needs many."""
+    """Spell a factor and its interval, with as many digits as the interval's width calls for."""
     width = abs(row["estimate"]) if row["low"] is None else row["high"] - row["low"]
     digits = int(np.clip(3 - np.log10(width or 1), 3, 15))
     logs = row["estimate"], row["low"], row["high"]

@@ -35,7 +35,7 @@ def number(value: float) -> str:
 
 
 class Findings:
-    """Each is worked out when it is first needed. Without a snapshot, few can be."""
+    """What the report says of a model, worked out when needed. Most of it needs a snapshot."""
 
     def __init__(self, model: RateModel, scoring: dict[str, Any], check: bool) -> None:
         self.learner = model.learner
@@ -124,7 +124,7 @@ class Findings:
             yield self.reference.unseen(self.level).verdict
 
     def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
-        """For these rules, or else for the units with the least count and the top twentieth."""
+        """Give the totals for these rules, or else for the least count and the top twentieth."""
         if not (self.reference and self.snapshot) or (
             self.tracker and self.tracker.current_half_life
         ):

@@ -45,7 +45,7 @@ class Picture(NamedTuple):
     title: str
     caption: str
     svg: str
-    """In base 64."""
+    """The picture as SVG, in base 64."""
 
 
 def write_report(model: RateModel | StrPath, path: StrPath, *, totals: Sequence[str] = ()) -> None:

@@ -57,7 +57,7 @@ def when(time: float | None) -> str:
 
 
 def courses(tracker: UnitTracker, level: float, per: float) -> list[Course]:
-    """Of the followed units that are now highest. All their rates are under today's G."""
+    """Give the rates over time of the followed units that are now highest, under today's G."""
     fleet = tracker.fleet
     readouts = readouts_for(level, None)
     found = []

@@ -77,7 +77,7 @@ class StorePath:
         return self._at(self.key.with_name(name))
 
     def resolve(self) -> StorePath:
-        """Itself, as a store has no links and no working folder."""
+        """Return the path itself, as a store has no links and no working folder."""
         return self
 
     absolute = resolve
@@ -122,7 +122,7 @@ class StorePath:
                 yield from (self / entry.name).matches(rest)
 
     def open(self, mode: str = "rb", buffering: int = -1) -> BinaryIO:
-        """For reading only, and always with a buffer, since each read is a request."""
+        """Open the object for reading, always with a buffer, since each read is a request."""
         if mode != "rb":
             raise ValueError("a file in a store is written with `upload`")
         with self.named_in_errors():
@@ -148,7 +148,7 @@ class StorePath:
                 self.store.move(str(first.key), str(self.key))
 
     def remove_folder(self) -> None:
-        """With all that it holds."""
+        """Remove the folder with all that it holds."""
         with self.named_in_errors():
             self.store.delete_dir(str(self.key))
 

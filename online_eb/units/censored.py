@@ -35,7 +35,7 @@ class Tallies(NamedTuple):
 
     @classmethod
     def none(cls) -> Tallies:
-        """With no range, it takes no memory however many units there are."""
+        """Make tallies with no range, which take no memory however many units there are."""
         return cls(np.empty(0), np.empty((0, 0, 2)))
 
     @classmethod
@@ -45,7 +45,7 @@ class Tallies(NamedTuple):
         return cls(codes, np.dstack([number, number * records.exposures_or_ones[:, None]]))
 
     def widened(self, codes: Floats, units: int) -> Tallies:
-        """With room for these ranges too, and for so many units."""
+        """Return tallies that have room for these ranges too, and for so many units."""
         codes = np.union1d(self.codes, codes)
         if len(codes) == len(self.codes) and units <= len(self.cells):
             return self
@@ -59,7 +59,7 @@ class Tallies(NamedTuple):
         return Tallies(codes, cells)
 
     def at(self, rows: slice | Ints | Mask) -> Tallies:
-        """Those of some units."""
+        """Return the tallies of some units."""
         return Tallies(self.codes, self.cells[rows])
 
     def step(self, rows: Ints, records: Records, fades: Floats, keep: bool) -> list[Tallies]:
@@ -70,7 +70,7 @@ class Tallies(NamedTuple):
 
 
 def shown_part(records: Records) -> Records:
-    """With neither a count nor an exposure where a record is censored."""
+    """Return the records with neither a count nor an exposure for any that is censored."""
     censored = records.counts[:, 0] < 0
     exposures = np.where(censored, 0.0, records.exposures_or_ones)
     return dataclasses.replace(records, counts=np.maximum(records.counts, 0), exposures=exposures)
@@ -157,7 +157,7 @@ def _log_posterior(
 
 @routine
 def _mode(codes: Floats, cell: Floats, shape: float, rate: float) -> float:
-    """By Newton's method, in short steps and inside a bracket. There is only one peak."""
+    """Find the posterior's only peak by Newton's method, in short steps inside a bracket."""
     events = shape
     exposure = rate
     for r in range(len(codes)):
@@ -183,7 +183,7 @@ def _mode(codes: Floats, cell: Floats, shape: float, rate: float) -> float:
 def _moments(
     codes: Floats, cells: Floats, shapes: Floats, rates: Floats, means: Floats, variances: Floats
 ) -> None:
-    """By the trapezoid rule in the log of the rate, outwards from the mode."""
+    """Find the posteriors' moments by the trapezoid rule in the log rate, from the mode out."""
     for i in range(len(shapes)):
         unit = codes, cells[i], shapes[i], rates[i]
         mode = _mode(*unit)

@@ -118,7 +118,7 @@ class Fleet:
         factor = shared_factor(evidence.counts[:known], familiar) if has_prior else 1.0
         absolute = factor * self.level
         shock = (
-            self._shocks.begins_shock(absolute, familiar.means.sum() / self.level)
+            self._shocks.update(absolute, familiar.means.sum() / self.level)
             if known
             else None
         )
@@ -246,7 +246,7 @@ class Fleet:
         return self._scores(self._preview(records), records, readouts)
 
     def forecast(self, records: Records) -> Forecast:
-        """Of the records' counts, from their units' past alone."""
+        """Forecast the records' counts from their units' past alone."""
         records = _exposed(records)
         return self._forecast(self._preview(records).before, records)
 
@@ -295,7 +295,7 @@ class Fleet:
         return forecast
 
     def _with_censored(self, step: Step) -> Step:
-        """The same step, with what the units' censored records tell taken into its sums."""
+        """Return the step with what the units' censored records tell taken into its sums."""
         if not step.tallies:
             return step
         priors = self._gammas_of_g(step.before)
@@ -350,5 +350,5 @@ class Fleet:
 
 
 def _exposed(records: Records, factor: float = 1.0) -> Records:
-    """The same records with exposures, which are 1 if there were none, times a factor."""
+    """Return the records with their exposures, which are 1 if there were none, times a factor."""
     return dataclasses.replace(records, exposures=factor * records.exposures_or_ones)

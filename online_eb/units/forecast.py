@@ -32,17 +32,17 @@ class Forecast:
     """
 
     outlines: Floats
-    """Of the rates, shaped (records, counts, 3, components) as `mixing.outlines` has them."""
+    """The rates' outlines, shaped (records, counts, 3, components): see `mixing.outlines`."""
     exposures: Floats
     noise: Floats
     """For each count, its bursts and its swings."""
 
     def times(self, factor: float) -> Forecast:
-        """The same with every exposure multiplied."""
+        """Return the forecast with every exposure multiplied by a factor."""
         return dataclasses.replace(self, exposures=factor * self.exposures)
 
     def first(self, records: int) -> Forecast:
-        """That of the opening records."""
+        """Return the forecast of the first so many records."""
         return Forecast(self.outlines[:records], self.exposures[:records], self.noise)
 
     def with_changes(self, fresh: Floats, chances: Floats) -> Forecast:
@@ -55,7 +55,7 @@ class Forecast:
 
     @functools.cached_property
     def means(self) -> Floats:
-        """Shaped (records, counts)."""
+        """The expected counts, shaped (records, counts)."""
         rates = np.einsum("ikb,ikb->ik", self.outlines[:, :, WEIGHT], self.outlines[:, :, MEAN])
         return rates * self.exposures[:, None]
 
@@ -68,7 +68,7 @@ class Forecast:
         return np.maximum((weights * ratios * (ratios + scales / first)).sum(axis=2) - 1, 0)
 
     def distribution(self, record: int, coordinate: int) -> CountDistribution:
-        """That of one count."""
+        """Give the forecast of one count of one record."""
         exposure = float(self.exposures[record])
         weights, means, scales = self.outlines[record, coordinate]
         bursts, swings = self.noise[coordinate]

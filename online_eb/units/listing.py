@@ -68,7 +68,7 @@ def as_columns(
 
 
 def distinct_names(names: list[str]) -> list[str]:
-    """The same names, with a prefix on any that an earlier one has taken."""
+    """Make names distinct, by a prefix on any that an earlier one has taken."""
     distinct: list[str] = []
     for name in names:
         distinct.append(free_name(name, distinct))

@@ -124,7 +124,7 @@ class Noise:
 
 
 def _log_pmf(y: Floats, means: Floats, scales: Floats) -> Floats:
-    """Of negative binomial counts, which lie along the last axis, less the term log y!."""
+    """Give the log pmf of negative binomial counts along the last axis, less the term log y!."""
     from scipy import special
 
     scales = np.maximum(scales, 1e-6)

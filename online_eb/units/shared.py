@@ -81,35 +81,43 @@ class ShockDetector:
     previous: float = 0.0
     """The log of the last window's factor."""
     variance: float = 0.0
-    """Of the changes in that log."""
+    """The variance of the changes in the log of the shared factor."""
     before_shock: float | None = None
     shock_start: int = 0
 
-    def begins_shock(self, factor: float, expected: float) -> float | None:
-        """The ratio to the window before, if a shock begins. `expected` is at a factor of 1."""
-        level = math.log(factor)
-        previous = self.previous if self.windows else level
-        change = level - previous
-        by_chance = 1 / (1 + expected * max(factor, math.exp(previous)))
-        variance = max(self.variance, 2 * by_chance)
-        variance *= 1 + _DOUBT / max(self.windows, 1)  # a few changes may all have been small
-        limit = max(_JUMP_IN_SD * math.sqrt(variance), _LEAST_JUMP)
-        is_settled = self.windows >= _SETTLING_WINDOWS
+    def update(self, factor: float, expected: float) -> float | None:
+        """Take in a window's factor, and give its ratio to the one before if a shock begins.
+
+        `expected` is the fleet's count at a factor of 1.
+        """
+        log_factor = math.log(factor)
+        previous = self.previous if self.windows else log_factor
+        change = log_factor - previous
+        threshold = self._jump_threshold(expected * max(factor, math.exp(previous)))
+        is_jump = self.windows >= _SETTLING_WINDOWS and abs(change) > threshold
         self.windows += 1
-        self.previous = level
-        usual = min(abs(change), limit) if is_settled else change
+        self.previous = log_factor
+        usual = threshold if is_jump else change
         self.variance += (usual**2 - self.variance) / min(self.windows, _MEMORY)
-        is_jump = is_settled and abs(change) > limit
-        if self.before_shock is None:
-            if is_jump:
-                self.before_shock = previous
-                self.shock_start = self.windows
-            return math.exp(change) if is_jump else None
-        is_return = is_jump and change * (previous - self.before_shock) < 0
-        is_near = abs(level - self.before_shock) < _LEAST_JUMP / 4
-        if is_return or is_near or self.windows - self.shock_start > _LONGEST_SHOCK:
-            self.before_shock = None
+        if self.before_shock is not None:
+            is_return = is_jump and change * (previous - self.before_shock) < 0
+            if is_return or self._has_faded(log_factor - self.before_shock):
+                self.before_shock = None
+        elif is_jump:
+            self.before_shock = previous
+            self.shock_start = self.windows
+            return math.exp(change)
         return None
+
+    def _jump_threshold(self, count: float) -> float:
+        """The least change in the log that is a jump, where the fleet has about this count."""
+        variance = max(self.variance, 2 * (1 / (1 + count)))
+        variance *= 1 + _DOUBT / max(self.windows, 1)  # a few changes may all have been small
+        return max(_JUMP_IN_SD * math.sqrt(variance), _LEAST_JUMP)
+
+    def _has_faded(self, gap: float) -> bool:
+        """Whether a shock is over, with the log factor this far from where it was before."""
+        return abs(gap) < _LEAST_JUMP / 4 or self.windows - self.shock_start > _LONGEST_SHOCK
 
     def rescale(self, factor: float) -> None:
         """Hear that factors are from now on this many times what they were."""

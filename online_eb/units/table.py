@@ -122,7 +122,7 @@ class UnitTable:
         return Records(counts, cells[:, EXPOSURE].copy(), groups, self.group_labels)
 
     def past_of(self, label: str) -> Past:
-        """That of one unit, in a table of one count."""
+        """Give one unit's latest time and faded sums, in a table of one count."""
         row = self.index.find_one(label)
         if row == UNKNOWN:
             return NO_PAST
@@ -326,7 +326,7 @@ def _add_exactly(cell: Floats, exposure: float) -> None:
 
 @also_in_kernels
 def next_time(latest: float) -> float:
-    """With no time column, that of a unit's next record. `latest` is NaN for a new unit."""
+    """Give the time of a unit's next record, with no time column. A new unit's `latest` is NaN."""
     return 1.0 if math.isnan(latest) else latest + 1.0
 
 

@@ -22,7 +22,7 @@ class Trail:
     """One unit's records since it joined the top: every one, or every second, fourth and so on."""
 
     points: list[list[float]] = dataclasses.field(default_factory=list)
-    """Each is a time, the faded exposure and the faded counts."""
+    """For each record that is kept: its time, the faded exposure and the faded counts."""
     records: int = 0
     stride: int = 1
 

@@ -42,7 +42,7 @@ class Windowing:
         forget_after: Duration | None,
         events: bool,
     ) -> Windowing:
-        """From the options as users give them."""
+        """Read the settings from the options as users give them."""
         length = as_duration(window, "window")
         return cls(
             length,
@@ -90,7 +90,7 @@ class OpenWindows:
 
     @property
     def numbers(self) -> list[int]:
-        """Those of the open windows that hold anything, in order."""
+        """The numbers of the open windows that hold anything, in order."""
         return sorted(self._open)
 
     def add(self, records: Records) -> None:

@@ -104,7 +104,7 @@ class DelimitedReader(TextReader):
 
     delimiters = ",;\t| "
     earlier: Dialect | None = None
-    """That of the file which this one follows on from, in case it has no header of its own."""
+    """The dialect of the file that this one follows, in case this one has no header."""
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
         name = self.text.name
@@ -209,7 +209,7 @@ class DelimitedReader(TextReader):
 
 
 class TabDelimitedReader(DelimitedReader):
-    """The same, with a tab as the first choice."""
+    """A reader of delimited text that tries a tab first."""
 
     delimiters = "\t,;| "
 

@@ -30,14 +30,14 @@ class Cut(NamedTuple):
     """Where the text starts, and then where each row ends."""
     header: Header
     most_cells: int = 0
-    """If not zero, the last of so many cells has the rest of its line."""
+    """If it is not zero, the most cells in a line. The last cell has the rest of the line."""
     has_row_names: bool = False
 
 
 def cut_by(
     mark: str, rows: list[list[str]], ends: list[int], text: bytes, context: ReadContext
 ) -> Cut:
-    """With its header found. R writes a header that is one short, as it has none for row names."""
+    """Cut rows at a mark and find the header, which R writes one short, without row names."""
     if not context.options.no_header and _has_row_names(mark, rows, text[ends[1] :], context):
         named = [[ROW_NAMES, *rows[0]], *rows[1:]]
         return Cut(mark, named, ends, find_header(named, context), has_row_names=True)

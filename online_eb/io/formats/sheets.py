@@ -22,7 +22,7 @@ _SMALL = 2**20  # cells in a rectangle that needs no thought
 
 
 def compacted(file: BinaryIO) -> BinaryIO:
-    """The same workbook, or a copy in which no sheet is mostly empty. It refuses a huge one."""
+    """Return the workbook, or a copy in which no sheet is mostly empty. Refuse a huge one."""
     if zipfile.is_zipfile(file):
         with zipfile.ZipFile(file) as package:
             if sum(part.file_size for part in package.infolist()) > MAX_WORKBOOK_BYTES:

@@ -32,7 +32,7 @@ class AvroDecoder:
 
 
 def _as_json(value: Any) -> Any:
-    """For the types that orjson does not know. Times, dates and UUIDs become text by themselves."""
+    """Convert a value that orjson cannot write. It turns times and UUIDs into text itself."""
     if isinstance(value, decimal.Decimal):  # as text, 1.500 could be read as 1,500
         return int(value) if value == int(value) and abs(value) < 2**63 else float(value)
     if isinstance(value, bytes):

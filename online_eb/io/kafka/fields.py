@@ -48,7 +48,7 @@ def is_text(text: str) -> bool:
 
 
 def _timestamps(messages: list[Any]) -> list[Any]:
-    """As ISO 8601, which no later step can take for seconds or for a period number."""
+    """Give the messages' times as ISO 8601, which no later step can take for a period number."""
     milliseconds = np.array([message.timestamp()[1] for message in messages])
     texts = np.datetime_as_string(milliseconds.astype("datetime64[ms]"), timezone="UTC")
     return np.where(milliseconds < 0, None, texts).tolist()  # type: ignore[call-overload]

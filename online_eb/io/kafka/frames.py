@@ -8,7 +8,7 @@ from typing import Any
 SchemaId = int | uuid.UUID
 
 FRAME_BYTES = {0: 5, 1: 17}
-"""By a frame's first byte, its length: it holds an id or a GUID."""
+"""The length of a frame, by its first byte. A frame holds a schema's id or its GUID."""
 
 
 def framed(message: Any, part: str) -> bytes | None:

@@ -119,7 +119,7 @@ class Partitions:
 
     @property
     def caught_up(self) -> dict[int, bool]:
-        """For each, whether it is known to have nothing more to read."""
+        """Say for each partition whether it is known to have nothing more to read."""
         return {
             p: p in self._caught_up and leader is not None for p, leader in self._leaders.items()
         }
@@ -193,7 +193,7 @@ class Partitions:
                 self._finished.add(partition)
 
     def update_highs(self) -> None:
-        """From the latest fetches, without asking a broker."""
+        """Take the partitions' ends from the latest fetches, without asking a broker."""
         for partition in self._assigned:
             _, high = self._consumer.get_watermark_offsets(self._topic.at(partition), cached=True)
             if high >= 0:

@@ -96,7 +96,7 @@ class Registry:
             return client.get_schema_by_guid(str(key), fmt=form)
 
     def _references(self, schema: Any, form: str | None) -> dict[str, str]:
-        """By name, the text of each schema that this one needs, after those that it needs."""
+        """Collect by name the text of each schema that this one needs, dependencies first."""
         texts: dict[str, str] = {}
         for reference in schema.references or ():
             with self._asking():
@@ -158,7 +158,7 @@ class Registry:
 
 
 def registry_for(url: str | None, settings: Settings) -> Registry | None:
-    """The one at an address, or else the one that the settings name, if they do."""
+    """Return the registry at an address, or else the one that the settings name, if any."""
     if url is not None:
         if "@" in url or not url.startswith(("http://", "https://", "mock://")):
             raise InputError(  # the text may hold a password, so is not repeated

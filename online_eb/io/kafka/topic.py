@@ -83,7 +83,7 @@ class Topic:
 
     @functools.cached_property
     def _admin(self) -> Any:
-        """It has its own connection, so its questions do not queue behind a fetch."""
+        """An admin client with its own connection, so that no question queues behind a fetch."""
         return self.client(self.kafka.admin.AdminClient, {}, {"allow.auto.create.topics": False})
 
     def close(self) -> None:
@@ -91,7 +91,7 @@ class Topic:
         vars(self).pop("_admin", None)
 
     def at(self, partition: int, offset: int | None = None) -> Any:
-        """One of its partitions, as the clients take it."""
+        """Name a partition of the topic, and perhaps an offset, as the clients take them."""
         offset = self.kafka.OFFSET_INVALID if offset is None else offset
         return self.kafka.TopicPartition(self.name, partition, offset)
 

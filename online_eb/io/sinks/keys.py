@@ -46,5 +46,5 @@ class Keys:
         return [f"{self._id}:{k}:{crc:08x}" for k, crc in zip(numbers, checksums, strict=True)]
 
     def dump(self) -> Position:
-        """Its part of the output's position."""
+        """Give what the keys add to the output's position."""
         return {"keys": [self._id, self._written]}

@@ -28,7 +28,7 @@ class Layout:
     schema: pa.Schema = dataclasses.field(default_factory=lambda: pa.schema([]))
 
     def widened(self, other: pa.Schema) -> Layout:
-        """With any new columns at the end, and types that hold the values of both."""
+        """Return a layout with any new columns at the end, and types that hold both's values."""
         fields = [field.with_nullable(True) for field in self.schema]
         for field, index in zip(other, _matches(other.names, self.schema.names), strict=True):
             if index is None:
@@ -68,12 +68,12 @@ class Layout:
         return pa.table(columns + added.columns, self.names(added.schema.names))
 
     def dump(self) -> str:
-        """As text, for a checkpoint."""
+        """Give the layout as text, for a checkpoint."""
         return self.schema.serialize().to_pybytes().hex()
 
     @classmethod
     def restore(cls, text: str) -> Layout:
-        """From what `dump` gave."""
+        """Rebuild a layout from the text that `dump` gave."""
         return cls(pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(text))))
 
 

@@ -62,7 +62,7 @@ class Source(abc.ABC):
         """A key and a description for each file or partition that was read from."""
 
     def lag(self, position: Position | None) -> dict[int, int]:
-        """By partition, how far a position is from the end. Any thread may ask."""
+        """Say how far a position is from the end of each partition. Any thread may ask."""
         return {}
 
     def committed(self, position: Position) -> None:  # noqa: B027 (most sources have no use for it)
@@ -144,7 +144,7 @@ class Source(abc.ABC):
 
 
 def _with_range(record: Fields, context: ReadContext) -> Fields:
-    """With a `Between` in place of a hidden count."""
+    """Return the record with a `Between` in place of a hidden count."""
     value = record.get(context.wanted[0]) if context.wanted else None
     if isinstance(value, str) and not is_blank(value):
         record[context.wanted[0]] = meaning(value, context.options.hidden_range) or value

@@ -23,7 +23,7 @@ _GRACE_SECONDS = 1.0  # how long a rotated file must be quiet, as its writer may
 
 
 class FileSource(Source):
-    """It goes on through rotation, and when following also through truncation."""
+    """One file, which is read on through rotation, and when following through truncation."""
 
     def __init__(self, path: Path, context: ReadContext, follow: bool, skip_lost: bool) -> None:
         super().__init__(context, follow)

@@ -33,7 +33,7 @@ class Generation:
 
     @property
     def index(self) -> int | None:
-        """Its number, if the stamp is that and no date."""
+        """The file's number in the rotation, if its stamp is a number and not a date."""
         is_index = self.stamp.isdecimal() and len(self.stamp) <= _MOST_INDEX_DIGITS
         return int(self.stamp) if is_index else None
 
@@ -46,7 +46,7 @@ class Generation:
 
 
 def generations(log: Path, shape: Shape | None = None) -> list[Generation]:
-    """Those of a log, the oldest first. Names of another `shape` count too, if one is given."""
+    """List a log's rotated files, the oldest first, with any whose names have another `shape`."""
     found: dict[Path, Generation] = {}
     patterns = _patterns(log, shape)
     # While a file is being compressed there are two. The plain one is whole, so it comes last.
@@ -67,7 +67,7 @@ def is_generation(name: str, log: Location) -> bool:
 
 
 def shape_of(path: Path) -> Shape | None:
-    """That of any name that has a stamp in it."""
+    """Give the shape of a file's name, if the name has a stamp in it."""
     match = re.fullmatch(rf"(.*?)({STAMP})(\D*)", uncompressed(path.name))
     return (match[1], match[3]) if match else None
 

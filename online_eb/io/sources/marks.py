@@ -14,7 +14,7 @@ class Marks:
     """A dated name stays as it is, but a numbered one is another file's after each rotation."""
 
     name: str
-    """That of the log."""
+    """The name of the log."""
     dated: dict[str, list[int]]
     """For each shape of name, the latest date."""
     numbered: list[list[Any]]
@@ -22,7 +22,7 @@ class Marks:
 
     @classmethod
     def of(cls, name: str, behind: list[Generation]) -> Marks:
-        """For these generations, the oldest first."""
+        """Make the marks of a log's generations, which come oldest first."""
         dated = {_key(old): old.order for old in behind if old.index is None}
         numbered = [
             [*as_opening(opening_of(old.path)), old.inode]

@@ -182,7 +182,7 @@ def begins_with(content: bytes, opening: Opening) -> bool:
 def read_data_file(
     file: DataFile, context: ReadContext, span: range | None = None
 ) -> Generator[Rows, None, None]:
-    """All of a finished file, or a span of a table's rows."""
+    """Read the whole of a finished file, or a span of a table's rows."""
     constants = file.constants(context.names)
     with contextlib.closing(OpenFile(file.path, context, span=span, constants=constants)) as opened:
         yield from opened.read(final=True)

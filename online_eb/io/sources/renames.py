@@ -28,7 +28,7 @@ class Whereabouts(NamedTuple):
     gone: list[Position]
     """Each has its last `name`, and the time at which it was first `missed`."""
     vanished: Entries
-    """Those of them that were there the last time."""
+    """The entries whose files are gone now, and were there the last time."""
 
 
 def stamp_of(status: os.stat_result) -> list[int]:
@@ -77,7 +77,7 @@ class RenameFinder:
         return Whereabouts(located, still_gone[-_MOST_GONE:], vanished)
 
     def _moved_to(self, name: str, entry: Position) -> Position:
-        """Its new file may hold more, so it is not known to be finished."""
+        """Give an entry to a renamed file. That may hold more, so it does not count as finished."""
         status = self._present[name]
         kept = {
             key: entry[key] for key in entry if key not in ("name", "missed", "finished", "seen")

@@ -98,7 +98,7 @@ class Rotations:
         return self._open(ahead[0].path if ahead else self._path, position, behind)
 
     def _resume_unmarked(self, found: list[Generation], position: Position) -> OpenFile:
-        """From a position that an earlier release made, or one in a log of another name."""
+        """Resume from a position that an earlier release made, or one in a log of another name."""
         if "offset" not in position and "row" not in position:
             return self._open(self._path, position["earlier"], found)
         file = self._holder(position, []) or self._holder(position, found[::-1])
@@ -112,7 +112,7 @@ class Rotations:
         return file
 
     def _holder(self, position: Position, ahead: list[Generation]) -> OpenFile | None:
-        """Of the files that begin with all that has been read, the likeliest."""
+        """Find the likeliest among the files that begin with all that has been read."""
         likely = [*self._renamed(position), *(generation.path for generation in ahead), self._path]
         for path in likely:
             if file := reopened(path, self._context, position, unless_damaged=path != self._path):
@@ -156,7 +156,7 @@ class Rotations:
     def _unread_kin(
         self, own: Generation, found: list[Generation], opening: bytes
     ) -> list[Generation]:
-        """Those with names of the same shape as the file that has been read, which began so."""
+        """List the unread files that are named like the one that was read, and began as it did."""
         family = [generation for generation in found if generation.shape == own.shape]
         place = family.index(own)
         if own.shape == self._shape:  # there are no marks of such names
@@ -177,7 +177,7 @@ class Rotations:
         return next((old for old in packed if opening_of(old.path) == opening), None)
 
     def _unusual_shape(self, file: OpenFile) -> Shape | None:
-        """That of the name which a file now has, for finding the files that came after it."""
+        """Give the shape of the name that a file now has, to find the files that came after it."""
         paths = [path for path in neighbours(self._path) if _inode_of(path) == file.inode]
         return shape_of(paths[0]) if paths else None
 
