@@ -184,3 +184,12 @@ def test_threads_are_as_many_as_affinity_and_quota_allow(monkeypatch, own, files
     monkeypatch.setattr(cpus, "_OWN_GROUPS", Path.cwd() / "own")
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
     assert cpus.usable_cpus() == expected
+
+
+def test_workers_leave_the_callers_environment_as_it_was(monkeypatch):
+    monkeypatch.delenv("OPENBLAS_NUM_THREADS", raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    Path("in.csv").write_text("count\n1\n2\n")
+    before = dict(os.environ)
+    fit_files("in.csv", NewtonPoissonEB(), workers=1, check=False)
+    assert dict(os.environ) == before

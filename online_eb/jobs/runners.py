@@ -6,6 +6,7 @@ import collections
 import contextlib
 import dataclasses
 import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -120,6 +121,7 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
         address: Any = scheduler
         if scheduler is None:
             stack.enter_context(dask.config.set(_KEEP_HEAP))
+            stack.callback(_restore_environment, dict(os.environ))
             cluster = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -136,6 +138,13 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
         except (OSError, ValueError) as error:
             raise ServiceError(f"cannot reach a Dask scheduler at {address}: {error}") from error
         yield ClusterRunner(stack.enter_context(client))
+
+
+def _restore_environment(before: dict[str, str]) -> None:
+    """Undo what Dask has set in this process for its workers to inherit, such as their threads."""
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update(before)
 
 
 def _same(value: T) -> T:
