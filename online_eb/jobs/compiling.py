@@ -1,4 +1,7 @@
-"""Compiling the sampler on one core while the learner's kernels take another."""
+"""Compiling the sampler on one core while the learner's kernels take another.
+
+Only the command does this. A library call starts no process behind its caller's back.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +11,7 @@ import sys
 from collections.abc import Iterator
 
 from online_eb.batch import histogram
+from online_eb.messages import at_command_line
 from online_eb.numerics import cache
 from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.jit import Extras
@@ -43,7 +47,7 @@ def compiling_the_sampler(wanted: bool, extras: Extras = None) -> Iterator[None]
 
 
 def _can_gain() -> bool:
-    if usable_cpus() < 2 or not cache.is_lasting(cache.cache_folder()):
+    if not at_command_line() or usable_cpus() < 2 or not cache.is_lasting(cache.cache_folder()):
         return False
     return bool(_helpers) or not cache.is_cached(histogram.__name__)
 
