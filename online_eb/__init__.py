@@ -3,8 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from online_eb import _finder
-
 if TYPE_CHECKING:
     from online_eb.covariates.adjusted import CovariateAdjusted
     from online_eb.errors import InputError, ServiceError, StateError
@@ -76,8 +74,6 @@ _HOMES = {
     "regret": "mixing.metrics",
     "stream": "jobs.streaming",
 }
-
-_finder.install()
 
 
 def __getattr__(name: str) -> Any:

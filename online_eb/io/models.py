@@ -1,0 +1,3 @@
+"""Moved. The pickles and programs of the first release look for this name here."""
+
+from online_eb.persistence.models import load as load

@@ -1,0 +1,5 @@
+"""Retired. The pickles of the first release look for this name here."""
+
+
+class Ledger:
+    """Holds the attributes that were pickled, until their owner has read them."""
