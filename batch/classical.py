@@ -12,6 +12,7 @@ from online_eb.batch.table import Data, Table, as_table
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.records.columns import as_numbers
 from online_eb.records.ranges import any_censored
 from online_eb.records.validation import checked_records
@@ -42,6 +43,7 @@ class GammaPoisson(base.Base):
     def __init__(self) -> None:
         pass
 
+    @one_blas_thread
     def fit(self, data: Data) -> Self:
         """Find the estimate.
 

@@ -12,6 +12,7 @@ from online_eb.batch.table import Data, Table, as_snapshot, as_table
 from online_eb.errors import ConvergenceWarning
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.records.ranges import landmarks
 
 __all__ = ["NPMLE"]
@@ -69,6 +70,7 @@ class NPMLE(base.Base):
         self.max_rows = max_rows
         self.truncated = truncated
 
+    @one_blas_thread
     def fit(self, data: Data) -> Self:
         """Find the estimate.
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.ranges import any_censored, as_given, typical
 from online_eb.records.snapshot import Snapshot
@@ -38,6 +39,7 @@ class Table(NamedTuple):
         """Return a table of the chosen rows."""
         return Table._make(column[chosen] for column in self)
 
+    @one_blas_thread
     def size_with_unseen(self) -> float:
         """Turing's guess at all units over those here, if units with no event are missing."""
         totals = self.counts.sum(axis=1)
@@ -45,6 +47,7 @@ class Table(NamedTuple):
         return float(events / (events - self.frequencies[totals == 1].sum()))
 
     @property
+    @one_blas_thread
     def mean(self) -> Floats:
         """The pooled rates. Half an event stands in for none, so that a scale is never zero."""
         events = self.frequencies @ typical(self.counts)

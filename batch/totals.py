@@ -18,6 +18,7 @@ from online_eb.errors import InputError
 from online_eb.limits import MAX_RANGE_END
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.records.ranges import codes_in, ends, from_code
 from online_eb.records.snapshot import Snapshot
 
@@ -140,6 +141,7 @@ def selector(rule: Rule) -> Callable[[Ints], ArrayLike]:
     return lambda counts: _TESTS[match[1]](counts.reshape(len(counts), -1).sum(1), int(match[2]))
 
 
+@one_blas_thread
 def total(
     draws: Draws, snapshot: Snapshot, rule: Rule, level: float, periods: float, seed: int
 ) -> Total:
@@ -185,6 +187,7 @@ def _refuse_split_ranges(rule: Rule, codes: Floats) -> None:
             )
 
 
+@one_blas_thread
 def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
     """The estimate is from `draws`. The interval also spans that of `wide`, which is unsteady."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
@@ -199,6 +202,7 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
     return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, _chao(snapshot))
 
 
+@one_blas_thread
 def unseen_under(prior: MixingDistribution, snapshot: Snapshot) -> Unseen:
     """Estimate the number of unseen units from one G. With no sampler, the interval is NaN."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))

@@ -11,6 +11,7 @@ from online_eb.covariates.baseline import FARTHEST, MISSING
 from online_eb.covariates.columns import Covariates, Sample
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.blas import inner
 from online_eb.numerics.jit import kernel
 from online_eb.records.ranges import any_censored
 
@@ -94,8 +95,8 @@ class Curvature:
         gradient = np.zeros(len(parameters))
         information = np.zeros((len(parameters), len(parameters)))
         _accumulate(places, values, scores, weights, gradient, information)
-        excess = units @ (trust**2 * ((counts - means) ** 2 + variances - counts))
-        return cls(gradient, information, float(excess), float(units @ (trust * means) ** 2))
+        excess = inner(units, trust**2 * ((counts - means) ** 2 + variances - counts))
+        return cls(gradient, information, excess, inner(units, (trust * means) ** 2))
 
     def __add__(self, other: Curvature) -> Curvature:
         return Curvature(

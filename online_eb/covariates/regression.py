@@ -22,6 +22,7 @@ from online_eb.errors import InputError
 from online_eb.limits import MAX_LEVELS
 from online_eb.messages import Notes, option
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 
 _INTERCEPT_SD = 5.0  # about the pooled rate; these three are in logs
 _SLOPE_SD = 3.0  # over one sd of the covariate
@@ -68,7 +69,8 @@ def fit_regression(
     for _ in range(_MOST_PASSES):
         here = passes(functools.partial(Curvature.of, terms, parameters, dispersion))
         step, covariance = _newton_step(here, terms, parameters - centre, variances)
-        gain = step @ (here.information + np.diag(1 / variances)) @ step / 2
+        with one_blas_thread:
+            gain = step @ (here.information + np.diag(1 / variances)) @ step / 2
         if np.abs(step).max() > longest and step @ last_step < 0:  # it swings from side to side
             longest /= 2
         last_step = step * min(1.0, longest / max(np.abs(step).max(), 1e-300))
@@ -130,6 +132,7 @@ def _scale(std: float, mean: float) -> float:
     return _shortened(std) if std > 1e-9 * abs(mean) else math.inf
 
 
+@one_blas_thread
 def _newton_step(
     here: Curvature, terms: list[Term], offsets: Floats, variances: Floats
 ) -> tuple[Floats, Floats]:
@@ -159,6 +162,7 @@ def _inverse(matrix: Floats) -> Floats:
     return np.linalg.inv(standard) / np.outer(scales, scales)
 
 
+@one_blas_thread
 def _on_own_scales(terms: list[Term], parameters: Floats, covariance: Floats) -> Regression:
     """Undo the standardising: slopes are per unit, and the intercept is where all are zero."""
     coefficients: Coefficients = {}

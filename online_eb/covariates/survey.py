@@ -15,6 +15,7 @@ from online_eb.covariates.columns import Sample
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import inner
 from online_eb.records.ranges import typical
 
 _STRAY_WORDS = 0.05  # a column with a smaller share of words is one of numbers
@@ -65,8 +66,8 @@ class Survey:
         records, frequencies, covariates = sample
         weights = np.ones(len(records)) if frequencies is None else frequencies
         spreads = {n: Spread.of(covariates.numbers(n), covariates.words(n)) for n in names}
-        exposure = weights.sum() if records.exposures is None else weights @ records.exposures
-        return cls(spreads, float(weights @ typical(records.counts[:, 0])), float(exposure))
+        exposure = weights.sum() if records.exposures is None else inner(weights, records.exposures)
+        return cls(spreads, inner(weights, typical(records.counts[:, 0])), float(exposure))
 
     def __add__(self, other: Survey) -> Survey:
         spreads = {name: spread + other.spreads[name] for name, spread in self.spreads.items()}

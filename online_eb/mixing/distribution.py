@@ -15,6 +15,7 @@ from online_eb.mixing import censoring, quantiles
 from online_eb.mixing.axis import Axis
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import inner, one_blas_thread
 from online_eb.records.columns import as_number, as_numbers
 from online_eb.records.ranges import any_censored, ends, split_ranges
 from online_eb.records.records import Records
@@ -198,7 +199,7 @@ class MixingDistribution:
         """The mean rate."""
         if self.dim > 1:
             return np.array([marginal.mean for marginal in self._marginals])
-        return float(self.masses.dot(self.axes[0].means))
+        return inner(self.masses, self.axes[0].means)
 
     @property
     def std(self) -> Any:
@@ -206,7 +207,7 @@ class MixingDistribution:
         if self.dim > 1:
             return np.array([marginal.std for marginal in self._marginals])
         (axis,) = self.axes
-        variance = self.masses @ ((axis.means - self.mean) ** 2 + axis.means * axis.scales)
+        variance = inner(self.masses, (axis.means - self.mean) ** 2 + axis.means * axis.scales)
         return float(np.sqrt(variance))
 
     def quantile(self, q: ArrayLike) -> Any:
@@ -549,9 +550,8 @@ class MixingDistribution:
 
     def log_likelihoods(self, records: Records) -> list[Floats]:
         """For each coordinate, log p(count | component), shaped (records, components)."""
-        assert records.exposures is not None
         columns = zip(self.axes, records.counts.T, strict=True)
-        return [axis.log_likelihoods(counts, records.exposures) for axis, counts in columns]
+        return [axis.log_likelihoods(counts, records.exposures_or_ones) for axis, counts in columns]
 
     def _condition(
         self, records: Records, marginals: bool
@@ -574,13 +574,14 @@ class MixingDistribution:
             masses = [row / total[:, None] for row in rows] if marginals else []
             yield chunk, np.log(total) + sum(peaks), self._for_each_axis(masses)
 
+    @one_blas_thread
     def _posterior_moment(self, y: ArrayLike, exposure: ArrayLike, spread: bool) -> Any:
         records, shape = self.as_records(y, exposure)
         parts = []
         for chunk, _, masses in self._condition(records, marginals=True):
             columns = []
             for axis, counts, mass in zip(self.axes, chunk.counts.T, masses, strict=True):
-                given = axis.given(counts[:, None], np.asarray(chunk.exposures)[:, None])
+                given = axis.given(counts[:, None], chunk.exposures_or_ones[:, None])
                 moment = np.vecdot(mass, given.means)
                 if spread:
                     squares = (given.means - moment[:, None]) ** 2 + given.means * given.scales
@@ -647,14 +648,15 @@ def _count_tail(marginal: MixingDistribution, y: Floats, exposure: float) -> Flo
     odds = scales[spread] / (1 + scales[spread])
 
     def tail(count: float) -> float:
-        gammas = marginal.masses[spread] @ special.betainc(count, shapes, odds)
-        return gammas + marginal.masses[~spread] @ special.gammainc(count, means[~spread])
+        gammas = inner(marginal.masses[spread], special.betainc(count, shapes, odds))
+        return gammas + inner(marginal.masses[~spread], special.gammainc(count, means[~spread]))
 
     distinct, inverse = np.unique(y, return_inverse=True)
     tails = np.array([tail(count) if count > 0 else 1.0 for count in distinct])
     return tails[inverse].reshape(np.shape(y))
 
 
+@one_blas_thread
 def _contract(tensor: Floats, rows: list[Floats], keep: int) -> Floats:
     """For each record, the sum of tensor times likelihood over every axis but `keep`."""
     first, *others = rows[:keep] + rows[keep + 1 :]

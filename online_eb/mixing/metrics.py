@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.hashing import distinct_rows
 from online_eb.records.columns import as_numbers
 from online_eb.records.ranges import ends
@@ -51,6 +52,7 @@ def hellinger(
     return float(hellingers([p], q, exposure, truncated)[0])
 
 
+@one_blas_thread
 def hellingers(
     many: Sequence[MixingDistribution],
     q: MixingDistribution,
@@ -86,6 +88,7 @@ def hellingers(
     return np.sqrt(np.minimum(squares, 2))
 
 
+@one_blas_thread
 def regret(
     estimate: MixingDistribution,
     oracle: MixingDistribution,

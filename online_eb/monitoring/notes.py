@@ -7,6 +7,7 @@ import numpy as np
 from online_eb.messages import at_command_line, option
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.records.ranges import Between, any_censored, codes_in, from_code, typical
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
@@ -22,6 +23,7 @@ _CLEAR_TREND = 4.0  # standard errors
 _LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
 
 
+@one_blas_thread
 def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | None) -> list[str]:
     """Each note is a sentence or two, and names the way on.
 

@@ -13,6 +13,7 @@ from online_eb.newton.pacing import block_length, next_refinement
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.newton.recursion import Recursion
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.schema import Schema
@@ -129,6 +130,7 @@ class Refiner:
         self._recursion.replace_prior(prior, exposed, steps)
         self._end_block()
 
+    @one_blas_thread
     def refine(self, snapshot: Snapshot) -> None:
         """Replace G by the estimate from these records, if any of them has an exposure."""
         if not snapshot.exposures.any():

@@ -117,11 +117,7 @@ class Fleet:
         has_prior = self.basis is not None or self.learner.n > self.n
         factor = shared_factor(evidence.counts[:known], familiar) if has_prior else 1.0
         absolute = factor * self.level
-        shock = (
-            self._shocks.update(absolute, familiar.means.sum() / self.level)
-            if known
-            else None
-        )
+        shock = self._shocks.update(absolute, familiar.means.sum() / self.level) if known else None
 
         self._advance(rows, hashes_of(records.units), records, _exposed(evidence, absolute))
         self._windows = self._windows * 2 ** (-length / self.half_life) + 1

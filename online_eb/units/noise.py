@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.hashing import evenly_sampled
 from online_eb.records.records import Records, joined
 from online_eb.refining.problem import softmax
@@ -71,6 +72,7 @@ class Noise:
         self._records = []
         return held
 
+    @one_blas_thread
     def update(self, own: Forecast, fresh: Forecast | None, counts: Floats) -> None:
         """Learn from the held records' forecasts: by their past, and by G if rates may change."""
         self._log_likelihoods *= np.exp(-len(counts) / _MEMORY)

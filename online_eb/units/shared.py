@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.units.forecast import BURSTS, SWINGS, Forecast
 
 _LEAST_UNITS = 3  # with fewer, one unit's trouble could not be told from everyone's
@@ -22,6 +23,7 @@ _LONGEST_SHOCK = 100  # windows, after which the new level is the usual one
 _MEMORY = 1000  # of the usual size of a change, in windows
 
 
+@one_blas_thread
 def shared_factor(counts: Floats, forecast: Forecast) -> float:
     """How many times its forecast the typical unit's count is. Units far from that are left out.
 
