@@ -32,7 +32,7 @@ table.group_by(keys).aggregate([([], "count_all")])
 TIMED_CHECKPOINTS = """
 import sys, time
 from online_eb.cli import main
-from online_eb.jobs.streaming import StreamJob
+from online_eb.jobs.stream.streaming import StreamJob
 usual, times = StreamJob.checkpoint, []
 def timed(job):
     start = time.perf_counter()

@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from online_eb.covariates.adjusted import CovariateAdjusted
     from online_eb.errors import InputError, ServiceError, StateError
     from online_eb.io.sources import open_source
-    from online_eb.jobs.fitting import fit_files
+    from online_eb.jobs.fit.fitting import fit_files
     from online_eb.jobs.merging import merge
-    from online_eb.jobs.streaming import stream
+    from online_eb.jobs.stream.streaming import stream
     from online_eb.mixing.decisions import discoveries
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
@@ -66,13 +66,13 @@ _HOMES = {
     "discoveries": "mixing.decisions",
     "empirical_mse": "mixing.metrics",
     "empirical_regret": "mixing.metrics",
-    "fit_files": "jobs.fitting",
+    "fit_files": "jobs.fit.fitting",
     "hellinger": "mixing.metrics",
     "load": "persistence.models",
     "merge": "jobs.merging",
     "open_source": "io.sources",
     "regret": "mixing.metrics",
-    "stream": "jobs.streaming",
+    "stream": "jobs.stream.streaming",
 }
 
 

@@ -19,7 +19,7 @@ from processes import done, json_lines, run, wait_until
 from online_eb import MergingMonitor, NewtonPoissonEB, load, open_source, stream
 from online_eb.io.sources import file as file_source
 from online_eb.io.sources import rotation
-from online_eb.jobs.streaming import StreamJob
+from online_eb.jobs.stream.job import StreamJob
 from online_eb.monitoring.schedule import NEVER
 
 pytestmark = pytest.mark.usefixtures("scratch")

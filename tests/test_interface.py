@@ -27,8 +27,8 @@ from online_eb import (
     stream,
 )
 from online_eb.batch import NPMLE, GammaPoisson
-from online_eb.jobs.plans import StreamPlan
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.stages import Stage
+from online_eb.jobs.stream.plans import StreamPlan
 from online_eb.newton.wrapper import ModelWrapper
 
 pytestmark = pytest.mark.usefixtures("scratch")

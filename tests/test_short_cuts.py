@@ -23,7 +23,7 @@ from online_eb import (
 )
 from online_eb.batch import Snapshot
 from online_eb.errors import LimitError
-from online_eb.jobs import interpolation
+from online_eb.jobs.files import interpolation
 from online_eb.newton import groups, refiner
 from online_eb.newton.readouts import readouts_for
 

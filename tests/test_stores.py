@@ -18,7 +18,7 @@ from processes import assert_same_model, done, run, wait_until
 from s3 import S3, Bucket
 
 from online_eb import InputError, NewtonPoissonEB, ServiceError, fit_files, load, open_source
-from online_eb.jobs import inputs
+from online_eb.jobs.files import inputs
 from online_eb.storage.atomic import replacing
 from online_eb.storage.stores import StorePath, located
 

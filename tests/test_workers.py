@@ -22,7 +22,7 @@ from online_eb import (
     load,
     merge,
 )
-from online_eb.jobs import inputs, parts, runners
+from online_eb.jobs.files import inputs, parts, runners
 from online_eb.numerics import cpus
 
 pytestmark = pytest.mark.usefixtures("scratch")

@@ -18,15 +18,17 @@ from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
-from online_eb.jobs import handover, merging, streaming, unit_tables, warming
-from online_eb.jobs.compiling import compiling_the_sampler
+from online_eb.jobs import merging, warming
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
-from online_eb.jobs.files import output_path
-from online_eb.jobs.fitting import fit_files
-from online_eb.jobs.inputs import rereadable
+from online_eb.jobs.files.inputs import rereadable
+from online_eb.jobs.files.job import output_path
+from online_eb.jobs.files.targets import check_targets
+from online_eb.jobs.fit import unit_tables
+from online_eb.jobs.fit.compiling import compiling_the_sampler
+from online_eb.jobs.fit.fitting import fit_files
 from online_eb.jobs.predicting import predict_files
-from online_eb.jobs.scores import Scoring
-from online_eb.jobs.targets import check_targets
+from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.stream import handover, streaming
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER

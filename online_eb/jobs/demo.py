@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow.csv
 
 from online_eb.datasets import bundled
-from online_eb.jobs.fitting import fit_files
-from online_eb.jobs.streaming import stream
+from online_eb.jobs.fit.fitting import fit_files
+from online_eb.jobs.stream.streaming import stream
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.single import NewtonPoissonEB

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from online_eb.errors import InputError, StateError
-from online_eb.jobs.files import as_list
-from online_eb.jobs.fitting import fit_snapshot
+from online_eb.jobs.files.job import as_list
+from online_eb.jobs.fit.fitting import fit_snapshot
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.persistence.models import comparable_settings, open_saved

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from online_eb.io.options import ReadContext, ReadOptions
-from online_eb.jobs.files import open_job
-from online_eb.jobs.scores import Scoring
+from online_eb.jobs.files.job import open_job
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.monitoring.provenance import Provenance
 from online_eb.newton.interface import RateModel
 from online_eb.records.schema import Schema

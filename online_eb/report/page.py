@@ -18,8 +18,8 @@ import numpy as np
 from online_eb.io.cells import flattened, folded
 from online_eb.io.rejects import first_rejects
 from online_eb.io.rows import described
-from online_eb.jobs.scores import Scoring
-from online_eb.jobs.unit_tables import top_units
+from online_eb.jobs.fit.unit_tables import top_units
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
 from online_eb.newton.interface import RateModel

@@ -14,7 +14,7 @@ from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.rejects import row_text
 from online_eb.io.rows import Place, Rows
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.stages import Stage
 from online_eb.messages import log, option
 from online_eb.numerics.arrays import Ints, first_true
 from online_eb.records.records import from_record, record_at

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from online_eb.errors import InputError, ServiceError
-from online_eb.jobs.status import Status
+from online_eb.jobs.stream.status import Status
 from online_eb.messages import log, option
 
 _ADDRESS = re.compile(r"(?:\[?(?P<host>[\w.:%-]+?)\]?:)?(?P<port>\d{1,5})")

@@ -9,7 +9,7 @@ import numpy as np
 
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.stages import Stage
 from online_eb.messages import option, tracking
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import EXAMPLES, Alert

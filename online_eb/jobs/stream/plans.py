@@ -8,13 +8,14 @@ from typing import Any
 from online_eb.errors import InputError
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
-from online_eb.jobs.adjusting import Adjust
-from online_eb.jobs.alerts import Alerts, check_alerts
-from online_eb.jobs.event_time import EventClock
-from online_eb.jobs.learning import LearnRecords, LearnWindows
-from online_eb.jobs.scores import Scoring
-from online_eb.jobs.screening import ColumnCheck, GroupCheck, LayoutCheck, RejectLog, SizeCheck
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.adjusting import Adjust
+from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.rows.screening import LayoutCheck
+from online_eb.jobs.rows.stages import Stage
+from online_eb.jobs.stream.alerts import Alerts, check_alerts
+from online_eb.jobs.stream.event_time import EventClock
+from online_eb.jobs.stream.learning import LearnRecords, LearnWindows
+from online_eb.jobs.stream.screening import ColumnCheck, GroupCheck, RejectLog, SizeCheck
 from online_eb.messages import option, tracking
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel

@@ -6,8 +6,8 @@ import functools
 import math
 
 from online_eb.errors import InputError
-from online_eb.jobs.files import FileJob
-from online_eb.jobs.rosters import Roster
+from online_eb.jobs.files.job import FileJob
+from online_eb.jobs.fit.rosters import Roster
 from online_eb.messages import Notes, option
 from online_eb.units.table import EXPOSURE, ROUNDING, SQUARES, TOTAL_EXPOSURE
 from online_eb.units.totals import UnitTotals

@@ -21,9 +21,9 @@ from online_eb.io.formats.names import PARQUET_EXTENSIONS, extension
 from online_eb.io.listing import DataFile, data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.opened import read_data_file
-from online_eb.jobs.adjusting import Adjust
-from online_eb.jobs.screening import FileCheck, LayoutCheck
-from online_eb.jobs.stages import Stage, finished, processed
+from online_eb.jobs.rows.adjusting import Adjust
+from online_eb.jobs.rows.screening import FileCheck, LayoutCheck
+from online_eb.jobs.rows.stages import Stage, finished, processed
 from online_eb.messages import Notes
 from online_eb.newton.interface import Progress
 from online_eb.records.schema import Schema

@@ -12,8 +12,8 @@ import pyarrow as pa
 from online_eb.io.batches import Batch
 from online_eb.io.cells import TableCells
 from online_eb.io.rows import Rows
-from online_eb.jobs.scores import Scoring
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.rows.stages import Stage
 from online_eb.messages import log, option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.units.listing import as_columns

@@ -10,8 +10,8 @@ import numpy as np
 from online_eb.io.cells import TableCells
 from online_eb.io.sinks.files import whole_output
 from online_eb.io.sinks.layout import Layout, Scored
-from online_eb.jobs.files import output_path
-from online_eb.jobs.scores import Scoring
+from online_eb.jobs.files.job import output_path
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.monitoring.provenance import EXAMPLES, TopUnit
 from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.numerics.arrays import Floats, Ints

@@ -22,11 +22,11 @@ from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.opened import read_data_file
-from online_eb.jobs.adjusting import sample_of
-from online_eb.jobs.inputs import FileSplit, Input
-from online_eb.jobs.interpolation import Interpolator, is_worthwhile
-from online_eb.jobs.parts import new_part
-from online_eb.jobs.scores import Scoring
+from online_eb.jobs.files.inputs import FileSplit, Input
+from online_eb.jobs.files.interpolation import Interpolator, is_worthwhile
+from online_eb.jobs.files.parts import new_part
+from online_eb.jobs.rows.adjusting import sample_of
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
 from online_eb.newton.interface import Progress, RateModel

@@ -15,8 +15,8 @@ from online_eb.io.listing import data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows
 from online_eb.io.sources.opened import read_data_file
-from online_eb.jobs.files import open_job
-from online_eb.jobs.inputs import rereadable
+from online_eb.jobs.files.inputs import rereadable
+from online_eb.jobs.files.job import open_job
 from online_eb.messages import Notes, listed, option
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address, located

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from tqdm import tqdm
 
 from online_eb.errors import InputError, ServiceError
-from online_eb.jobs.inputs import FileSplit, Input
+from online_eb.jobs.files.inputs import FileSplit, Input
 from online_eb.messages import Notes, at_command_line, log, naming_flags
 from online_eb.newton.interface import Progress
 

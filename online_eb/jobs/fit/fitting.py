@@ -1,4 +1,4 @@
-"""Learning from finite files, whatever the order of their rows."""
+"""The function behind `online-eb fit`."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import Any
 from online_eb.batch.histogram import extras_for
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
-from online_eb.jobs import unit_tables
-from online_eb.jobs.compiling import compiling_the_sampler
-from online_eb.jobs.files import FileJob, as_list, open_job, output_path
-from online_eb.jobs.rosters import Roster
-from online_eb.jobs.runners import progress_bar
-from online_eb.jobs.scores import Scoring
-from online_eb.jobs.targets import check_targets
-from online_eb.jobs.unit_fitting import fit_events, fit_history
+from online_eb.jobs.files.job import FileJob, as_list, open_job, output_path
+from online_eb.jobs.files.runners import progress_bar
+from online_eb.jobs.files.targets import check_targets
+from online_eb.jobs.fit import unit_tables
+from online_eb.jobs.fit.compiling import compiling_the_sampler
+from online_eb.jobs.fit.rosters import Roster
+from online_eb.jobs.fit.unit_fitting import fit_events, fit_history
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.messages import Notes, option, tracking, warn_of_skipped
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel

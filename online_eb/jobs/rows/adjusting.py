@@ -15,7 +15,7 @@ from online_eb.io.batches import Batch
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.values import is_text
-from online_eb.jobs.stages import Stage
+from online_eb.jobs.rows.stages import Stage
 from online_eb.numerics.arrays import Floats, Ints
 
 

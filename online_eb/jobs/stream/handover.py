@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from online_eb.errors import InputError
-from online_eb.jobs.fitting import monitored
+from online_eb.jobs.fit.fitting import monitored
 from online_eb.messages import log, option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel

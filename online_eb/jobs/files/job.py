@@ -1,4 +1,4 @@
-"""Passes over finite files, here or on a cluster."""
+"""A job on finite files, which runs each pass over all their splits."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from online_eb.io.options import ReadContext
 from online_eb.io.sinks.files import Writer, whole_output
 from online_eb.io.sinks.formats import format_of
 from online_eb.io.sinks.layout import Layout
-from online_eb.jobs import passes
-from online_eb.jobs.inputs import FileSplit, Input, rereadable, splits_of
-from online_eb.jobs.parts import parts_folder, release
-from online_eb.jobs.passes import S, ScanResult, Scorer
-from online_eb.jobs.runners import Runner, Task, open_runner
-from online_eb.jobs.scores import Scoring
+from online_eb.jobs.files import passes
+from online_eb.jobs.files.inputs import FileSplit, Input, rereadable, splits_of
+from online_eb.jobs.files.parts import parts_folder, release
+from online_eb.jobs.files.passes import S, ScanResult, Scorer
+from online_eb.jobs.files.runners import Runner, Task, open_runner
+from online_eb.jobs.rows.scores import Scoring
 from online_eb.monitoring.provenance import Provenance, RowStats
 from online_eb.newton.interface import RateModel
 from online_eb.records.schema import Schema

@@ -1,0 +1,1 @@
+"""Passes over finite files, here or on a cluster."""

@@ -1,0 +1,1 @@
+"""Learning from finite files, whatever the order of their rows."""

@@ -1,0 +1,1 @@
+"""Scoring and learning records as they arrive."""
