@@ -10,8 +10,8 @@ from scipy import special
 from online_eb import NewtonPoissonEB, UnitTracker
 from online_eb.batch import GammaPoisson, Snapshot
 from online_eb.jobs.demo import RAND
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import Readouts
 
 FLIGHT_WEEKS = Path(__file__).resolve().parents[1] / "tests/data/nyc_flight_weeks.csv.gz"
 

@@ -24,8 +24,8 @@ from online_eb import (
 from online_eb.batch import Snapshot
 from online_eb.errors import LimitError
 from online_eb.jobs.files import interpolation
-from online_eb.newton import groups, refiner
-from online_eb.newton.readouts import readouts_for
+from online_eb.prior import groups, refiner
+from online_eb.prior.readouts import readouts_for
 
 pytestmark = pytest.mark.usefixtures("scratch")
 

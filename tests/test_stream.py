@@ -433,7 +433,7 @@ def test_resuming_seeks(monkeypatch):
 
 
 def test_groups_past_the_limit_get_the_pooled_g(monkeypatch, caplog):
-    monkeypatch.setattr("online_eb.newton.groups.MAX_GROUPS", 2)
+    monkeypatch.setattr("online_eb.prior.groups.MAX_GROUPS", 2)
     Path("in.csv").write_text("g,n\na,1\nb,2\nc,3\na,4\n")
     assert run("stream in.csv --count n --by g --state s") == 0
     assert (load("s").n, load("s").group_labels) == (4, ["a", "b"])

@@ -28,7 +28,7 @@ from online_eb import (
     load,
 )
 from online_eb.errors import LimitError
-from online_eb.newton.readouts import Readouts
+from online_eb.prior.readouts import Readouts
 from online_eb.records.labels import group_label
 from online_eb.records.records import Records
 from online_eb.records.times import as_duration, as_time, read_times

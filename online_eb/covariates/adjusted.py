@@ -25,10 +25,10 @@ from online_eb.messages import Notes, option
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.interface import RateModel
-from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.newton.wrapper import SavedWrapper
 from online_eb.numerics.arrays import Floats, Mask
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.records.native import InvalidRecordError, NativeReader, to_native
 from online_eb.records.ranges import ends
 from online_eb.records.records import Record, Records, from_record

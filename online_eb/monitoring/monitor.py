@@ -22,10 +22,10 @@ from online_eb.monitoring.references import LatestFit, Reference, fitted
 from online_eb.monitoring.schedule import checked_every, next_check
 from online_eb.monitoring.seen_units import SeenUnits
 from online_eb.newton.interface import Progress, RateModel, no_progress
-from online_eb.newton.readouts import Readouts
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.newton.wrapper import ModelWrapper
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import Readouts
 from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records
 from online_eb.records.snapshot import Snapshot

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from river import base
 
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Record, Records
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot

@@ -14,10 +14,6 @@ from numpy.typing import ArrayLike
 from online_eb.errors import InputError, SkippedRecordsWarning
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.interface import Progress, RateModel, no_progress
-from online_eb.newton.kernels import Rule
-from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
-from online_eb.newton.recursion import Recursion
-from online_eb.newton.refiner import Refiner, can_refine
 from online_eb.newton.settings import (
     SETTINGS,
     GridPoints,
@@ -28,6 +24,10 @@ from online_eb.newton.settings import (
     schema_for,
 )
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.kernels import Rule
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
+from online_eb.prior.recursion import Recursion
+from online_eb.prior.refiner import Refiner, can_refine
 from online_eb.records.labels import group_label
 from online_eb.records.native import (
     TEXT_ADVICE,
@@ -497,7 +497,9 @@ class Learner(RateModel):
 
     def get_state(self) -> container.Document:
         refiner = {} if self._refiner is None else {"refiner": self._refiner.get_state()}
-        section = _section(self.settings, self.n, self.n_skipped, self._recursion) | refiner
+        section = (
+            _section(self.settings, self.n, self.n_skipped, self._recursion.get_state()) | refiner
+        )
         return {"model": {"kind": "joint" if self.is_joint else "newton", **section}}
 
     @classmethod
@@ -554,7 +556,7 @@ class Learner(RateModel):
             document, extras = container.from_pickle(state)
         else:  # format version 1 pickled the attributes themselves
             settings = {name: state[name] for name in SETTINGS if name in state}
-            section = _section(settings, state["n"], state["n_skipped"], state["_recursion"])
+            section = _section(settings, state["n"], state["n_skipped"], vars(state["_recursion"]))
             document = {"model": section}
             extras = {name: state[name] for name in state.keys() - _OWN - {"_fields"}}
         self.set_state(document)
@@ -571,7 +573,7 @@ def even_grid(upper: ArrayLike, points: int) -> Floats:
 
 
 def _section(
-    settings: dict[str, Any], n: int, n_skipped: int, recursion: Recursion
+    settings: dict[str, Any], n: int, n_skipped: int, recursion: dict[str, Any]
 ) -> dict[str, Any]:
     """A learner's part of a model file."""
     params = dict(settings)
@@ -581,4 +583,4 @@ def _section(
         params["grid"] = [
             list(axis) if isinstance(axis, tuple) else axis for axis in params["grid"]
         ]
-    return {"params": params, "n": n, "n_skipped": n_skipped, "recursion": recursion.get_state()}
+    return {"params": params, "n": n, "n_skipped": n_skipped, "recursion": recursion}

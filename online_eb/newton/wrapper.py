@@ -12,9 +12,9 @@ from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.learner import Learner
-from online_eb.newton.readouts import Readouts
 from online_eb.newton.settings import SETTINGS
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Record, Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from online_eb.newton.readouts import readouts_for
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import readouts_for
 from online_eb.records.records import Records
 from online_eb.records.times import LEAST_EPOCH, iso_time
 from online_eb.records.units import as_labels

@@ -10,8 +10,8 @@ import numpy as np
 
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.newton.learner import Learner
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import Readouts
 from online_eb.records.ranges import typical
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from online_eb.newton.learner import Learner
-from online_eb.newton.readouts import MEAN_ONLY
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.elementary import exp
 from online_eb.numerics.hashing import evenly_sampled
 from online_eb.numerics.jit import kernel
+from online_eb.prior.readouts import MEAN_ONLY
 from online_eb.records.records import Records, joined
 
 # Nothing says beforehand whether times are seconds or years, so these span both.

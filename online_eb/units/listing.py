@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from online_eb.newton.readouts import Readouts, named_scores
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import Readouts, named_scores
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema, free_name
 from online_eb.units.fleet import Fleet

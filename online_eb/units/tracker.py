@@ -16,10 +16,10 @@ from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.newton.interface import Progress, RateModel, no_progress
 from online_eb.newton.learner import Learner
-from online_eb.newton.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.newton.wrapper import SavedWrapper
 from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.records.native import InvalidRecordError, to_native
 from online_eb.records.records import Record, Records, from_record
 from online_eb.records.schema import Schema

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Records
 from online_eb.records.times import LEAST_EPOCH, Duration, as_duration, has_clock_unit, iso_time
 from online_eb.units.fleet import Fleet, WindowScores

@@ -14,9 +14,9 @@ import threading
 import numpy as np
 
 from online_eb.newton.interface import RateModel
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.hashing import distinct_rows
+from online_eb.prior.readouts import Readouts
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.records import Records
 

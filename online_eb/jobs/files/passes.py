@@ -30,8 +30,8 @@ from online_eb.jobs.rows.scores import Scoring
 from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
 from online_eb.newton.interface import Progress, RateModel
-from online_eb.newton.readouts import Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Records
 from online_eb.storage.stores import Location
 

@@ -21,7 +21,7 @@ from online_eb.jobs.rows.scores import Scoring
 from online_eb.messages import Notes, option, tracking, warn_of_skipped
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.newton.interface import RateModel
-from online_eb.newton.readouts import MEAN_ONLY
+from online_eb.prior.readouts import MEAN_ONLY
 from online_eb.records.builder import SnapshotBuilder
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot

@@ -13,8 +13,8 @@ from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.jobs.files.job import output_path
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.monitoring.provenance import EXAMPLES, TopUnit
-from online_eb.newton.readouts import MEAN_ONLY, Readouts
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.readouts import MEAN_ONLY, Readouts
 from online_eb.storage.stores import Address
 from online_eb.units.listing import totals_of
 from online_eb.units.tracker import UnitTracker

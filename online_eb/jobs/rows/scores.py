@@ -13,8 +13,8 @@ from online_eb.errors import InputError
 from online_eb.messages import option
 from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probability_bins
 from online_eb.newton.interface import RateModel
-from online_eb.newton.readouts import Readouts, named_scores, readouts_for
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.prior.readouts import Readouts, named_scores, readouts_for
 from online_eb.records.columns import as_number
 
 _RATES = ("rate", "rate_low", "rate_high", "baseline")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from online_eb.mixing import quantiles
-from online_eb.newton.kernels import Rule, State, Work, new_work, run_many
-from online_eb.newton.readouts import Readouts
-from online_eb.newton.tables import Tables
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.jit import Extras, brief_kernel
+from online_eb.prior.kernels import Rule, State, Work, new_work, run_many
+from online_eb.prior.readouts import Readouts
+from online_eb.prior.tables import Tables
 
 _LEARN, _MEAN, _POSTERIOR, _INTERVAL, _CHANCE = range(5)  # tasks; the last also gives the interval
 _EXPOSURE, _ONCE, _THRESHOLD, _LEVELS = range(4)  # places in the array `given`

@@ -9,9 +9,9 @@ import numpy as np
 from online_eb.batch.table import as_table
 from online_eb.mixing.axis import default_axis
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton import start
-from online_eb.newton.recursion import Grid
 from online_eb.numerics.arrays import Floats
+from online_eb.prior import start
+from online_eb.prior.recursion import Grid
 from online_eb.records.snapshot import Snapshot
 from online_eb.refining import cells
 from online_eb.refining.blend import estimate

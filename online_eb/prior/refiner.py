@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton import estimates
-from online_eb.newton.pacing import block_length, next_refinement
-from online_eb.newton.readouts import MEAN_ONLY, Readouts
-from online_eb.newton.recursion import Recursion
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
+from online_eb.prior import estimates
+from online_eb.prior.pacing import block_length, next_refinement
+from online_eb.prior.readouts import MEAN_ONLY, Readouts
+from online_eb.prior.recursion import Recursion
 from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.schema import Schema

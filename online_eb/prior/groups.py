@@ -11,8 +11,8 @@ import numpy as np
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUP_CELLS, MAX_GROUPS
 from online_eb.messages import log
-from online_eb.newton.kernels import POOL_SHARE, STEPS, TOTAL
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.prior.kernels import POOL_SHARE, STEPS, TOTAL
 from online_eb.records.labels import NO_GROUP, group_label
 from online_eb.records.records import Records
 

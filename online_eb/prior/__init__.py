@@ -1,0 +1,1 @@
+"""G, the distribution of rates, as Newton's recursion and refining learn it from arrays."""
