@@ -27,7 +27,7 @@ from online_eb.numerics.arrays import Floats
 from online_eb.prior.kernels import Rule
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, named_scores, readouts_for
 from online_eb.prior.recursion import Recursion
-from online_eb.prior.refiner import Refiner, can_refine
+from online_eb.prior.refiner import Refiner
 from online_eb.records.labels import group_label
 from online_eb.records.native import (
     TEXT_ADVICE,
@@ -475,7 +475,7 @@ class Learner(RateModel):
         self._reader = NativeReader(schema)
         self._recursion = recursion
         self._refiner = None
-        if settings["refine"] and can_refine(schema, settings["grid"] is not None):
+        if settings["refine"] and settings["grid"] is None:
             self._refiner = Refiner(recursion, schema, settings["memory"], settings["initial"])
         self._engine = self._refiner or recursion
 
@@ -513,6 +513,8 @@ class Learner(RateModel):
         """Become the learner that `get_state` gave."""
         section = document["model"]
         settings = {"refine": False, **section["params"]}  # format version 1 had no such setting
+        if settings["grid"] is None and "refiner" not in section:  # it kept no records to refine
+            settings["refine"] = False
         if settings["initial"] is not None:
             settings["initial"] = MixingDistribution.from_state(settings["initial"])
         Learner.__init__(self, **settings)

@@ -10,13 +10,16 @@ from online_eb.batch.table import as_table
 from online_eb.mixing.axis import default_axis
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
 from online_eb.prior import start
 from online_eb.prior.recursion import Grid
 from online_eb.records.snapshot import Snapshot
 from online_eb.refining import cells
 from online_eb.refining.blend import estimate
-from online_eb.refining.joint import with_dependence
+from online_eb.refining.groups import GroupFits, fit_groups
+from online_eb.refining.joint import fit_joint_groups, with_dependence
 from online_eb.refining.problem import Mixture, Problem, informative_exposure, mixed
+from online_eb.refining.unseen import with_unseen
 
 _LEAST_TABULATED = 16
 _MOST_JOINT_ROWS = 2048
@@ -35,31 +38,43 @@ def as_it_is(prior: MixingDistribution, scale: float) -> tuple[Grid, Floats]:
     return Grid([mixture.axis], [is_cell], scale, _LEAST_TABULATED), mixture.masses
 
 
-def of_one_count(
-    snapshot: Snapshot, truncated: bool, initial: Initial | None
-) -> tuple[Grid, Floats]:
-    """The grid, and the masses on it."""
-    problem = Problem.of(snapshot, truncated)
+class Estimate(NamedTuple):
+    """G on a grid of its own, and each group's G on that grid's cells."""
+
+    grid: Grid
+    masses: Floats
+    groups: GroupFits | None
+
+
+@one_blas_thread
+def estimate_from(snapshot: Snapshot, truncated: bool, initial: Initial | None) -> Estimate:
+    """Estimate G from a snapshot in which some record has an exposure."""
+    if snapshot.dim > 1:
+        return _of_several_counts(with_unseen(snapshot) if truncated else snapshot, initial)
+    pooled = snapshot.pooled()
+    problem = Problem.of(pooled, truncated)
     mixture, is_cell = cells.with_grid(_marginal(problem, 0, initial))
-    return Grid([mixture.axis], [is_cell], problem.scale, _tabulated(snapshot)), mixture.masses
+    grid = Grid([mixture.axis], [is_cell], problem.scale, _tabulated(pooled))
+    return Estimate(grid, mixture.masses, fit_groups(snapshot, problem.scale, truncated))
 
 
-def of_two_counts(snapshot: Snapshot, initial: Initial | None) -> tuple[Grid, Floats]:
-    """Each count's own G, and then their dependence."""
+def _of_several_counts(snapshot: Snapshot, initial: Initial | None) -> Estimate:
+    """Estimate each count's own G, and then their dependence."""
     table = as_table(snapshot, _MOST_JOINT_ROWS)
     scale = informative_exposure(table)
     marginals = []
-    for coordinate in range(2):
+    for coordinate in range(snapshot.dim):
         problem = Problem.of(snapshot.marginal(coordinate), truncated=False, scale=scale)
         mixture = _marginal(problem, coordinate, initial)
-        marginals.append(cells.fitted_cells(mixture, default_axis(2)))
+        marginals.append(cells.fitted_cells(mixture, default_axis(snapshot.dim)))
     axes = [marginal.axis for marginal in marginals]
     masses = with_dependence(table._replace(exposures=table.exposures / scale), marginals)
     if initial is not None:
         given = start.project(initial.prior, axes, scale)
         masses = (1 - initial.share) * masses + initial.share * given
     every_cell = [np.ones(len(axis), bool) for axis in axes]
-    return Grid(axes, every_cell, scale, _tabulated(snapshot)), masses
+    grid = Grid(axes, every_cell, scale, _tabulated(snapshot))
+    return Estimate(grid, masses, fit_joint_groups(snapshot, scale, axes, masses))
 
 
 def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Mixture:

@@ -108,12 +108,12 @@ class Recursion:
         self._restart_steps(self._steps_after(records, self.rule.gamma))
         self._forget_groups()
 
-    def adopt_groups(self, labels: list[str], sizes: Floats, masses: Floats) -> None:
+    def adopt_groups(self, grid: Grid, labels: list[str], sizes: Floats, masses: Floats) -> None:
         """After `adopt`, give groups their own masses on the grid's cells."""
-        assert self._refined is not None
         self.groups.admit(labels)
         rows = np.array([self.groups.rows[label] for label in labels])
-        self.groups.cells[np.ix_(rows, np.flatnonzero(self._refined.is_cell[0]))] = masses
+        is_cell = functools.reduce(np.logical_and.outer, grid.is_cell)
+        self.groups.cells[np.ix_(rows, np.flatnonzero(is_cell))] = masses
         self.groups.tallies[rows, kernels.STEPS] = self._steps_after(
             sizes + _GROUP_HEAD_START, kernels.GROUP_GAMMA
         )

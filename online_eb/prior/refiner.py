@@ -9,7 +9,6 @@ import numpy as np
 
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
-from online_eb.numerics.blas import one_blas_thread
 from online_eb.prior import estimates
 from online_eb.prior.pacing import block_length, next_refinement
 from online_eb.prior.readouts import MEAN_ONLY, Readouts
@@ -18,20 +17,10 @@ from online_eb.records.builder import SnapshotBuilder, window_for
 from online_eb.records.records import Record, Records, from_fields, joined
 from online_eb.records.schema import Schema
 from online_eb.records.snapshot import Snapshot
-from online_eb.refining.groups import fit_groups
 
 _FIELDS = 3  # of a record
 _MOST_QUEUED = _FIELDS * 2**18
 _CAUTION = 0.05  # records' worth of the heavy tail in every estimate, so that outliers have room
-
-
-def can_refine(schema: Schema, has_own_grid: bool) -> bool:
-    """Whether there is an estimator for such a learner. Any other runs the recursion alone."""
-    if has_own_grid:
-        return False
-    if len(schema.counts) == 2:
-        return schema.by is None and not schema.truncated
-    return len(schema.counts) == 1
 
 
 class Refiner:
@@ -130,7 +119,6 @@ class Refiner:
         self._recursion.replace_prior(prior, exposed, steps)
         self._end_block()
 
-    @one_blas_thread
     def refine(self, snapshot: Snapshot) -> None:
         """Replace G by the estimate from these records, if any of them has an exposure."""
         if not snapshot.exposures.any():
@@ -144,15 +132,10 @@ class Refiner:
             fading = math.exp(-self._builder.n / self._memory) if self._memory else 1.0
             worth = recursion.rule.alpha * fading
             initial = estimates.Initial(self._initial, worth / (worth + informative))
-        if snapshot.dim == 1:
-            grid, masses = estimates.of_one_count(snapshot.pooled(), self._truncated, initial)
-        else:
-            grid, masses = estimates.of_two_counts(snapshot, initial)
-        recursion.adopt(grid, masses, informative, _CAUTION)
-        if snapshot.has_groups and (
-            fits := fit_groups(snapshot, grid.exposure_scale, self._truncated)
-        ):
-            recursion.adopt_groups(fits.labels, fits.sizes, fits.masses)
+        estimate = estimates.estimate_from(snapshot, self._truncated, initial)
+        recursion.adopt(estimate.grid, estimate.masses, informative, _CAUTION)
+        if estimate.groups:
+            recursion.adopt_groups(estimate.grid, *estimate.groups)
 
     def get_state(self) -> dict[str, Any]:
         """The records that it holds, as plain data. Ask for the recursion's state after this."""

@@ -195,7 +195,7 @@ class Snapshot:
             if self.has_groups:
                 columns.insert(0, part.groups)
             if self.has_exposure:
-                columns.append(part.exposures)
+                columns.append(part.exposures_or_ones)
             rows = np.column_stack(columns)
             rows += 0.0  # -0.0 has other bits than 0.0
             weights = np.ones(len(rows), np.int64)
@@ -214,17 +214,16 @@ class Snapshot:
         bare = dataclasses.replace(self, low=self.low[:, 1:], high=self.high[:, 1:], labels=None)
         return _merged(bare.cleared(), bare)
 
-    def marginal(self, coordinate: int, positive: bool = False) -> Snapshot:
-        """Return a snapshot of one count, with no groups. With `positive`, it has no zeros."""
+    def marginal(self, coordinate: int, positive: bool = False, grouped: bool = False) -> Snapshot:
+        """Return a snapshot of one count. `positive` drops its zeros; `grouped` keeps groups."""
         if self.dim == 1 and not positive:
-            return self.pooled()
-        records = Records(self.records.counts[:, coordinate, None], self.records.exposures)
-        frequencies = (
-            np.where(records.counts[:, 0] > 0, self.frequencies, 0)
-            if positive
-            else self.frequencies
-        )
-        return self.empty(1, self.has_exposure).with_records(records, frequencies)
+            return self if grouped else self.pooled()
+        records = dataclasses.replace(self.records, counts=self.records.counts[:, coordinate, None])
+        frequencies = self.frequencies
+        if positive:
+            frequencies = np.where(records.counts[:, 0] > 0, frequencies, 0)
+        empty = self.empty(1, self.has_exposure, self.has_groups and grouped)
+        return empty.with_records(records, frequencies)
 
     def shuffled(self, rng: np.random.Generator) -> Iterator[Records]:
         """Every record once, in random order, a block at a time.

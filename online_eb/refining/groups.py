@@ -27,7 +27,7 @@ _AT_ONCE = 512
 
 
 class GroupFits(NamedTuple):
-    """The groups that have records, how many each has, and its G on the fine grid."""
+    """The groups that have records, how many each has, and its G as masses on a grid."""
 
     labels: list[str]
     sizes: Floats
@@ -43,9 +43,10 @@ class _Levels(NamedTuple):
 
 
 def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits | None:
-    """Fit a snapshot of one count, with its exposures over `scale`. None if it has no group."""
+    """Fit one count on the fine grid, with exposures over `scale`. None if there is no group."""
     records = snapshot.records
-    assert records.groups is not None
+    if records.groups is None:
+        return None
     rows = np.flatnonzero((records.groups >= 0) & (snapshot.exposures > 0))
     if not len(rows):
         return None
