@@ -33,7 +33,7 @@ def oracle(prior: int) -> MixingDistribution:
 def fitted(counts: np.ndarray) -> NewtonPoissonEB:
     """Return a learner that has learnt the counts as `online-eb fit` does."""
     model = NewtonPoissonEB()
-    model.learn_snapshot(Snapshot.from_counts(counts))
+    model.learn_summary(Snapshot.from_counts(counts))
     return model
 
 

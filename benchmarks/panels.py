@@ -80,8 +80,9 @@ def tracked(panel: Panel, **options: object) -> tuple[Floats, UnitTracker]:
     """Each record's `expected`, `surprise` and `surprise_low`, and the tracker at the end."""
     tracker = UnitTracker(NewtonPoissonEB("counts", "exposures"), "units", "periods")
     tracker = tracker.clone(options)
-    scores = tracker.learn_records(tracker.admit_many(panel._asdict()), Readouts(forecasts=True))
-    return scores[:, 0, 1:], tracker
+    scores = tracker.learn_records(tracker.admit_many(panel._asdict()), Readouts(details=True))
+    forecasts = [scores[name][:, 0] for name in ("expected", "surprise", "surprise_low")]
+    return np.column_stack(forecasts), tracker
 
 
 def credibility(panel: Panel) -> Floats:

@@ -30,7 +30,7 @@ def main() -> None:
 
     e = rng.lognormal(0, 1, 100_000)
     records = np.column_stack([rng.poisson(rates[: len(e)] * e), e])
-    monitor = MergingMonitor(NewtonPoissonEB(exposure="e"), every=10**9)
+    monitor = MergingMonitor(NewtonPoissonEB(exposure="e"), every="never")
     monitor.learn_many(records)
     check = seconds(monitor.check, 1)
     print(f"a check of 100,000 with exposures: {check:.2f} s, {check / neal:.2f} of it")
@@ -53,7 +53,7 @@ def merging() -> None:
     for seed, row in enumerate(regrets):
         counts = PoissonMixture(ROOT_HALF_CAUCHY, seed=seed).sample(10**6).counts
         for k, n in enumerate((1000, 10**6)):
-            monitor = MergingMonitor(NewtonPoissonEB(), every=10**9)
+            monitor = MergingMonitor(NewtonPoissonEB(), every="never")
             monitor.learn_many(counts[:n])
             row[k] = monitor.check().regret
     early, late = regrets.mean(axis=0)

@@ -106,7 +106,7 @@ def main(wanted: list[str]) -> None:
         "with 1,000 groups": (learn, NewtonPoissonEB(by="g"), in_groups(1000)),
         "with two counts": (learn, JointNewtonPoissonEB(("a", "b")), paired),
         "with a covariate": (learn, adjusted, with_exposures),
-        "in a monitor": (learn, MergingMonitor(NewtonPoissonEB(), every=10**9), plain),
+        "in a monitor": (learn, MergingMonitor(NewtonPoissonEB(), every="never"), plain),
         "predict, then learn": (predict_and_learn, NewtonPoissonEB(), plain),
         "the same with exposures": (
             predict_and_learn,

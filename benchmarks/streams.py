@@ -31,7 +31,6 @@ from registries import RegistryServer
 
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
-NEVER = 2**53
 FIRST_RELEASE = "62544c9"
 ROOT = Path(__file__).resolve().parents[1]
 STATES = (f"state-{k}" for k in itertools.count())
@@ -65,13 +64,13 @@ def filled_topic(broker: Broker, n: int) -> str:
 def kafka(broker: Broker, n: int) -> None:
     topic = filled_topic(broker, n)
 
-    def learn(every: int | None) -> None:
+    def learn(every: str | None) -> None:
         model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
         if stream(broker.url(topic), model, next(STATES), kafka_config=LARGE).n != n:
             raise RuntimeError("records were lost")
 
     bare, checked, unchecked = side_by_side(
-        lambda: bare_consume(broker, topic, n), lambda: learn(None), lambda: learn(NEVER)
+        lambda: bare_consume(broker, topic, n), lambda: learn(None), lambda: learn("never")
     )
     print(
         f"Kafka to model, {n:,} messages: {n / checked:,.0f} a second, {bare / checked:.0%} of a "
@@ -107,7 +106,7 @@ def relay(broker: Broker, n: int) -> None:
         broker.delete(output)
         return time
 
-    def ours(output: str, every: int | None) -> None:
+    def ours(output: str, every: str | None) -> None:
         model = MergingMonitor(NewtonPoissonEB("n"), every=every, background=True)
         stream(
             broker.url(topic), model, next(STATES), output=broker.url(output), kafka_config=LARGE
@@ -116,7 +115,7 @@ def relay(broker: Broker, n: int) -> None:
     works = [
         lambda output: bare_relay(broker, topic, output, n),
         lambda output: ours(output, None),
-        lambda output: ours(output, NEVER),
+        lambda output: ours(output, "never"),
     ]
     bare, checked, unchecked = np.min([list(map(timed, works)) for _ in range(3)], axis=0)
     print(
@@ -141,7 +140,7 @@ def avro(broker: Broker, n: int) -> None:
 
     def learn(**options: object) -> None:
         source = open_source(broker.url(topic), kafka_config=LARGE, **options)
-        if stream(source, MergingMonitor(NewtonPoissonEB("n"), every=NEVER), next(STATES)).n != n:
+        if stream(source, MergingMonitor(NewtonPoissonEB("n"), every="never"), next(STATES)).n != n:
             raise RuntimeError("records were lost")
 
     topic = broker.create(PARTITIONS)
@@ -160,7 +159,7 @@ def avro(broker: Broker, n: int) -> None:
 
 def river_loop(path: str) -> None:
     """Do a stream's job in a River loop: score each row, write it, learn it, and monitor."""
-    model = MergingMonitor(NewtonPoissonEB("n"), every=NEVER)
+    model = MergingMonitor(NewtonPoissonEB("n"), every="never")
     with open("river.csv", "w", newline="") as file:
         writer = csv.writer(file)
         for x, _ in river_stream.iter_csv(path, converters={"n": int}):

@@ -18,7 +18,7 @@ SEEDS = range(20)
 
 def scores(counts: np.ndarray, exposures: np.ndarray) -> np.ndarray:
     model = NewtonPoissonEB("y", "e")
-    model.learn_snapshot(Snapshot.from_counts(counts, exposures))
+    model.learn_summary(Snapshot.from_counts(counts, exposures))
     return model.score_many({"y": counts, "e": exposures})
 
 

@@ -16,7 +16,6 @@ from measure import online_eb, process
 
 from online_eb import MergingMonitor, NewtonPoissonEB, UnitTracker, stream
 from online_eb.jobs.demo import LATE_DEPARTURES
-from online_eb.monitoring.schedule import NEVER
 from online_eb.numerics.arrays import Ints
 
 GROUP_BY = """
@@ -73,7 +72,7 @@ def forecasts() -> None:
 def windowed(path: object, unit: str, time_column: str, window: str) -> pa.Table:
     """The rows that a stream of events writes."""
     with tempfile.TemporaryDirectory() as folder:
-        model = MergingMonitor(UnitTracker(NewtonPoissonEB(), unit, time_column), every=NEVER)
+        model = MergingMonitor(UnitTracker(NewtonPoissonEB(), unit, time_column), every="never")
         output = Path(folder, "rows.parquet")
         stream(
             path,

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
     from online_eb.io.sources import open_source
     from online_eb.jobs.fit.fitting import fit_files
     from online_eb.jobs.merging import merge
+    from online_eb.jobs.predicting import predict_files
     from online_eb.jobs.stream.streaming import stream
     from online_eb.mixing.decisions import discoveries
     from online_eb.mixing.distribution import MixingDistribution
     from online_eb.mixing.metrics import empirical_mse, empirical_regret, hellinger, regret
     from online_eb.mixing.predictive import CountDistribution
+    from online_eb.monitoring.comparison import Comparison
     from online_eb.monitoring.monitor import MergingMonitor
     from online_eb.newton.joint import JointNewtonPoissonEB
     from online_eb.newton.single import NewtonPoissonEB
@@ -26,6 +28,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "Between",
+    "Comparison",
     "CountDistribution",
     "CovariateAdjusted",
     "InputError",
@@ -45,6 +48,7 @@ __all__ = [
     "load",
     "merge",
     "open_source",
+    "predict_files",
     "regret",
     "stream",
 ]
@@ -52,6 +56,7 @@ __all__ = [
 # Names are imported on first use, so that the command line starts without numba.
 _HOMES = {
     "Between": "records.ranges",
+    "Comparison": "monitoring.comparison",
     "CountDistribution": "mixing.predictive",
     "CovariateAdjusted": "covariates.adjusted",
     "InputError": "errors",
@@ -71,6 +76,7 @@ _HOMES = {
     "load": "persistence.models",
     "merge": "jobs.merging",
     "open_source": "io.sources",
+    "predict_files": "jobs.predicting",
     "regret": "mixing.metrics",
     "stream": "jobs.stream.streaming",
 }

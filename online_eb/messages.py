@@ -7,7 +7,7 @@ import contextvars
 import logging
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from online_eb.errors import DivergenceWarning, MisfitWarning
 
@@ -19,6 +19,13 @@ _MOST_LISTED = 40
 _FEW_ROWS = 5
 _FEW_OF_ALL = 0.005
 _at_command_line = contextvars.ContextVar("at_command_line", default=False)
+
+Progress = Callable[[int], object]
+"""A function that is told how many more records are done."""
+
+
+def no_progress(records: int) -> None:
+    """Stand in as the `Progress` of a caller that does not want to know."""
 
 
 def at_command_line() -> bool:

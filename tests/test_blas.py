@@ -47,7 +47,7 @@ def windows():
     folder = f"state-{max(blas_threads())}"
     with open("in.csv", "w") as file:
         file.writelines(["u,t,a\n", *lines])
-    monitor = MergingMonitor(UnitTracker(NewtonPoissonEB("a"), "u", "t"), every=10**9)
+    monitor = MergingMonitor(UnitTracker(NewtonPoissonEB("a"), "u", "t"), every="never")
     return stream("in.csv", monitor, folder, window=1, flush=True).table()["rate"].to_numpy()
 
 

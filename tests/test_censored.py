@@ -203,7 +203,7 @@ def test_hiding_small_counts_costs_the_shown_rows_little(rng, flags):
 @pytest.mark.parametrize("n", [1, 16, 50, 3000])
 def test_a_table_with_no_shown_count_gets_a_sane_rate(between, least, most, n):
     model = NewtonPoissonEB()
-    model.learn_snapshot(Snapshot.from_counts([between], frequencies=[n]))
+    model.learn_summary(Snapshot.from_counts([between], frequencies=[n]))
     assert least < model.predict_one({"count": between}) < most
 
 

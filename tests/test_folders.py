@@ -20,7 +20,6 @@ from online_eb import MergingMonitor, NewtonPoissonEB, load, open_source, stream
 from online_eb.io.sources import file as file_source
 from online_eb.io.sources import rotation
 from online_eb.jobs.stream.job import StreamJob
-from online_eb.monitoring.schedule import NEVER
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -217,7 +216,7 @@ class Follower:
         wait_until(lambda: done("s") >= 0 or self.error)
 
     def work(self, source):
-        model = MergingMonitor(NewtonPoissonEB("n", refine=False), every=NEVER)
+        model = MergingMonitor(NewtonPoissonEB("n", refine=False), every="never")
         options = {"output": "out.jsonl", "checkpoint_seconds": 0.15, "stop": self.stop}
         try:
             stream(source, model, "s", **options)

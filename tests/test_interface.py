@@ -29,7 +29,6 @@ from online_eb import (
 from online_eb.batch import NPMLE, GammaPoisson
 from online_eb.jobs.rows.stages import Stage
 from online_eb.jobs.stream.plans import StreamPlan
-from online_eb.newton.wrapper import ModelWrapper
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -57,29 +56,6 @@ def test_the_version(capsys):
     with pytest.raises(SystemExit):
         run("--version")
     assert capsys.readouterr().out == f"online-eb {online_eb.__version__}\n"
-
-
-class Counting(ModelWrapper):
-    def __init__(self, model):
-        super().__init__(model)
-        self.seen = 0
-
-    def learn_record(self, record):
-        self.seen += 1
-        super().learn_record(record)
-
-    def learn_records(self, records, readouts=None):
-        self.seen += len(records)
-        return super().learn_records(records, readouts)
-
-
-def test_a_monitor_works_around_another_wrapper():
-    plain, nested = MergingMonitor(NewtonPoissonEB()), MergingMonitor(Counting(NewtonPoissonEB()))
-    plain.learn_many(COUNTS)
-    nested.learn_many(COUNTS[:300])
-    for count in COUNTS[300:]:
-        nested.learn_one({"count": count})
-    assert (nested.seen, nested.prior, nested.history) == (600, plain.prior, plain.history)
 
 
 class Pairs(Stage):
@@ -138,7 +114,7 @@ def test_a_setting_that_cannot_change_is_refused(wrap):
 
 
 def test_a_monitor_follows_its_learners_new_memory():
-    monitor = MergingMonitor(NewtonPoissonEB(), every=10**9)
+    monitor = MergingMonitor(NewtonPoissonEB(), every="never")
     monitor.learn_many(COUNTS)
     monitor.model.memory = 150
     monitor.learn_many(COUNTS)
@@ -184,7 +160,7 @@ def test_a_restart_from_the_reference_keeps_the_groups(rng):
     groups = rng.integers(0, 2, 2000)
     exposures = rng.uniform(50, 100, 2000)
     counts = rng.poisson(np.where(groups, 0.2, 0.02) * exposures)
-    monitor = MergingMonitor(NewtonPoissonEB(exposure="e", by="g"), NPMLE(), every=10**9)
+    monitor = MergingMonitor(NewtonPoissonEB(exposure="e", by="g"), NPMLE(), every="never")
     monitor.learn_many({"count": counts, "e": exposures, "g": groups})
     before = monitor.prior
     monitor.restart("reference")
@@ -196,7 +172,7 @@ def test_a_restart_from_the_reference_keeps_the_groups(rng):
 @pytest.mark.parametrize("refine", [False, True])
 def test_threads_take_turns(wrap, refine):
     model = wrap(NewtonPoissonEB(by="g", refine=refine))
-    model.every = 10**9
+    model.every = "never"
 
     def work(thread):
         for k in range(1000):
@@ -215,7 +191,7 @@ def test_threads_take_turns(wrap, refine):
         sys.setswitchinterval(interval)
     assert (model.n, len(model.group_labels)) == (6000, 840)
     steps = model.get_state()["model"]["recursion"]["tallies"][:, 0].sum()
-    assert (model.own_snapshot.n if refine else steps) == 6000
+    assert (model.path.prior.snapshot.n if refine else steps) == 6000
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

@@ -39,7 +39,7 @@ def learnt(data, cls=NewtonPoissonEB, **options):
 
 def fitted(counts, exposures=None):
     model = NewtonPoissonEB(exposure=None if exposures is None else "e")
-    model.learn_snapshot(Snapshot.from_counts(counts, exposures))
+    model.learn_summary(Snapshot.from_counts(counts, exposures))
     return model
 
 

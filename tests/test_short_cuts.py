@@ -24,8 +24,8 @@ from online_eb import (
 from online_eb.batch import Snapshot
 from online_eb.errors import LimitError
 from online_eb.jobs.files import interpolation
-from online_eb.prior import groups, refiner
-from online_eb.prior.readouts import readouts_for
+from online_eb.prior import groups, prior
+from online_eb.prior.readouts import Scores, readouts_for
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -54,7 +54,7 @@ def table_of(size, seed=0):
 
 @pytest.mark.parametrize("kind", LEARNERS)
 def test_blocks_do_not_depend_on_how_records_come_or_when_they_are_read(kind, rng, monkeypatch):
-    monkeypatch.setattr(refiner, "_MOST_QUEUED", 3 * 700)
+    monkeypatch.setattr(prior, "_MOST_QUEUED", 4200)
     table = table_of(10_400)
     whole = LEARNERS[kind].clone()
     whole.learn_many(table)
@@ -72,7 +72,7 @@ def test_blocks_do_not_depend_on_how_records_come_or_when_they_are_read(kind, rn
         if turn % 4 == 2:
             model = pickle.loads(pickle.dumps(model))
     assert model.prior == whole.prior
-    assert model.own_snapshot == whole.own_snapshot
+    assert model.path.prior.snapshot == whole.path.prior.snapshot
     np.testing.assert_array_equal(model.predict_many(table[:50]), whole.predict_many(table[:50]))
 
 
@@ -93,7 +93,7 @@ def test_a_block_is_one_step_towards_its_mean_posterior():
 def test_a_stream_scores_as_a_loop_does_after_blocks_begin():
     table = table_of(4700)[["a"]]
     table.to_csv("in.csv", index=False)
-    quiet = MergingMonitor(NewtonPoissonEB("a"), every=10**9)
+    quiet = MergingMonitor(NewtonPoissonEB("a"), every="never")
     stream("in.csv", quiet, "state", output="out.parquet", checkpoint_every=1001)
     model = NewtonPoissonEB("a")
     looped = []
@@ -112,12 +112,12 @@ def test_a_queued_record_past_the_limit_of_groups_is_refused_at_once(monkeypatch
         model.learn_one({"count": 1, "g": label})
     with pytest.raises(LimitError):
         model.learn_one({"count": 1, "g": "c"})
-    assert model.n == model.own_snapshot.n == 2
+    assert model.n == model.path.prior.snapshot.n == 2
 
 
 WRAPPED = {
     "tracker": UnitTracker(NewtonPoissonEB("a", "e", by="g")),
-    "monitor": MergingMonitor(NewtonPoissonEB("a", "e"), every=10**9),
+    "monitor": MergingMonitor(NewtonPoissonEB("a", "e"), every="never"),
     "covariates": CovariateAdjusted(
         NewtonPoissonEB("a", "e"), ["b", "g"], coefficients={"b": 0.1, "g": {"x": 0.3}}
     ),
@@ -179,7 +179,7 @@ def test_interpolated_scores_are_within_a_thousandth(model, rng, monkeypatch):
     table.loc[0, ["a", "hidden", "spiky", "e"]] = 0
     spelt = ["1-3" if isinstance(count, Between) else count for count in table.hidden]
     table.assign(hidden=spelt).to_csv("in.csv", index=False)
-    above = None if model.adjuster else 3.0
+    above = None if model.schema.covariates else 3.0
     fdr = above and 0.1
     fitted = fit_files("in.csv", model, output="o.parquet", above=above, fdr=fdr, check=False)
     exact = fitted.score_many(table, above=above)
@@ -200,7 +200,7 @@ def test_interpolated_scores_do_not_depend_on_other_records_or_threads():
     alone, shared = (interpolation.Interpolator(model, readouts_for(0.9, 2.0)) for _ in range(2))
     with ThreadPoolExecutor(4) as pool:
         parts = pool.map(shared.score, [records[k : k + 100] for k in range(0, 6000, 100)])
-    np.testing.assert_array_equal(np.concatenate(list(parts)), alone.score(records))
+    np.testing.assert_equal(Scores.joined(list(parts)), alone.score(records))
 
 
 def test_intervals_hold_when_millions_of_records_are_binned(rng):
@@ -208,7 +208,7 @@ def test_intervals_hold_when_millions_of_records_are_binned(rng):
     e = stats.weibull_min(3, scale=5).rvs(len(rates), rng)
     counts = rng.poisson(rates * e)
     model = NewtonPoissonEB(exposure="e")
-    model.learn_snapshot(Snapshot.from_counts(counts, e))
+    model.learn_summary(Snapshot.from_counts(counts, e))
     _, low, high = model.score_many({"count": counts[:20_000], "e": e[:20_000]}).T
     assert np.mean((low <= rates[:20_000]) & (rates[:20_000] <= high)) == pytest.approx(
         0.9, abs=0.01

@@ -97,7 +97,7 @@ def test_unseen_units_are_bounded_from_below_only(rng):
     faint = rng.poisson(0.0005, 50_000)  # five times the units, and 25 more records
     results = []
     for whole in (counts, np.r_[counts, faint]):
-        monitor = MergingMonitor(NewtonPoissonEB(truncated=True), every=10**9)
+        monitor = MergingMonitor(NewtonPoissonEB(truncated=True), every="never")
         monitor.learn_many(whole[whole > 0])
         assert monitor.check().diverged is False
         results.append(monitor.unseen())
@@ -110,7 +110,7 @@ def test_unseen_units_are_bounded_from_below_only(rng):
 
 def test_a_monitor_with_memory_compares_with_recent_records(rng, tmp_path):
     before, after = rng.poisson(rng.gamma(2, 1, 20_000)), rng.poisson(rng.gamma(9, 1, 10_000))
-    monitor = MergingMonitor(NewtonPoissonEB(memory=1000), every=10**9)
+    monitor = MergingMonitor(NewtonPoissonEB(memory=1000), every="never")
     monitor.learn_many(np.r_[before, after[:-500]])
     monitor.save(tmp_path / "model")
     monitor = load(tmp_path / "model")
@@ -120,7 +120,7 @@ def test_a_monitor_with_memory_compares_with_recent_records(rng, tmp_path):
     assert monitor.snapshot.n == monitor.check().n == 30_000
     assert monitor.history[-1].diverged is False
 
-    stale = MergingMonitor(NewtonPoissonEB(memory=1000), every=10**9)
+    stale = MergingMonitor(NewtonPoissonEB(memory=1000), every="never")
     stale.learn_many(before)
     stale.model.learn_many(after)
     with pytest.warns(UserWarning, match="from the reference"):

@@ -28,7 +28,7 @@ from online_eb import (
     load,
 )
 from online_eb.errors import LimitError
-from online_eb.prior.readouts import Readouts
+from online_eb.prior.readouts import Readouts, Scores
 from online_eb.records.labels import group_label
 from online_eb.records.records import Records
 from online_eb.records.times import as_duration, as_time, read_times
@@ -96,7 +96,7 @@ def test_a_count_with_a_fraction_has_the_negative_binomial_likelihood(count, exp
     logs += shapes * np.log(rates) - (shapes + count) * np.log(rates + exposure)
     wanted = special.softmax(logs + np.log(prior.masses)) @ ((shapes + count) / (rates + exposure))
     found = learner.score_records(Records(np.array([[count]]), np.array([exposure])), Readouts())
-    assert found.item() == pytest.approx(wanted, rel=1e-4)
+    assert found["rate"].item() == pytest.approx(wanted, rel=1e-4)
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 30, 99, 101, 400])
@@ -144,7 +144,7 @@ def test_an_outline_keeps_the_tail_of_a_mixture():
 def test_batches_of_any_size_saving_and_pickling_change_nothing(template, rng):
     rows = frame(300)
     whole, pieces = template.clone(), template.clone()
-    readouts = Readouts(np.array([0.05]), forecasts=True)
+    readouts = Readouts(np.array([0.05]), details=True)
     wanted = whole.learn_records(whole.admit_many(rows), readouts)
     found = []
     for k, part in enumerate(np.split(np.arange(280), np.sort(rng.integers(0, 280, 6)))):
@@ -154,8 +154,8 @@ def test_batches_of_any_size_saving_and_pickling_change_nothing(template, rng):
     for x in rows.iloc[280:].to_dict("records"):
         rate = pieces.predict_one(x)
         pieces.learn_one(x)
-    np.testing.assert_array_equal(np.concatenate(found), wanted[:280])
-    assert list(rate.values() if isinstance(rate, dict) else [rate]) == list(wanted[-1, :, 0])
+    np.testing.assert_equal(Scores.joined(found), wanted.take(np.arange(280)))
+    assert list(rate.values() if isinstance(rate, dict) else [rate]) == list(wanted["rate"][-1])
     np.testing.assert_equal(pieces.get_state(), whole.get_state())
 
 
@@ -164,7 +164,7 @@ def test_expected_knows_nothing_of_its_own_record_or_a_later_one(template):
     rows = frame(300)
     altered = rows.assign(a=np.where(rows.index >= 195, 50, rows.a))
     one, other = (
-        tracker.learn_records(tracker.admit_many(X), Readouts(forecasts=True))[:, 0, 1]
+        tracker.learn_records(tracker.admit_many(X), Readouts(details=True))["expected"][:, 0]
         for tracker, X in [(template.clone(), rows), (template.clone(), altered)]
     )
     assert list(one[:196]) == list(other[:196])

@@ -31,7 +31,7 @@ def test_a_grid_that_is_too_short_misfits(rng):
 @pytest.mark.parametrize("refine", [False, True])
 def test_the_recursion_alone_misfits_rare_events(refine):
     monitor = MergingMonitor(NewtonPoissonEB(refine=refine))
-    monitor.learn_snapshot(Snapshot.from_counts([0, 1, 2], frequencies=[194_090, 5820, 90]))
+    monitor.learn_summary(Snapshot.from_counts([0, 1, 2], frequencies=[194_090, 5820, 90]))
     assert monitor.check().misfit is not refine
 
 

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from processes import assert_same_model, json_lines, run, wait_until
 
 from online_eb import MergingMonitor, NewtonPoissonEB, StateError, UnitTracker, load, stream
-from online_eb.monitoring.schedule import NEVER
 from online_eb.persistence.models import open_saved
 from online_eb.units.watermark import Watermark
 from online_eb.units.windows import Windowing
@@ -238,7 +237,7 @@ def test_no_alert_leaves_a_header(rng):
 
 def test_from_python(rng):
     events_of(rng.poisson(2, (10, 5)), rng).to_json("in.jsonl", orient="records", lines=True)
-    model = MergingMonitor(UnitTracker(NewtonPoissonEB(), "host", "ts"), every=NEVER)
+    model = MergingMonitor(UnitTracker(NewtonPoissonEB(), "host", "ts"), every="never")
     monitor = stream(
         "in.jsonl", model, "s", events=True, window=pd.Timedelta(minutes=1), flush=True
     )

@@ -16,13 +16,13 @@ MODULES = ["online_eb", *(f"online_eb.{m}" for m in ("batch", "datasets", "repor
 
 # The methods and properties that are public. Any other is shared between modules, and may change.
 MEMBERS = {
-    "NewtonPoissonEB": "learn_one learn_many predict_one predict_many score_one score_many "
+    "NewtonPoissonEB": "fit learn_one learn_many predict_one predict_many score_one score_many "
     "posterior_one predictive_one surprise_one prior prior_for group_labels save clone fixed_grid",
-    "JointNewtonPoissonEB": "predict_one posterior_one fixed_grid",
-    "UnitTracker": "learn_one predict_one predict_many score_one score_many posterior_one "
-    "forecast_one predictive_one surprise_one table n_units current_half_life",
-    "CovariateAdjusted": "fit coefficient_table baseline_one score_many",
+    "JointNewtonPoissonEB": "fixed_grid",
+    "UnitTracker": "forecast_one table n_units current_half_life",
+    "CovariateAdjusted": "coefficient_table baseline_one",
     "MergingMonitor": "check history history_table notes restart snapshot recent total unseen",
+    "Comparison": "verdict is_alarm too_few",
     "MixingDistribution": "gamma on_grid product dim atoms weights marginal mean std quantile "
     "interval cdf prob_above sample pmf log_pmf count_cdf surprise predictive posterior "
     "posterior_mean posterior_std",
@@ -38,6 +38,7 @@ MEMBERS = {
     "PoissonMixture": "sample",
 }
 
+_RESULTS = ("Comparison", "Snapshot", "Total", "Unseen", "Sample")  # no user constructs these
 _NOTICE = "<!-- Made from the code by `make docs`. Edit the docstrings or the help text there. -->"
 _PROMISE = """
 The names on this page are public, and keep working in later releases. Everything else is internal,
@@ -73,7 +74,7 @@ def parameters_of(value: Any) -> list[inspect.Parameter]:
     """List the parameters that a user gives, without their types."""
     if isinstance(value, property) or (inspect.isclass(value) and issubclass(value, Exception)):
         return []
-    if getattr(value, "__name__", "") in ("Snapshot", "Total", "Unseen", "Sample"):  # results
+    if getattr(value, "__name__", "") in _RESULTS:
         return []
     given = inspect.signature(value).parameters.values()
     return [p.replace(annotation=p.empty) for p in given if p.name not in ("self", "kwargs")]

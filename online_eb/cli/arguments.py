@@ -88,7 +88,7 @@ def _fit(command: Parser) -> None:
         help="With --events, this file lists all units, with any exposures.",
     )
     _add_no_check(_add_learning(command))
-    _add_fdr(_add_scores(command))
+    _add_fdr(_add_scores(command, per=1.0))
     output = command.add_argument_group("what to write")
     _add_output(output)
     _add_no_output(output)
@@ -481,7 +481,7 @@ def _add_no_check(group: Group) -> None:
     )
 
 
-def _add_scores(command: Parser) -> Group:
+def _add_scores(command: Parser, per: float | None = None) -> Group:
     group = command.add_argument_group("scores")
     _add_level(group)
     group.add_argument(
@@ -490,12 +490,12 @@ def _add_scores(command: Parser) -> Group:
         type=float,
         help="Add the column prob_above, which is the chance that a rate exceeds T.",
     )
-    _add_per(group, 1.0)
+    _add_per(group, per)
     return group
 
 
 def _add_per(group: Group, default: float | None) -> None:
-    usual = "the model's" if default is None else "1"
+    usual = "the model's, or else 1" if default is None else "1"
     group.add_argument(
         "--per",
         metavar="X",

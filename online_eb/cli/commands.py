@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import sys
 import tempfile
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from pathlib import Path
 from typing import Any
 
+from online_eb import options
 from online_eb.batch.totals import selector
 from online_eb.cli import printing
 from online_eb.covariates.adjusted import CovariateAdjusted
@@ -23,30 +23,32 @@ from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files.inputs import rereadable
 from online_eb.jobs.files.job import output_path
 from online_eb.jobs.files.targets import check_targets
-from online_eb.jobs.fit import unit_tables
 from online_eb.jobs.fit.compiling import compiling_the_sampler
 from online_eb.jobs.fit.fitting import fit_files
-from online_eb.jobs.predicting import predict_files
-from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.fit.unit_tables import UnitRows
+from online_eb.jobs.predicting import predict_files, top_rows
+from online_eb.jobs.rows.scores import Scoring, scale_of
 from online_eb.jobs.stream import handover, streaming
 from online_eb.messages import log
+from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.schedule import NEVER
-from online_eb.newton.interface import RateModel
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.persistence.models import open_saved
+from online_eb.persistence.models import load, open_saved
 from online_eb.report.page import open_for_report, page_for, save_page
-from online_eb.report.units import fading
+from online_eb.report.units import fading, of_units
 from online_eb.storage.stores import Address, local, located
-from online_eb.units.tracker import UnitTracker
+from online_eb.units.tracker import UnitTracker, half_life_options
 
 
 def fit(args: Namespace) -> None:
     output = None if args.no_output else args.output or "-"
     check_targets([*args.files, *filter(None, [args.roster])], output, args.model, args.report)
     _check_rules(args.total)
+    options.check(_options_in(args))
     context = ReadContext(ReadOptions(**_read_options(args)))
     with compiling_the_sampler(not args.no_check), rereadable(args.files) as files:
         taken = _given(
@@ -56,49 +58,33 @@ def fit(args: Namespace) -> None:
             files,
             _model(_named_counts(args) or counts_in_files(files, taken, context), args),
             output=output,
-            frequency=args.frequency,
-            level=args.level,
-            above=args.above,
-            fdr=args.fdr,
-            per=args.per,
-            skip_invalid=args.skip_invalid,
             check=not args.no_check,
-            workers=args.workers,
-            scheduler=args.scheduler,
             save_to=args.model,
             top_units=args.report is not None,
-            events=args.events,
-            roster=args.roster,
             notes=context.notes,
+            **_values(args, "frequency events roster skip_invalid workers scheduler"),
+            **_values(args, "level above fdr per"),
             **_read_options(args),
         )
-    rows = printing.rows_summary(monitor.provenance, scored=output is not None and not args.unit)
-    log.info(f"Learnt from {monitor.n:,} records{printing.of_units(monitor)}. {rows}")
+    rows = monitor.provenance.rows_summary(scored=output is not None and not args.unit)
+    log.info(f"Learnt from {monitor.n:,} records{of_units(monitor)}. {rows}")
     _log_half_life(monitor)
     _log_checks(monitor)
-    if monitor.learner.truncated and not args.no_check:
+    if monitor.schema.truncated and not args.no_check:
         log.info(monitor.unseen(args.level).verdict)
     if args.report:
         _write(page_for(monitor, monitor.provenance, args.total, not args.no_check), args.report)
 
 
 def stream(args: Namespace) -> None:
-    if _covariates(args) and not args.start_from:
-        raise InputError(
-            "a stream does not learn coefficients: fit a model with --covariate and --model, and "
-            "give that to --start-from"
-        )
+    if not args.start_from:
+        options.check(_options_in(args))
     state = local(args.state, "a state folder")
     taken = _given(args.exposure, args.by, args.unit, args.time)
     source = open_source(
         args.source,
-        follow=args.follow,
-        partitions=args.partitions,
-        kafka_config=args.kafka_config,
-        group=args.group,
-        skip_lost=args.skip_lost,
-        schema_registry=args.schema_registry,
         message_fields=taken,
+        **_values(args, "follow partitions kafka_config group skip_lost schema_registry"),
         **_read_options(args),
     )
     with source:
@@ -115,26 +101,11 @@ def stream(args: Namespace) -> None:
             monitor,
             state,
             output=None if args.no_output else args.output or "-",
-            level=args.level,
-            above=args.above,
-            per=args.per,
-            checkpoint_every=args.checkpoint_every,
-            checkpoint_seconds=args.checkpoint_seconds,
-            new_output=args.new_output,
-            kafka_config=args.kafka_config,
-            events=args.events,
-            window=args.window,
-            lateness=args.lateness,
-            forget_after=args.forget_after,
-            idle_seconds=args.idle_seconds,
-            flush=args.flush,
-            alert=args.alert,
-            alert_on=args.alert_on,
-            metrics_port=args.metrics_port,
+            **_values(args, "level above per alert alert_on new_output kafka_config metrics_port"),
+            **_values(args, "events window lateness forget_after idle_seconds flush"),
+            **_values(args, "checkpoint_every checkpoint_seconds"),
         )
-    learnt = (
-        f"{monitor.n:,} {'window counts' if args.window else 'records'}{printing.of_units(monitor)}"
-    )
+    learnt = f"{monitor.n:,} {'window counts' if args.window else 'records'}{of_units(monitor)}"
     log.info(f"Stopped with {learnt} learnt and {monitor.n_skipped:,} rejected in all.")
     _log_half_life(monitor)
     _log_notes(monitor)
@@ -142,59 +113,22 @@ def stream(args: Namespace) -> None:
 
 def predict(args: Namespace) -> None:
     output = args.output or "-"
-    check_targets([*args.files, args.model], output_path(output))
-    saved = open_saved(args.model)
-    model = saved.unmonitored
-    tracker = model.tracker
-    scoring = Scoring(
-        args.level,
-        args.above,
-        args.fdr,
-        forecasts=tracker is not None,
-        baseline=model.adjuster is not None,
-        per=args.per,
-    )
-    own = model.schema
-    if args.count and len(args.count) != len(own.counts):
-        raise InputError(f"the model needs one --count for each of {own.counts}")
-    if args.by and not own.by:
-        raise InputError("the model has no groups, so --by has no use")
-    if (args.unit and not own.unit) or (args.time and not own.time):
-        raise InputError("--unit and --time are only for a model that was made with them")
-    schema = dataclasses.replace(
-        own,
-        counts=tuple(args.count or own.counts),
-        exposure=args.exposure or own.exposure,
-        by=args.by or own.by,
-        unit=args.unit or own.unit,
-        time=args.time or own.time,
-        truncated=own.truncated and tracker is None,
-        optional_counts=tracker is not None,
-    )
-    found = predict_files(
-        args.files,
-        model,
-        schema,
-        scoring,
-        ReadOptions(**_read_options(args)),
-        output=output,
-        skip_invalid=args.skip_invalid,
-        workers=args.workers,
-        scheduler=args.scheduler,
-    )
-    log.info(printing.rows_summary(found, scored=True))
+    check_targets([args.model], output_path(output))
+    names = "count exposure by unit time level above fdr per skip_invalid workers scheduler"
+    model = load(args.model)
+    predict_files(args.files, model, output=output, **_values(args, names), **_read_options(args))
 
 
 def units(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([args.path], output_path(output))
-    scoring = Scoring(args.level, args.above, args.fdr, per=args.per)
     saved = open_saved(args.path)
-    tracker = saved.model.tracker
-    if tracker is None:
+    model = saved.model
+    if model.fleet is None:
         raise InputError(f"{saved.path} was made without --unit, so it keeps no table of units")
-    scoring, _ = unit_tables.with_cutoffs(tracker, scoring)
-    unit_tables.write_units(tracker, scoring, output, args.top)
+    rows = UnitRows(Provenance(), args.top)
+    scoring = Scoring(args.level, args.above, args.fdr, per=scale_of(model, args.per))
+    rows.score(model, rows.with_cutoffs(model, scoring), rank=False, output=output)
 
 
 def show(args: Namespace) -> None:
@@ -211,9 +145,10 @@ def total(args: Namespace) -> None:
             f"{saved.path} was saved without a monitor, so it has no units to sum over"
         )
     per = _per(args, monitor.provenance.scoring)
-    if monitor.adjuster is not None:
+    weakened = options.fallbacks(monitor.options | {"total"})
+    if "covariate" in weakened:
         per = 1.0
-        log.warning("With covariates, a total rate is a sum of multiples of the units' baselines.")
+        log.warning(weakened["covariate"])
     totals = {rule: monitor.total(rule, args.level, args.periods).per(per) for rule in args.rules}
     if not all(sums.converged for sums in totals.values()):
         log.warning("The sampler's chains mixed poorly, so the intervals are rough.")
@@ -231,17 +166,9 @@ def report(args: Namespace) -> None:
     if saved.get("above") is not None:
         saved["above"] *= per / saved.get("per", 1.0)
     saved["per"] = per
-    if args.rows and model.tracker is None:  # a tracker knows its top units
-        found = predict_files(
-            args.rows,
-            model.adjuster or model.learner,
-            model.schema,
-            Scoring.as_saved(saved, model),
-            ReadOptions(**_read_options(args)),
-            output=None,
-            skip_invalid=True,
-        )
-        provenance.row_stats.top = found.row_stats.top
+    if args.rows and model.fleet is None:  # a fleet knows its top units
+        read_options = ReadOptions(**_read_options(args))
+        provenance.row_stats.top = top_rows(args.rows, model, Scoring.as_saved(saved), read_options)
     _write(page_for(model, provenance, args.total, not args.no_check), output)
 
 
@@ -273,8 +200,6 @@ def warm_up(args: Namespace) -> None:
 
 
 def _named_counts(args: Namespace) -> Sequence[str] | None:
-    if args.events and args.count:
-        raise InputError("with --events each row is one event, so there is no --count to name")
     return ["count"] if args.events else args.count
 
 
@@ -283,6 +208,7 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
     model = handover.starting_model(args.start_from, state)
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
+    options.check(_options_in(args, model.options))
     return handover.adapted(
         model,
         _named_counts(args),
@@ -303,16 +229,28 @@ def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
         learner = CovariateAdjusted(learner, _covariates(args), args.category)
     if args.unit is not None:
         return UnitTracker(learner, args.unit, args.time, args.half_life or "auto")
-    if args.time or args.half_life:
-        raise InputError("--time and --half-life need --unit, to say whose past is to fade")
     return learner
 
 
 def _learner(counts: Sequence[str], args: Namespace, **more: Any) -> Learner:
-    options = {"by": args.by, "truncated": args.truncated, "refine": not args.no_refine, **more}
+    settings = {"by": args.by, "truncated": args.truncated, "refine": not args.no_refine, **more}
     if len(counts) > 1:
-        return JointNewtonPoissonEB(tuple(counts), args.exposure, **options)
-    return NewtonPoissonEB(counts[0], args.exposure, **options)
+        return JointNewtonPoissonEB(tuple(counts), args.exposure, **settings)
+    return NewtonPoissonEB(counts[0], args.exposure, **settings)
+
+
+def _options_in(args: Namespace, inherited: Set[str] = frozenset()) -> set[str]:
+    """Name the options that the flags stand for, with those that a starting model has."""
+    values = vars(args) | {
+        args.command: True,
+        "counts": len(args.count or ()) > 1,
+        "covariate": bool(_covariates(args)),
+        "hidden": args.suppressed,
+    }
+    in_force = options.given(**values) | inherited
+    if args.half_life and "unit" in in_force:  # one that is learnt or infinite asks for nothing
+        return (in_force - {"half_life"}) | half_life_options(args.half_life)
+    return in_force
 
 
 def _covariates(args: Namespace) -> list[str]:
@@ -328,9 +266,13 @@ def _given(*columns: str | None) -> list[str]:
     return [name for name in columns if name]
 
 
+def _values(args: Namespace, names: str) -> dict[str, Any]:
+    """Pick out the flags that a job takes as arguments of the same names."""
+    return {name: getattr(args, name) for name in names.split()}
+
+
 def _read_options(args: Namespace) -> dict[str, Any]:
-    names = "encoding", "decimal", "sheet", "keep_total", "delimiter", "no_header", "suppressed"
-    return {name: getattr(args, name) for name in names}
+    return _values(args, "encoding decimal sheet keep_total delimiter no_header suppressed")
 
 
 def _check_rules(rules: Sequence[str]) -> None:
@@ -346,8 +288,8 @@ def _log_checks(monitor: MergingMonitor) -> None:
 
 
 def _log_half_life(monitor: MergingMonitor) -> None:
-    if monitor.tracker is not None and monitor.tracker.half_life == "auto" and monitor.n:
-        log.info(fading(monitor.tracker))
+    if monitor.n and monitor.fleet is not None and monitor.half_life == "auto":
+        log.info(fading(monitor))
 
 
 def _log_notes(monitor: MergingMonitor) -> None:

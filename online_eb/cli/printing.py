@@ -14,7 +14,6 @@ from online_eb.batch.totals import Total, Unseen, unseen_under
 from online_eb.messages import printable
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
-from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import Saved
 from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import number
@@ -24,65 +23,25 @@ _DEMO_ALERTS = 10
 _DEMO_COUNTS = [0, 1, 2, 5, 10, 20]
 
 
-def rows_summary(provenance: Provenance, scored: bool) -> str:
-    """What became of a job's rows, as sentences."""
-    stats = provenance.row_stats
-    verb = "Scored" if scored else "Used"
-    text = (
-        f"{verb} {stats.rows - stats.unused:,} of {stats.rows:,} rows; "
-        f"{stats.empty:,} had an empty count and {stats.invalid:,} were invalid."
-    )
-    if stats.totals:
-        text += f" Left out {stats.totals:,} as totals or footers."
-    if flagged := provenance.scoring.get("flagged"):
-        text += f" Flagged {' and '.join(f'{units:,}' for units in flagged)}."
-    return text
-
-
-def of_units(model: RateModel) -> str:
-    """What follows a number of records, if the model knows how many units they are of."""
-    return "" if model.tracker is None else f" of {model.tracker.n_units:,} units"
-
-
 def print_model(saved: Saved, per: float, as_json: bool) -> None:
     """A model's settings, its G in brief, and its finished checks."""
-    learner = saved.learner
+    model: Any = saved.model
     monitor = saved.monitor
-    adjuster = saved.model.adjuster
-    prior = learner.prior if adjuster or per == 1 else learner.prior.scaled(per)
     provenance = Provenance.from_state(saved.sections)
-    summary = {
-        "model": type(learner).__name__,
-        "count": learner.on,
-        "exposure": saved.model.schema.exposure,
-        "n": learner.n,
-        "rejected": learner.n_skipped,
-        "mean_rate": np.asarray(prior.mean).tolist(),
-        "median_rate": np.asarray(prior.quantile(0.5)).tolist(),
-        "interval_90": np.asarray(prior.interval(0.9)).T.tolist(),
-    }
-    if (tracker := saved.model.tracker) is not None:
-        summary |= {"unit": tracker.unit, "time": tracker.time, "units": tracker.n_units}
-        summary["half_life"] = tracker.current_half_life
+    summary = model.unwatched.facts(per)
     optional = {
-        "by": learner.by,
-        "groups": len(learner.group_labels) or None,
-        "refine": learner.refine,
-        "memory": learner.memory,
-        "truncated": learner.truncated or None,
-        "covariates": list(adjuster.covariates) if adjuster else None,
         **provenance.scoring,
         "per": None if per == 1 else per,
         "read": sorted(provenance.origins.values())[:_MOST_ORIGINS] or None,
     }
     summary |= {name: value for name, value in optional.items() if value is not None}
     checks = monitor.checks.finished() if monitor else []
-    unseen = _unseen(monitor) if monitor and learner.truncated else None
+    unseen = _unseen(monitor) if monitor and model.schema.truncated else None
     notes = monitor.notes() if monitor else []
     if as_json:
         summary["notes"] = notes
-        if adjuster and adjuster.coefficients:
-            summary["coefficients"] = adjuster.coefficient_table()
+        if "coefficients" in model.options:
+            summary["coefficients"] = model.coefficient_table()
         if unseen:
             fields = dataclasses.asdict(unseen).items()
             summary["unseen"] = {k: None if math.isnan(value) else value for k, value in fields}
@@ -91,9 +50,9 @@ def print_model(saved: Saved, per: float, as_json: bool) -> None:
         return
     for name, value in summary.items():
         _say(f"{name:<12} {value}")
-    if adjuster and adjuster.coefficients:
+    if "coefficients" in model.options:
         print("The rates above are multiples of each unit's baseline, which is the product of:")
-        for term, factor, low, high in coefficient_lines(adjuster, 0.9, per):
+        for term, factor, low, high in coefficient_lines(model, 0.9, per):
             interval = f"   90% interval {low} to {high}" if low else ""
             print(f"  {printable(term):<36} {factor:>10}{interval}")
     for check in checks:
@@ -127,7 +86,7 @@ def print_demo(monitor: MergingMonitor, errors: dict[str, float]) -> None:
     print(f"Doctor visits of {monitor.n:,} people in the RAND Health Insurance Experiment")
     print("(public domain, through statsmodels).\n")
     print("visits in year 1   estimated rate   90% interval")
-    scores = monitor.learner.score_many(_DEMO_COUNTS)
+    scores = monitor.score_many(_DEMO_COUNTS)
     for count, (rate, low, high) in zip(_DEMO_COUNTS, scores, strict=True):
         print(f"{count:>16} {rate:>16.2f}   {low:.2f} to {high:.2f}")
     print("\nError in predicting year 2 (RMSE, lower is better)")
@@ -160,7 +119,7 @@ def _unseen(monitor: MergingMonitor) -> Unseen | None:
     saved = monitor.provenance.unseen
     if saved is not None and saved.seen == snapshot.n:
         return saved
-    return unseen_under(monitor.learner.prior, snapshot) if snapshot.n else None
+    return unseen_under(monitor.prior, snapshot) if snapshot.n else None
 
 
 def _say(line: str) -> None:

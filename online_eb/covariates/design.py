@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.covariates.baseline import FARTHEST, MISSING
-from online_eb.covariates.columns import Covariates, Sample
+from online_eb.covariates.coefficients import FARTHEST, MISSING
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.blas import inner
 from online_eb.numerics.jit import kernel
+from online_eb.records.covariates import Covariates, Sample
 from online_eb.records.ranges import any_censored
 
 

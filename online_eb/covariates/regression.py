@@ -14,8 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from online_eb.covariates.baseline import INTERCEPT, Coefficients, if_missing
-from online_eb.covariates.columns import Sample
+from online_eb.covariates.coefficients import INTERCEPT, Coefficients, if_missing
 from online_eb.covariates.design import Category, Curvature, Number, Term
 from online_eb.covariates.survey import Levels, Survey
 from online_eb.errors import InputError
@@ -23,6 +22,7 @@ from online_eb.limits import MAX_LEVELS
 from online_eb.messages import Notes, option
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
+from online_eb.records.covariates import Sample
 
 _INTERCEPT_SD = 5.0  # about the pooled rate; these three are in logs
 _SLOPE_SD = 3.0  # over one sd of the covariate

@@ -10,12 +10,12 @@ from typing import Self
 
 import numpy as np
 
-from online_eb.covariates.baseline import MISSING
-from online_eb.covariates.columns import Sample
+from online_eb.covariates.coefficients import MISSING
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import inner
+from online_eb.records.covariates import Sample
 from online_eb.records.ranges import typical
 
 _STRAY_WORDS = 0.05  # a column with a smaller share of words is one of numbers

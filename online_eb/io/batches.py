@@ -192,7 +192,7 @@ def _hidden(
     context: ReadContext,
 ) -> Hidden | None:
     name = schema.counts[0]
-    if schema.events or schema.range_fault or columns[name] is None:
+    if schema.events or not schema.takes_ranges or columns[name] is None:
         return None
     suppressed = context.options.hidden_range
     hidden = read_hidden(columns[name], name, numbers[0], suppressed)

@@ -28,7 +28,9 @@ def misreading(
         cell = f"{value!r:.60} in column {name!r}"
         if isinstance(value, str) and np.isnan(number):
             if looks_hidden(value) or meaning(value, context.options.hidden_range):
-                reason = schema.range_fault or f"stands for a hidden count: {_say_which()}"
+                reason = f"stands for a hidden count: {_say_which()}"
+                if not schema.takes_ranges:
+                    reason = schema.range_fault
                 return f"{cell} {reason}"
         elif _are_rates(column.values, row):
             return (
@@ -70,7 +72,7 @@ def fault_in(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> st
             name in schema.counts
             and isinstance(value, str)
             and is_mark(value)
-            and not schema.range_fault
+            and schema.takes_ranges
         ):
             reason += f" (if it stands for a hidden count, {_say_which()})"
     return f"{value!r:.60} in column {name!r} {reason}"

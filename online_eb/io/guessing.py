@@ -14,6 +14,7 @@ from online_eb.io.numbers import Notation, read_numbers
 from online_eb.io.rows import Rows
 from online_eb.io.values import is_text, text_of
 from online_eb.messages import Notes, listed, tracking
+from online_eb.options import conflicts_with
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts
 
@@ -97,7 +98,7 @@ def as_frequency_table(rows: Rows, schema: Schema) -> list[str] | None:
 
 def note_repeating_units(rows: Rows, schema: Schema, notes: Notes) -> None:
     """Say so if a column looks like the units' ids, and they come again and again."""
-    cannot_be_tracked = schema.frequency is not None or schema.covariates
+    cannot_be_tracked = conflicts_with(schema.options | {"fit"}, "unit")
     if schema.unit is not None or cannot_be_tracked or len(rows) < 2 * _LEAST_UNITS:
         return
     taken = set(map(folded, schema.names))

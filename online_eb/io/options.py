@@ -87,6 +87,7 @@ class ReadContext:
     identifying: tuple[str, ...] = ()
     """The columns of the unit and the time, which help too."""
     by: str | None = None
+    covariates: tuple[str, ...] = ()
     notes: Notes = dataclasses.field(default_factory=Notes)
 
     @property
@@ -99,6 +100,7 @@ class ReadContext:
         self.wanted = schema.numeric
         self.identifying = schema.identifying
         self.by = schema.by
+        self.covariates = schema.covariates
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -6,15 +6,14 @@ from collections.abc import Sequence
 
 from online_eb.errors import InputError, StateError
 from online_eb.jobs.files.job import as_list
-from online_eb.jobs.fit.fitting import fit_snapshot
-from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.jobs.fit.teaching import teach
+from online_eb.monitoring.monitor import MergingMonitor, monitored
 from online_eb.monitoring.provenance import Provenance
 from online_eb.persistence.models import comparable_settings, open_saved
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage.stores import Address, Location, located
 from online_eb.units.fleet import Fleet
-from online_eb.units.table import UnitTable
-from online_eb.units.tracker import UnitTracker
+from online_eb.units.history import UnitSummary
 
 __all__ = ["merge"]
 
@@ -58,102 +57,99 @@ def merge(paths: Sequence[Address], *, check: bool = True) -> MergingMonitor:
     skipped = 0
     refine = False
     owners: dict[str, Location] = {}
-    snapshots: list[Snapshot] = []
     merged = MergingMonitor(first.model.clone())
-    if merged.adjuster is not None:
-        merged.adjuster.errors = first.adjuster.errors
-    units = None if merged.tracker is None else _UnitMerger(merged.tracker)
+    parts = _Records() if merged.fleet is None else _Units(merged.fleet)
+    snapshots: list[Snapshot] = []
     for index, path in enumerate(locations):
         monitor = _open_monitor(path) if index else first
         _check_settings(locations[0], first, path, monitor)
         origins = monitor.provenance.origins
-        snapshot = _records_of(path, monitor)
         if shared := [key for key in origins if key in owners]:
             name = origins[shared[0]]
             raise StateError(f"{owners[shared[0]]} and {path} overlap: both have read {name}")
-        if (
-            snapshot.n
-            and snapshot in snapshots
-            and _same_units(locations[snapshots.index(snapshot)], monitor)
-        ):
+        snapshot = parts.add(path, monitor)
+        if snapshot.n and snapshot in snapshots:
             twin = locations[snapshots.index(snapshot)]
-            if not origins or twin not in owners.values():  # nothing else tells them apart
+            is_told_apart = origins and twin in owners.values()
+            if not is_told_apart and parts.are_alike(twin, monitor):
                 raise StateError(f"{twin} and {path} overlap: they hold the very same records")
         owners |= dict.fromkeys(origins, path)
         snapshots.append(snapshot)
         provenance.origins |= origins
         skipped += monitor.n_skipped
-        refine = refine or monitor.learner.refine
-        if units:
-            units.add(path, monitor.tracker.fleet)
+        refine = refine or monitor.refine
     if not any(snapshot.n for snapshot in snapshots):
         raise StateError("none of the states has learnt a record")
-    merged.learner.refine = refine
+    merged.refine = refine
     merged.provenance = provenance
     merged.count_skipped(skipped)
-    if units is None:
-        fit_snapshot(merged, sum(snapshots[1:], snapshots[0]), check)
-        return merged
-    units.finish()
-    merged.reschedule()
-    if check:
-        merged.check()
+    teach(merged, parts.summary(), check)
     return merged
 
 
-class _UnitMerger:
-    """Adds up the units of several fleets, in a new tracker."""
+class _Records:
+    """Adds up the snapshots of models in which each record is a unit."""
 
-    def __init__(self, tracker: UnitTracker) -> None:
-        self._tracker = tracker
-        self._table = UnitTable(len(tracker.schema.counts), tracker.schema.by is not None)
+    def __init__(self) -> None:
+        self._snapshots: list[Snapshot] = []
+
+    def add(self, path: Location, monitor: MergingMonitor) -> Snapshot:
+        """Take in a model, and give the snapshot that it has brought."""
+        snapshot: Snapshot | None = monitor.recent
+        if monitor.snapshot.n != monitor.n:  # it learnt some before it had a monitor
+            snapshot = None if monitor.memory else monitor.path.prior.snapshot
+        if snapshot is None:
+            raise StateError(
+                f"{path} has learnt {monitor.n:,} records, but its snapshot holds only the "
+                f"{monitor.snapshot.n:,} that its monitor saw, so merging would lose the rest. "
+                "Wrap a learner in its monitor before it learns"
+            )
+        self._snapshots.append(snapshot)
+        return snapshot
+
+    def are_alike(self, path: Location, monitor: MergingMonitor) -> bool:
+        """Whether two models with equal snapshots have the same units, as far as they know."""
+        return True
+
+    def summary(self) -> Snapshot:
+        return sum(self._snapshots[1:], self._snapshots[0])
+
+
+class _Units:
+    """Adds up the units of several models, for a new fleet."""
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
         self._records = 0
         self._window: float | None = None
 
-    def add(self, path: Location, fleet: Fleet) -> None:
+    def add(self, path: Location, monitor: MergingMonitor) -> Snapshot:
+        snapshot = monitor.recent
+        fleet = monitor.fleet
         if self._window not in (None, fleet.window):
             raise StateError(f"{path} and the states before it differ in their windows")
-        self._window = fleet.window
-        self._tracker.fleet.add_evidence(fleet)
+        self._window = self._fleet.window = fleet.window
+        self._fleet.add_evidence(fleet)
         fleet.absorb_level()
-        self._table.add_table(fleet.table, fleet.half_life, fleet.window)
+        self._fleet.table.add_table(fleet.table, fleet.half_life, fleet.window)
         self._records += fleet.n
+        return snapshot
 
-    def finish(self) -> None:
-        self._table.sort()
-        self._tracker.fleet.window = self._window or 0.0
-        self._tracker.fleet.adopt(self._table, self._records)
+    def are_alike(self, path: Location, monitor: MergingMonitor) -> bool:
+        other = open_saved(path).model
+        return bool(other.fleet.table.index.labels == monitor.fleet.table.index.labels)
 
-
-def _same_units(path: Location, monitor: MergingMonitor) -> bool:
-    """Two trackers with equal snapshots may yet know other units. Plain models know none."""
-    if monitor.tracker is None:
-        return True
-    other = _open_monitor(path).tracker
-    return bool(other.fleet.table.index.labels == monitor.tracker.fleet.table.index.labels)
+    def summary(self) -> UnitSummary:
+        self._fleet.table.sort()
+        return UnitSummary(self._fleet, self._fleet.table, self._records)
 
 
 def _open_monitor(path: Location) -> MergingMonitor:
     saved = open_saved(path)
-    if saved.monitor is None and saved.model.tracker is not None:
-        return MergingMonitor(saved.model)  # a tracker holds all that is needed
-    monitor = saved.monitor
-    if monitor is None:
+    saved.warn_of_open_windows("merged")
+    if saved.monitor is None and saved.model.fleet is None:  # a fleet holds all that is needed
         raise StateError(f"{path} was saved without a monitor, so it has no snapshot to merge")
-    return monitor
-
-
-def _records_of(path: Location, monitor: MergingMonitor) -> Snapshot:
-    if monitor.tracker is not None or monitor.snapshot.n == monitor.n:
-        return monitor.recent
-    snapshot = monitor.learner.own_snapshot  # it learnt some before it had a monitor
-    if snapshot is None or monitor.learner.memory:
-        raise StateError(
-            f"{path} has learnt {monitor.n:,} records, but its snapshot holds only the "
-            f"{monitor.snapshot.n:,} that its monitor saw, so merging would lose the rest. "
-            "Wrap a learner in its monitor before it learns"
-        )
-    return snapshot
+    return monitored(saved.model)
 
 
 def _check_settings(

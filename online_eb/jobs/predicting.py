@@ -1,34 +1,129 @@
-"""Scoring finite files with a model that has already learnt."""
+"""The function behind `online-eb predict`."""
 
 from __future__ import annotations
 
+import dataclasses
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
+import pyarrow as pa
+
+from online_eb import options
+from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
-from online_eb.jobs.files.job import open_job
-from online_eb.jobs.rows.scores import Scoring
-from online_eb.monitoring.provenance import Provenance
-from online_eb.newton.interface import RateModel
+from online_eb.jobs.files.job import as_list, open_job, output_path
+from online_eb.jobs.files.targets import check_targets
+from online_eb.jobs.rows.scores import Scoring, scale_of
+from online_eb.messages import log, option
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.provenance import TopUnit
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address
 
+__all__ = ["predict_files"]
+
 
 def predict_files(
-    files: Sequence[Address],
+    files: Address | Sequence[Address],
     model: RateModel,
-    schema: Schema,
-    scoring: Scoring,
-    options: ReadOptions,
     *,
-    output: Address | None,
-    skip_invalid: bool,
+    output: Address | None = None,
+    count: str | Sequence[str] | None = None,
+    exposure: str | None = None,
+    by: str | None = None,
+    unit: str | None = None,
+    time: str | None = None,
+    level: float = 0.9,
+    above: float | None = None,
+    fdr: float | None = None,
+    per: float | None = None,
+    skip_invalid: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
-) -> Provenance:
-    """Score the columns that `schema` names. With no output, only find the top units."""
-    skip_invalid = skip_invalid or model.learner.invalid == "skip"
-    with open_job(files, schema, ReadContext(options), skip_invalid, workers, scheduler) as job:
-        if model.adjuster is not None:
-            job.adjust_by(model.adjuster.known_coefficients())
-        job.score(model, job.with_cutoffs(model, scoring), rank=output is None, output=output)
-    return job.provenance
+    **read_options: Any,
+) -> pa.Table | None:
+    """Score the rows of files with a model, which learns nothing, as `online-eb predict` does.
+
+    Parameters
+    ----------
+    files
+        One file, folder or pattern, or several. They may be in a store such as "s3://bucket/key".
+    model
+        Any model that has learnt, such as one from `load`.
+    output
+        A file for the scored rows, or "-" for standard output. With None, they are returned.
+    count, exposure, by, unit, time
+        The names of these columns in the files, where they differ from the model's.
+    level, above, fdr
+        As in `score_many`.
+    per
+        Rates are per so many units of exposure, and `above` is on that scale. By default it is the
+        scale that the model was made with.
+    skip_invalid, workers, scheduler, read_options
+        As in `fit_files`.
+
+    Returns
+    -------
+    With no `output`, an Arrow table of the rows with their scores.
+
+    Examples
+    --------
+    >>> from online_eb import NewtonPoissonEB, datasets, fit_files, predict_files
+    >>> flights = datasets.bundled("nyc_flight_periods.csv")
+    >>> model = fit_files(flights, NewtonPoissonEB("late_1", "flights_1"), check=False)
+    >>> scored = predict_files(flights, model, count="late_2", exposure="flights_2")
+    >>> scored.num_rows, scored.column_names[-3:]
+    (2093, ['rate', 'rate_low', 'rate_high'])
+
+    """
+    files = as_list(files)
+    if not files:
+        raise InputError("there is no file to score")
+    if output is not None:
+        check_targets(files, output_path(output))
+    context = ReadContext(ReadOptions(**read_options))
+    schema = _renamed(model.schema, count, exposure=exposure, by=by, unit=unit, time=time)
+    asked = options.given(hidden=context.options.suppressed, workers=workers, scheduler=scheduler)
+    options.check(schema.options | asked)
+    scoring = Scoring(level, above, fdr, per=scale_of(model, per))
+    model = model.unwatched
+    model.path.check_ready()
+    skip_invalid = skip_invalid or model.path.skips.is_allowed
+    with (
+        open_job(files, schema, context, skip_invalid, workers, scheduler) as job,
+        tempfile.TemporaryDirectory() as scratch,
+    ):
+        written = Path(scratch, "scored.parquet")
+        job.score(model, job.with_cutoffs(model, scoring), rank=False, output=output or written)
+        log.info(job.provenance.rows_summary(scored=True))
+        return None if output else _read_back(written)
+
+
+def top_rows(
+    files: Sequence[Address], model: RateModel, scoring: Scoring, read_options: ReadOptions
+) -> list[TopUnit]:
+    """Find the rows whose intervals start highest, for the report."""
+    model.path.check_ready()
+    with open_job(files, model.schema, ReadContext(read_options), skip_invalid=True) as job:
+        job.score(model.unwatched, scoring, rank=True, output=None)
+    return job.provenance.row_stats.top
+
+
+def _renamed(own: Schema, count: str | Sequence[str] | None, **names: Any) -> Schema:
+    """Give a model's schema for rows to score, with other names for any of its columns."""
+    counts = (count,) if isinstance(count, str) else tuple(count or own.counts)
+    if len(counts) != len(own.counts):
+        raise InputError(f"the model needs one {option('count')} for each of {own.counts}")
+    given = {role: name for role, name in names.items() if name}
+    for role in given.keys() - {"exposure"}:
+        if getattr(own, role) is None:
+            raise InputError(f"{option(role)} is only for a model that was made with it")
+    return dataclasses.replace(own.for_scoring, counts=counts, **given)
+
+
+def _read_back(path: Path) -> pa.Table:
+    from pyarrow.parquet import read_table
+
+    return read_table(path)

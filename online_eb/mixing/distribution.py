@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -609,7 +609,7 @@ def outer(vectors: Sequence[Floats]) -> Floats:
     return functools.reduce(np.multiply.outer, vectors)
 
 
-def checked_shape(axes: Sequence[Axis]) -> tuple[int, ...]:
+def checked_shape(axes: Sequence[Sized]) -> tuple[int, ...]:
     """The shape of the grid over `axes`, refused if it would be too large to hold."""
     shape = tuple(len(axis) for axis in axes)
     if (cells := np.prod(shape, dtype=object)) > MAX_CELLS:

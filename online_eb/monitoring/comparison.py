@@ -33,7 +33,44 @@ _LEAST_RECORDS = 30
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """How far the learner was from the reference after `n` records. See docs/monitor.md."""
+    """How far the learner was from the reference after `n` records.
+
+    Attributes
+    ----------
+    hellinger
+        The distance between the two laws of counts. With exposures, its square is averaged over
+        their 1/6, 1/2 and 5/6 quantiles.
+    regret
+        The mean squared gap between the two sides' estimates for the records, summed over counts.
+    diverged, threshold
+        Whether `hellinger` is above what chance and the learning rate explain, and what that is.
+    misfit, shortfall
+        Whether the learner's G explains the counts clearly worse than another does, and by how
+        much in log likelihood.
+    hellinger_rate, regret_rate
+        The paper's rates of convergence at this n and gamma. Compare slopes, and not levels.
+    rhat, ess, converged
+        The sampler's diagnostics.
+    learner_units, reference_units
+        The work done: n times the grid's cells, and the sampler's evaluations of the likelihood.
+    learner_seconds, reference_seconds
+        The time taken. The learner's is extrapolated from shuffles of the records.
+    learner_regret, reference_regret
+        Each side's regret against the monitor's `oracle`, if it has one.
+    units
+        How many units were compared, where the records are those of a `UnitTracker`.
+    error
+        Why the check failed, if it did. Learning goes on.
+
+    Examples
+    --------
+    >>> from online_eb import MergingMonitor, NewtonPoissonEB
+    >>> monitor = MergingMonitor(NewtonPoissonEB()).fit([0, 3, 1, 0, 2, 1, 0, 5] * 50)
+    >>> check = monitor.history[-1]
+    >>> check.n, check.hellinger < check.threshold
+    (400, True)
+
+    """
 
     n: int
     hellinger: float | None = None
@@ -55,7 +92,6 @@ class Comparison:
     misfit: bool = False
     shortfall: float | None = None
     units: int | None = None
-    """How many units were compared, where the records are those of a `UnitTracker`."""
 
     @property
     def too_few(self) -> bool:
@@ -77,14 +113,13 @@ class Comparison:
             return f"{at} the check failed: {self.error}"
         distances = f"Hellinger distance {self.hellinger:.4f} (alarm at {self.threshold:.4f})"
         if self.diverged:
-            text = (
-                f"{at} the learner DIVERGES from the batch reference: {distances}. {_if_misled()}"
-            )
+            text = f"{at} the learner DIVERGES from the batch reference: {distances}. "
+            text += self._if_misled
         elif self.misfit:
             text = (
                 f"{at} the learner MISFITS: another distribution of rates explains the counts "
                 f"better, by {self.shortfall:,.0f} in log likelihood. If the learner has "
-                f"{_not_refining()} or a grid of its own, use the default one. {_if_misled()}"
+                f"{_not_refining()} or a grid of its own, use the default one. {self._if_misled}"
             )
         elif self.too_few:
             what = "units" if self.units else "records"
@@ -96,10 +131,11 @@ class Comparison:
             text += f" The reference's chains mixed poorly (R-hat {self.rhat:.2f})."
         return text
 
-
-def _if_misled() -> str:
-    cure = "use `online-eb fit`" if at_command_line() else "call restart() on the monitor"
-    return f"If the records came sorted, {cure}; if the rates drift, set {option('memory')}."
+    @property
+    def _if_misled(self) -> str:
+        cure = "use `online-eb fit`" if at_command_line() else "call restart() on the monitor"
+        fading = option("half_life" if self.units else "memory")
+        return f"If the records came sorted, {cure}; if the rates drift, set {fading}."
 
 
 def _not_refining() -> str:
@@ -131,7 +167,7 @@ def compare(
         [prior, *shuffles], reference.prior, exposures, template.truncated, codes
     )
     distance, *by_chance = distances.tolist()
-    margin, noise = _REFINED_ALLOWANCE if template.is_refining else _PLAIN_ALLOWANCE
+    margin, noise = _REFINED_ALLOWANCE if template.path.prior.design.refines else _PLAIN_ALLOWANCE
     threshold = math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)
     gap = shortfall(prior, snapshot, template.truncated)
     hellinger_rate, regret_rate = _rates_in_theory(n, template.gamma)

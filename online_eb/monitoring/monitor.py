@@ -5,62 +5,46 @@ from __future__ import annotations
 import dataclasses
 import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self, cast
 
-import numpy as np
-
+from online_eb import options
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import DivergenceWarning, InputError, MisfitWarning
+from online_eb.messages import Notes, Progress, log, no_progress
 from online_eb.mixing.distribution import MixingDistribution
+from online_eb.model.data import Data
+from online_eb.model.estimator import RateModel
+from online_eb.model.history import History, Summary
+from online_eb.model.settings import Setting
+from online_eb.model.wrapper import Delegated, ModelWrapper
 from online_eb.monitoring import saving
 from online_eb.monitoring.background import CheckQueue, PendingCheck
 from online_eb.monitoring.comparison import Comparison, compare
 from online_eb.monitoring.notes import notes_on
 from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.references import LatestFit, Reference, fitted
-from online_eb.monitoring.schedule import checked_every, next_check
-from online_eb.monitoring.seen_units import SeenUnits
-from online_eb.newton.interface import Progress, RateModel, no_progress
+from online_eb.monitoring.schedule import NEVER, checked_every, next_check
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.newton.wrapper import ModelWrapper
-from online_eb.numerics.arrays import Floats
-from online_eb.prior.readouts import Readouts
-from online_eb.records.builder import SnapshotBuilder, window_for
+from online_eb.prior.readouts import Readouts, Scores
+from online_eb.records.native import in_backend
 from online_eb.records.records import Record, Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.storage import container
 from online_eb.storage.stores import Address
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
 __all__ = ["MergingMonitor"]
-
-# All else in an instance is pickled as it is: the model, and what a user or a subclass has added.
-_IN_DOCUMENT = {
-    "oracle",
-    "background",
-    "checks",
-    "provenance",
-    "lock",
-    "_reference",
-    "_every",
-    "_due",
-    "_builder",
-    "_latest_fit",
-}
 
 
 class MergingMonitor(ModelWrapper):
     """Learns and predicts as `model` does, and now and then checks it against a batch reference.
 
-    The model's other attributes, such as `prior` and `posterior_one`, are the monitor's too.
+    The model's public attributes, such as `prior` and `half_life`, are the monitor's too.
 
     Parameters
     ----------
     model
-        Either learner, or a `UnitTracker`, whose units then take the place of records.
+        Any other model. The units of a `UnitTracker` take the place of records.
     reference
         Anything with `fit(snapshot)` and then a `prior`. By default a sampler with
         `base="wide"`, whose chains are shorter if the counts span many decades.
@@ -68,7 +52,7 @@ class MergingMonitor(ModelWrapper):
         The true G, if it is known. Each comparison then has both sides' regret.
     every
         Check after this many records. By default at 250, and then whenever n doubles; with a
-        tracker, whenever it has grown eightfold.
+        tracker, whenever it has grown eightfold. With "never", only `check` makes one.
     background
         Whether scheduled checks run in a thread, so that learning seldom waits for them.
 
@@ -83,95 +67,103 @@ class MergingMonitor(ModelWrapper):
 
     """
 
+    rebuilt: ClassVar[set[str]] = {
+        "checks",
+        "provenance",
+        "seen",
+        "_watched",
+        "_due",
+        "_latest_fit",
+    }
+
+    reference: Any = Setting()
+    oracle: Any = Setting()
+    every: Any = Setting()
+    background: Any = Setting()
+
+    score_many: Any = Delegated()
+    posterior_one: Any = Delegated()
+    predictive_one: Any = Delegated()
+    surprise_one: Any = Delegated()
+
+    # A monitor has these only if its model does.
+    unit = Delegated()
+    time = Delegated()
+    half_life = Delegated()
+    n_units = Delegated()
+    current_half_life = Delegated()
+    forecast_one = Delegated()
+    table = Delegated()
+    covariates = Delegated()
+    categories = Delegated()
+    coefficients = Delegated()
+    errors = Delegated()
+    coefficient_table = Delegated()
+    baseline_one = Delegated()
+
     def __init__(
         self,
         model: RateModel,
         reference: Reference | None = None,
         oracle: MixingDistribution | None = None,
-        every: int | None = None,
+        every: int | Literal["never"] | None = None,
         background: bool = False,
     ) -> None:
-        super().__init__(model)
-        self.checks = CheckQueue(self.compare)
-        self.provenance = Provenance()
-        self._latest_fit = LatestFit()
-        self._builder = self._new_builder()
-        self.reference = reference
-        self.oracle = oracle
-        self.every = every
-        self.background = background
-
-    @property
-    def reference(self) -> Reference | None:
-        """The batch method that checks use. None stands for the default."""
-        return self._reference
-
-    @reference.setter
-    def reference(self, reference: Reference | None) -> None:
-        if reference is not None:
-            if not hasattr(reference, "fit"):
-                raise InputError(f"a reference needs a method `fit`, which {reference!r} lacks")
-            if self.schema.truncated and not getattr(reference, "truncated", False):
-                raise InputError("a truncated model needs a reference with truncated=True")
-        self._reference = reference
-        self._latest_fit.keep(0, None)
-
-    @property
-    def every(self) -> int | None:
-        """The number of records between checks. None checks whenever n doubles."""
-        return self._every
-
-    @every.setter
-    def every(self, every: int | None) -> None:
-        self._every = checked_every(every)
-        self.reschedule()
-
-    @classmethod
-    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
-        yield {"model": NewtonPoissonEB(invalid="skip")}
+        own = {"reference": reference, "oracle": oracle, "every": every, "background": background}
+        self._configure({"model": model, **own})
 
     # Learning
 
-    def learn_one(self, x: dict[Any, Any], y: Any = None, **kwargs: Any) -> None:
-        """Learn one record, and check if that is due."""
-        with self.lock:
-            record = self.model.admit_one(x)  # not through the wrapper, to save a call
-            if record is not None:
-                self.learn_record(record)
-
     def learn_record(self, record: Record) -> None:
-        builder = self._builder
-        if not builder.n:
-            builder = self._seen
         self.model.learn_record(record)
-        builder.add_one(record)
-        if builder.n >= self._due:
+        seen = self.seen
+        seen.add_one(record)
+        if seen.n >= self._due:
             self.check_if_due()
 
-    def learn_records(self, records: Records, readouts: Readouts | None = None) -> Floats:
+    def learn_records(self, records: Records, readouts: Readouts | None = None) -> Scores:
         """Learn records in order, checking at the same n as a `learn_one` loop would."""
         with self.lock:
-            builder = self._seen
-            scores = [self.model.learn_records(records[:0], readouts)]
+            scores = []
             while len(records):
-                room = max(self._due - builder.n, 1)
+                room = max(self._due - self.seen.n, 1)
                 scores.append(self.model.learn_records(records[:room], readouts))
-                builder.add(records[:room])
+                self.seen.add(records[:room])
                 self.check_if_due()
                 records = records[room:]
-            return np.concatenate(scores)
+            return Scores.joined(scores) if scores else self.model.learn_records(records, readouts)
 
-    def learn_snapshot(self, snapshot: Snapshot, progress: Progress = no_progress) -> None:
+    def learn_many(self, X: Any, y: Any = None, w: Any = None, **kwargs: Any) -> None:
         with self.lock:
-            self.model.learn_snapshot(snapshot, progress)
-            self._builder = SnapshotBuilder(self.snapshot + snapshot if self._seen.n else snapshot)
+            super().learn_many(X, y, w, **kwargs)
+            self.check_if_due()  # rows with weights are learnt all at once
+
+    def fit(self, X: Any, y: Any = None, w: Any = None) -> Self:
+        with self.lock:
+            super().fit(X, y, w)
+            self.reschedule()
+            if self.every != NEVER:
+                self.check()
+        return self
+
+    def fit_baselines(self, data: Data, notes: Notes, afresh: bool) -> None:
+        self.model.fit_baselines(data, notes, afresh)
+
+    def learn_summary(self, summary: Summary, progress: Progress = no_progress) -> None:
+        with self.lock:
+            self.model.learn_summary(summary, progress)
+            self.seen.add_summary(summary)
+
+    def forget(self) -> None:
+        with self.lock:
+            self.checks.wait()
+            self.model.forget()
+            self._begin()
             self.reschedule()
 
     def reschedule(self) -> None:
         """Let the next check be the first that is due after the records so far."""
-        # A check on units' sums costs more, and more records of the same units change less.
-        growth = 2 if self.tracker is None else 8
-        self._due = next_check(self._builder.n, self.every, growth)
+        self._due = next_check(self.seen.n, self.every, self.seen.growth)
 
     def restart(self, source: Literal["shuffle", "reference"] = "shuffle") -> None:
         """Replace what the learner has learnt, as after records that came sorted.
@@ -189,9 +181,9 @@ class MergingMonitor(ModelWrapper):
                 raise InputError("the monitor has seen no records to restart from")
             if source == "reference":
                 fit = fitted(self.reference, snapshot.pooled(), self.schema.truncated)
-                self.replace_prior(fit.prior, snapshot.n)
+                self.path.prior.replace(fit.prior, snapshot.n)
             elif source == "shuffle":
-                self.relearn(snapshot)
+                self.path.prior.relearn(snapshot)
             else:
                 raise InputError(f"source must be 'shuffle' or 'reference', not {source!r}")
 
@@ -199,26 +191,13 @@ class MergingMonitor(ModelWrapper):
     def snapshot(self) -> Snapshot:
         """The records that the monitor has seen."""
         with self.lock:
-            return self._seen.snapshot
+            return self.seen.snapshot
 
     @property
     def recent(self) -> Snapshot:
         """What the reference is fitted to: the last 2 × `memory` records, or else all of them."""
         with self.lock:
-            return self._seen.recent
-
-    @property
-    def _seen(self) -> SnapshotBuilder | SeenUnits:
-        """The builder, in step with any setting that has been assigned to the learner."""
-        if not self._builder.n:
-            self._builder = self._new_builder()
-        self._builder.window = window_for(self.learner.memory)
-        return self._builder
-
-    def _new_builder(self) -> SnapshotBuilder | SeenUnits:
-        if self.tracker is not None:
-            return SeenUnits(self.tracker)
-        return SnapshotBuilder(Snapshot.for_schema(self.schema))
+            return self.seen.recent
 
     # Checking
 
@@ -228,19 +207,25 @@ class MergingMonitor(ModelWrapper):
         with self.lock:
             return self.checks.wait()
 
-    def history_table(self) -> pa.Table:
+    def history_table(self, backend: str = "pyarrow") -> Any:
         """List every comparison so far.
+
+        Parameters
+        ----------
+        backend
+            The library whose table it is to be: "pyarrow", "pandas" or "polars".
 
         Returns
         -------
-        `history` as an Arrow table, with one column for each field.
+        `history` as a table, with one column for each field of a `Comparison`.
 
         """
         import pyarrow as pa
 
         history = self.history
         names = [field.name for field in dataclasses.fields(Comparison)]
-        return pa.table({name: [getattr(check, name) for check in history] for name in names})
+        columns = {name: [getattr(check, name) for check in history] for name in names}
+        return in_backend(pa.table(columns), backend)
 
     def check(self) -> Comparison:
         """Compare the learner with the reference now.
@@ -268,14 +253,12 @@ class MergingMonitor(ModelWrapper):
         with self.lock:
             checked = [check.n for check in self.checks.finished()]
             checked += [check.n for check in self.checks.waiting]
-            if self._builder.n and self._builder.n not in checked:
+            if self.seen.n and self.seen.n not in checked:
                 self.checks.submit(self.pending_check())
 
     def pending_check(self) -> PendingCheck:
         """All that a comparison of the model as it is now would need."""
-        seen = self._seen
-        snapshot = seen.learnt_from if isinstance(seen, SeenUnits) else seen.recent
-        return PendingCheck(self.learner.prior, snapshot.pooled(), seen.n)
+        return PendingCheck(self.prior, self.seen.basis.pooled(), self.seen.n)
 
     def compare(self, check: PendingCheck) -> Comparison:
         """Make a comparison without adding it to the history. It needs no lock."""
@@ -283,26 +266,20 @@ class MergingMonitor(ModelWrapper):
             result, fit = compare(
                 check.prior, self.learner, check.snapshot, self.reference, self.oracle, check.n
             )
-            if self.tracker is not None:
+            if self.schema.unit is not None:
                 result = dataclasses.replace(result, units=check.snapshot.n)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(check.n, error=f"{type(error).__name__}: {error}")
         self._latest_fit.keep(check.n, fit)
         if result.diverged:
-            warnings.warn(
-                f"after {result.n:,} records the learner is {result.hellinger:.3f} from the "
-                f"reference, where chance explains {result.threshold:.3f}. If the records were "
-                "sorted, call restart() on the monitor; if the rates drift, set `memory`.",
-                DivergenceWarning,
-                stacklevel=2,
-            )
+            warnings.warn(result.verdict, DivergenceWarning, stacklevel=2)
         elif result.misfit:
             warnings.warn(result.verdict, MisfitWarning, stacklevel=2)
         return result
 
     def check_if_due(self) -> None:
         """Make or start a check if the records have reached the next on the schedule."""
-        if self._builder.n < self._due:
+        if self.seen.n < self._due:
             return
         self.reschedule()
         if self.background:
@@ -349,8 +326,65 @@ class MergingMonitor(ModelWrapper):
     def sampler(self) -> DirichletProcessEB:
         """A Dirichlet-process fit to `recent`."""
         with self.lock:
-            n = self._builder.n
+            n = self.seen.n
             return self._latest_fit.sampler(n, self.recent, self.reference, self.schema.truncated)
+
+    # Settings
+
+    @property
+    def unwatched(self) -> RateModel:
+        return self.model.unwatched
+
+    def facts(self, per: float = 1.0) -> dict[str, Any]:
+        with self.lock:
+            checks = self.checks.finished()
+            return super().facts(per) | {"last_check": checks[-1].verdict if checks else None}
+
+    def options_added(self, settings: dict[str, Any]) -> set[str]:
+        reference = settings["reference"]
+        is_plain = reference is not None and not getattr(reference, "truncated", False)
+        return options.given(plain_reference=is_plain)
+
+    def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
+        reference = settings["reference"]
+        oracle = settings["oracle"]
+        if reference is not None and not hasattr(reference, "fit"):
+            raise InputError(f"a reference needs a method `fit`, which {reference!r} lacks")
+        if not isinstance(oracle, MixingDistribution | None):
+            raise InputError(f"oracle must be a MixingDistribution, not {oracle!r}")
+        return super()._checked(settings) | {"every": checked_every(settings["every"])}
+
+    def _assemble(self) -> None:
+        super()._assemble()
+        if not hasattr(self, "seen") or (self.seen.n and self._watched is not self.path.history):
+            self._begin()
+        elif not self.seen.n:  # the records' columns may have changed
+            self._watch()
+        self.seen.follow_settings()
+        self._latest_fit = LatestFit()
+        self.reschedule()
+
+    def _begin(self) -> None:
+        self.checks = CheckQueue(self.compare)
+        self.provenance = Provenance()
+        self._latest_fit = LatestFit()
+        self._watch()
+
+    def _watch(self) -> None:
+        self._watched: History = self.path.history
+        self.seen = self._watched.watch()
+
+    @property
+    def _scorer(self) -> Any:
+        return self.model
+
+    @property
+    def _mutable_attributes(self) -> set[str]:
+        return {"model", "reference", "oracle", "every", "background"}
+
+    @classmethod
+    def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
+        yield {"model": NewtonPoissonEB(invalid="skip")}
 
     # Saving and copying
 
@@ -360,61 +394,57 @@ class MergingMonitor(ModelWrapper):
             self.checks.wait()
             super().save(path)
 
-    def get_state(self) -> container.Document:
-        return self.model.get_state() | self._own_sections(self.reference)
-
-    @classmethod
-    def from_state(cls, model: RateModel, document: container.Document) -> Self:
-        """The monitor that `get_state` gave, around its model."""
-        monitor = cls.__new__(cls)
-        monitor.set_state(model, document)
-        return monitor
+    def own_sections(self) -> container.Document:
+        return self._sections_with(self.reference)
 
     def set_state(self, model: RateModel, document: container.Document) -> None:
-        """Become the monitor that `get_state` gave, around its model."""
         section = document["monitor"]
-        reference = saving.reference_from_state(section["reference"])
-        oracle = section["oracle"] and MixingDistribution.from_state(section["oracle"])
-        MergingMonitor.__init__(self, model, reference, oracle, background=section["background"])
-        if model.tracker is None:
-            own = model.learner.own_snapshot
-            if section["snapshot"] is None and own is not None:
-                section = section | {"snapshot": own.get_state()}
-            self._builder = SnapshotBuilder.from_state(section, window_for(model.learner.memory))
-        self.every = section["every"]
+        settings = {
+            "model": model,
+            "reference": saving.reference_from_state(section["reference"]),
+            "oracle": section["oracle"] and MixingDistribution.from_state(section["oracle"]),
+            "every": section["every"],
+            "background": section["background"],
+        }
+        if model.schema.truncated and self.options_added(settings):  # until format 4 it could be
+            log.warning("The saved reference is not truncated, so checks use the default one.")
+            settings["reference"] = None
+        self._adopt(self._checked(settings))
+        self.seen.set_state(section)
+        self.reschedule()
         self.checks.set_state(section)
         self.provenance = Provenance.from_state(document)
 
     def __getstate__(self) -> dict[str, Any]:
         with self.lock:
             self.checks.wait()
-            objects = {name: vars(self)[name] for name in vars(self) if name not in _IN_DOCUMENT}
             if saving.can_save(self.reference):
-                return container.for_pickle(self._own_sections(self.reference), objects)
-            objects["reference"] = self.reference
-            return container.for_pickle(self._own_sections(None), objects)
+                return container.for_pickle(self.own_sections(), self._objects)
+            objects = self._objects | {"reference": self.reference}
+            return container.for_pickle(self._sections_with(None), objects)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if container.is_versioned(state):
-            document, objects = container.from_pickle(state)
-        else:
-            document, objects = saving.upgraded_pickle(state)
-        self.set_state(objects["model"], document)
-        for name, value in objects.items():
-            if name == "reference":
-                self.reference = value
-            else:
-                vars(self)[name] = value
+        if not container.is_versioned(state):
+            state = container.for_pickle(*saving.upgraded_pickle(state))
+        super().__setstate__(state)
 
-    def _own_sections(self, reference: Reference | None) -> container.Document:
+    def _sections_with(self, reference: Reference | None) -> container.Document:
         section = {
             "reference": saving.reference_state(reference),
             "oracle": self.oracle and self.oracle.get_state(),
             "every": self.every,
             "background": self.background,
-            **self._seen.get_state(),
+            **self.seen.get_state(),
             **self.checks.get_state(),
         }
-        if self.tracker is None and self.snapshot == self.learner.own_snapshot:
-            section["snapshot"] = None  # one copy in the file is enough
         return {"monitor": section, **self.provenance.get_state()}
+
+
+def monitor_of(model: RateModel) -> MergingMonitor | None:
+    """Give the model itself if it offers a monitor's checks and records, or else None."""
+    return None if model.unwatched is model else cast(MergingMonitor, model)
+
+
+def monitored(model: RateModel, background: bool = False) -> MergingMonitor:
+    """Give the model itself if it is watched already, or else a monitor around it."""
+    return monitor_of(model) or MergingMonitor(model, background=background)

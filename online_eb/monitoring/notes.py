@@ -8,6 +8,7 @@ from online_eb.messages import at_command_line, option
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
+from online_eb.options import conflicts_with
 from online_eb.records.ranges import Between, any_censored, codes_in, from_code, typical
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
@@ -95,7 +96,9 @@ def _missing_zeros(snapshot: Snapshot, schema: Schema) -> str | None:
     expected = float(problem.frequencies @ chances) * totals.n / problem.n
     if expected < _MANY_ZEROS:
         return None
-    way_on = "add them as zeros" if schema.covariates else f"use {option('truncated', True)}"
+    way_on = f"use {option('truncated', True)}"
+    if conflicts_with(schema.options | {"fit"}, "truncated"):
+        way_on = "add them as zeros"
     return (
         f"There are no zeros, where about {expected:,.0f} or more would be expected. If units with "
         f"no event were left out, every rate is too high: {way_on}."

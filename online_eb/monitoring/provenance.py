@@ -76,6 +76,20 @@ class Provenance:
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
     """The job's rows in brief. They quote the user's data, so they are never saved."""
 
+    def rows_summary(self, scored: bool) -> str:
+        """Say what became of a job's rows."""
+        stats = self.row_stats
+        verb = "Scored" if scored else "Used"
+        text = (
+            f"{verb} {stats.rows - stats.unused:,} of {stats.rows:,} rows; "
+            f"{stats.empty:,} had an empty count and {stats.invalid:,} were invalid."
+        )
+        if stats.totals:
+            text += f" Left out {stats.totals:,} as totals or footers."
+        if flagged := self.scoring.get("flagged"):
+            text += f" Flagged {' and '.join(f'{units:,}' for units in flagged)}."
+        return text
+
     def get_state(self) -> dict[str, Any]:
         """The sections of a model file."""
         return {

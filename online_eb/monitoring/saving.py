@@ -10,7 +10,7 @@ from online_eb.errors import InputError
 from online_eb.monitoring.references import Reference
 from online_eb.records.builder import SnapshotBuilder
 from online_eb.records.labels import group_label
-from online_eb.records.records import Records
+from online_eb.records.records import Record, Records
 
 _REFERENCES = {cls.__name__: cls for cls in (DirichletProcessEB, NPMLE, GammaPoisson)}
 
@@ -44,11 +44,12 @@ def upgraded_pickle(attributes: dict[str, Any]) -> tuple[dict[str, Any], dict[st
         ledger = {"_snapshot": old.pop("_snapshot"), "_latest": None, "_window": 0, "_pending": []}
     latest = ledger["_latest"] and ledger["_latest"].get_state()
     state = {"snapshot": ledger["_snapshot"].get_state(), "recent": latest}
-    builder = SnapshotBuilder.from_state(state, ledger["_window"])
+    builder = SnapshotBuilder(ledger["_snapshot"], ledger["_window"])
+    builder.set_state(state)
     for records in ledger["_pending"]:
         builder.add(Records.from_state(records.get_state()))
     for counts, exposure, label in old.pop("_buffer"):
-        builder.add_one((counts, exposure, group_label(label)))
+        builder.add_one(Record(counts, exposure, group_label(label)))
     oracle = old.pop("oracle")
     section = {
         "reference": None,

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from river import base
 
-from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton.learner import Learner, even_grid
+from online_eb.newton.learner import Learner
+from online_eb.newton.settings import even_grid
 
 __all__ = ["JointNewtonPoissonEB"]
 
@@ -18,8 +18,8 @@ __all__ = ["JointNewtonPoissonEB"]
 class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[misc]
     """Empirical Bayes for up to six counts per unit, whose rates may depend on each other.
 
-    Each count then informs the other rates. It has the methods of `NewtonPoissonEB`, except
-    `predictive_one` and `surprise_one`.
+    Each count then informs the other rates. It has the methods of `NewtonPoissonEB`, and those for
+    one record give a dict with an entry for each count. `prior.posterior` gives rates jointly.
 
     Parameters
     ----------
@@ -40,6 +40,7 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[
 
     """
 
+    kind = "joint"
     is_joint = True
 
     @classmethod
@@ -78,35 +79,3 @@ class JointNewtonPoissonEB(Learner, base.MultiTargetRegressor):  # type: ignore[
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"on": ("a", "b"), "invalid": "skip"}
-
-    def predict_one(self, x: dict[Any, Any]) -> dict[Any, float]:
-        """Estimate one unit's rates.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-
-        Returns
-        -------
-        The posterior mean of each rate, under its count's name.
-
-        """
-        means = self.posterior_mean(self._read_to_score(x))
-        return dict(zip(self.on, means if len(self.on) > 1 else [means], strict=True))
-
-    def posterior_one(self, x: dict[Any, Any]) -> dict[str, MixingDistribution]:
-        """Say what is known of each of one unit's rates. `prior.posterior` gives them jointly.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-
-        Returns
-        -------
-        The `MixingDistribution` of each rate, under its count's name.
-
-        """
-        posteriors = self.posteriors(self._as_batch(self._read_to_score(x)))
-        return dict(zip(self.on, posteriors, strict=True))

@@ -1,31 +1,25 @@
-"""Checking a learner's parameters, whether they are given at the start or assigned later."""
+"""Checking a learner's parameters, and the design of the prior that they call for."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from numbers import Integral
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from online_eb.errors import InputError
-from online_eb.mixing.axis import Axis
+from online_eb.mixing.axis import Axis, default_axis
+from online_eb.mixing.distribution import checked_shape
+from online_eb.numerics.arrays import Floats
+from online_eb.prior.kernels import Rule
+from online_eb.prior.stepper import Design
 from online_eb.records.columns import as_number
 from online_eb.records.schema import Schema
 
-SETTINGS = (
-    "on",
-    "exposure",
-    "by",
-    "gamma",
-    "alpha",
-    "memory",
-    "truncated",
-    "grid",
-    "initial",
-    "average",
-    "safeguard",
-    "invalid",
-    "refine",
-)
+_SAFEGUARD = 0.3  # records' worth of a heavy tail, as a Dirichlet process keeps of its base
 
 # What has been learnt rests on these, so they are fixed once there is a record.
 _FIXED = ("truncated", "grid", "initial", "average", "safeguard", "refine")
@@ -42,16 +36,6 @@ class GridPoints(tuple[float, ...]):
 
     def __repr__(self) -> str:
         return f"<{len(self)} points from {self[0]:g} to {self[-1]:g}>"
-
-
-class Setting:
-    """A parameter whose assignment takes effect at once. Reading it is plain attribute access."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __set__(self, learner: Any, value: object) -> None:
-        learner.change_settings({self._name: value})
 
 
 def checked_settings(settings: dict[str, Any], joint: bool) -> dict[str, Any]:
@@ -71,8 +55,6 @@ def checked_settings(settings: dict[str, Any], joint: bool) -> dict[str, Any]:
             raise InputError(f"{name} must be {meaning}, not {value!r}")
     if settings["invalid"] not in ("raise", "skip"):
         raise InputError(f"invalid must be 'raise' or 'skip', not {settings['invalid']!r}")
-    if not settings["safeguard"] and settings["grid"] is None:
-        raise InputError(f"safeguard must be on with the default grid, not {settings['safeguard']}")
     initial = settings["initial"]
     if initial is not None and getattr(initial, "dim", None) != len(counts):
         raise InputError(f"initial must be a MixingDistribution of dimension {len(counts)}")
@@ -80,11 +62,12 @@ def checked_settings(settings: dict[str, Any], joint: bool) -> dict[str, Any]:
     return settings | {"on": counts if joint else counts[0], "grid": grid}
 
 
-def check_change(old: dict[str, Any], new: dict[str, Any], joint: bool) -> None:
+def check_change(old: dict[str, Any], new: dict[str, Any], has_baseline: bool) -> None:
     """Refuse new settings that do not fit what was learnt under the old ones."""
     changed = [name for name in _FIXED if old[name] != new[name]]
-    changed += [name for name in ("exposure", "by") if (old[name] is None) != (new[name] is None)]
-    if joint and len(old["on"]) != len(new["on"]):
+    columns = ("by",) if has_baseline else ("exposure", "by")
+    changed += [name for name in columns if (old[name] is None) != (new[name] is None)]
+    if isinstance(old["on"], tuple) and len(old["on"]) != len(new["on"]):
         changed.append("on")
     if changed:
         raise InputError(
@@ -93,15 +76,39 @@ def check_change(old: dict[str, Any], new: dict[str, Any], joint: bool) -> None:
         )
 
 
-def schema_for(settings: dict[str, Any], joint: bool) -> Schema:
-    """The columns that checked settings name."""
-    counts = settings["on"] if joint else (settings["on"],)
-    return Schema(
-        counts, settings["exposure"], settings["by"], truncated=bool(settings["truncated"])
+def design_for(settings: dict[str, Any], schema: Schema, refines: bool) -> Design:
+    """Say how G is to be learnt under checked settings."""
+    memory = settings["memory"]
+    rule = Rule(
+        gamma=float(settings["gamma"]),
+        alpha=float(settings["alpha"]),
+        least_rate=1 / float(memory) if memory else 0.0,
+        safeguard=_SAFEGUARD if settings["safeguard"] else 0.0,
+        average=bool(settings["average"]),
+        truncated=schema.truncated,
+    )
+    return Design(
+        dim=len(schema.counts),
+        has_exposures=schema.exposure is not None,
+        has_groups=schema.by is not None,
+        axes=_axes_for(settings["grid"], schema.joint),
+        rule=rule,
+        memory=memory,
+        initial=settings["initial"],
+        refines=refines,
     )
 
 
-def axes_for(grid: Any, joint: bool) -> list[Axis] | None:
+def even_grid(upper: ArrayLike, points: int) -> Floats:
+    """Lay out the paper's grid along each coordinate, shaped (coordinates, points)."""
+    uppers = np.atleast_1d(upper)
+    if not isinstance(points, Integral) or points < 2:
+        raise InputError(f"a grid needs a whole number of at least two points, not {points!r}")
+    checked_shape([range(points)] * len(uppers))  # before any memory is taken
+    return np.linspace(0, uppers, points).T
+
+
+def _axes_for(grid: Any, joint: bool) -> list[Axis] | None:
     """A `grid` setting as axes. None stands for the default grid."""
     if grid is None:
         return None
@@ -121,7 +128,8 @@ def _count_names(on: Any, joint: bool) -> tuple[str, ...]:
 
 
 def _checked_grid(grid: Any, counts: tuple[str, ...], joint: bool) -> Any:
-    axes = axes_for(grid, joint)
+    axes = _axes_for(grid, joint)
+    checked_shape(axes or [default_axis(len(counts))] * len(counts))
     if axes is None:
         return None
     if len(axes) != len(counts):

@@ -5,14 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Self
 
-import numpy as np
 from river import base
 
-from online_eb.mixing.distribution import MixingDistribution
-from online_eb.mixing.predictive import CountDistribution
-from online_eb.newton.learner import Learner, even_grid
-from online_eb.records.native import InvalidRecordError
-from online_eb.records.ranges import ends
+from online_eb.newton.learner import Learner
+from online_eb.newton.settings import even_grid
 
 __all__ = ["NewtonPoissonEB"]
 
@@ -80,6 +76,8 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
 
     """
 
+    kind = "newton"
+
     @classmethod
     def fixed_grid(
         cls, upper: float, points: int = 1000, gamma: float = 0.99, **options: Any
@@ -107,90 +105,3 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
         yield {"invalid": "skip"}  # River's own data sets hold no counts
-
-    def predict_one(self, x: dict[Any, Any]) -> float:
-        """Estimate one unit's rate.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-
-        Returns
-        -------
-        The posterior mean rate, per unit of exposure.
-
-        """
-        try:
-            record = self._reader.read_one(x)
-        except InvalidRecordError:
-            record = self._read_to_score(x)  # only now, to save a call
-        with self.lock:
-            return self._engine.posterior_mean(record)
-
-    def posterior_one(self, x: dict[Any, Any]) -> MixingDistribution:
-        """Say all that is known of one unit's rate.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-
-        Returns
-        -------
-        The `MixingDistribution` of that rate, with its `mean`, `interval` and `prob_above`.
-
-        """
-        record = self._read_to_score(x)
-        with self.lock:
-            return self._current.posterior(record)
-
-    def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> CountDistribution:
-        """Forecast one unit's next count.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-        exposure
-            The exposure of the next count. By default it is the record's own.
-
-        Returns
-        -------
-        A `CountDistribution`.
-
-        Examples
-        --------
-        >>> from online_eb import NewtonPoissonEB
-        >>> model = NewtonPoissonEB()
-        >>> model.learn_many([0, 3, 1, 0, 2, 1, 0, 5] * 50)
-        >>> model.predictive_one({"count": 4}, exposure=10).interval(0.9)
-        (15, 42)
-
-        """
-        posterior = self.posterior_one(x)
-        if exposure is None:
-            try:
-                _, exposure, _ = self._reader.read_one(x)
-            except InvalidRecordError:  # it is being skipped, or `posterior_one` would have raised
-                exposure = 1.0
-        return posterior.predictive(exposure)
-
-    def surprise_one(self, x: dict[Any, Any]) -> float:
-        """Say how unusual a count is among all units.
-
-        Parameters
-        ----------
-        x
-            A record, as a dict that holds the model's fields.
-
-        Returns
-        -------
-        -log10 of the chance of a count this high, so 3 means that one unit in 1,000 gets as far.
-
-        """
-        count, exposure, label = self._read_to_score(x)
-        count = float(ends(np.array(count))[0])  # a censored one is surely as high as its low end
-        certain = min(count, 1) if self.truncated else 0  # every record gets as far as this
-        score, floor = self.prior_for(label).surprise([count, certain], exposure)
-        return float(score - floor)

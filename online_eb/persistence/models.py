@@ -4,28 +4,28 @@ from __future__ import annotations
 
 import dataclasses
 import json
-import math
 from typing import Any
 
 from online_eb.covariates.adjusted import CovariateAdjusted
 from online_eb.errors import LimitError, StateError
-from online_eb.messages import log
-from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.newton.interface import RateModel
+from online_eb.messages import log, option
+from online_eb.model.estimator import RateModel
+from online_eb.model.wrapper import ModelWrapper
+from online_eb.monitoring.monitor import MergingMonitor, monitor_of
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.storage import container
 from online_eb.storage.stores import Address, Location, located
-from online_eb.units.tracker import UnitTracker, half_life_length
+from online_eb.units.tracker import UnitTracker
 
 __all__ = ["load"]
 
 CURRENT, PREVIOUS = "checkpoint.oeb", "previous.oeb"
 
-_LEARNERS: dict[str, type[Learner]] = {"newton": NewtonPoissonEB, "joint": JointNewtonPoissonEB}
+LEARNERS: list[type[Learner]] = [NewtonPoissonEB, JointNewtonPoissonEB]
 # By the section that each adds, the innermost first.
-_WRAPPERS: dict[str, Any] = {
+WRAPPERS: dict[str, type[ModelWrapper]] = {
     "covariates": CovariateAdjusted,
     "units": UnitTracker,
     "monitor": MergingMonitor,
@@ -41,17 +41,8 @@ class Saved:
     path: Location
 
     @property
-    def learner(self) -> Learner:
-        return self.model.learner
-
-    @property
-    def unmonitored(self) -> RateModel:
-        """The model, without any monitor around it."""
-        return self.model if self.monitor is None else self.monitor.model
-
-    @property
     def monitor(self) -> MergingMonitor | None:
-        return self.model if isinstance(self.model, MergingMonitor) else None
+        return monitor_of(self.model)
 
     @property
     def has_begun(self) -> bool:
@@ -63,6 +54,16 @@ class Saved:
         """Whether any row has come from its source, and not with the model that it started from."""
         rows = self.sections.get("stream", {}).get("rows")
         return bool(self.model.n or self.model.n_skipped if rows is None else rows)
+
+    def warn_of_open_windows(self, fate: str) -> None:
+        """Warn that the events of any open windows are not in the model, and so miss its `fate`."""
+        if self.sections.get("stream", {}).get("windows", {}).get("open"):
+            log.warning(
+                "%s has open windows, whose events are not %s; %s closes them first.",
+                self.path.parent,
+                fate,
+                option("flush", True),
+            )
 
 
 def load(path: Address) -> Any:
@@ -92,16 +93,7 @@ def load(path: Address) -> Any:
 
 def comparable_settings(model: RateModel) -> dict[str, Any]:
     """A model's parameters as they come back from a file, under the names of the flags."""
-    settings = model.learner.settings
-    settings = {"count": settings.pop("on"), **settings, "initial": settings["initial"] is not None}
-    settings |= {"unit": model.schema.unit, "time": model.schema.time}
-    settings["covariate"] = list(model.schema.covariates)
-    if model.adjuster is not None:
-        settings["coefficients"] = model.adjuster.coefficients
-    if model.tracker is not None:
-        length = half_life_length(model.tracker.half_life)
-        settings["half_life"] = "none" if length == math.inf else length or "auto"
-    return json.loads(json.dumps(settings, default=float))
+    return json.loads(json.dumps(model.binding_settings, default=float))
 
 
 def open_saved(address: Address) -> Saved:
@@ -138,11 +130,12 @@ def latest_checkpoint(folder: Location) -> Saved | None:
 def _open_file(path: Location) -> Saved:
     document = container.read(path)
     try:
-        model: RateModel = _LEARNERS[document["model"]["kind"]].from_state(document)
-        for section, wrapper in _WRAPPERS.items():
+        learners = {learner.kind: learner for learner in LEARNERS}
+        model: RateModel = learners[document["model"]["kind"]].from_state(document)
+        for section, wrapper in WRAPPERS.items():
             if section in document:
                 model = wrapper.from_state(model, document)
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise StateError(f"{path} does not hold a usable model: {error!r}") from error
-    sections = {name: document[name] for name in document.keys() - {"model", *_WRAPPERS}}
+    sections = {name: document[name] for name in document.keys() - {"model", *WRAPPERS}}
     return Saved(model, sections, path)

@@ -6,9 +6,9 @@ from typing import Any, Protocol, Self
 
 from online_eb.errors import StateError
 from online_eb.messages import log
-from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import MergingMonitor, monitor_of
 from online_eb.monitoring.saving import reference_state
-from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import (
     CURRENT,
     PREVIOUS,
@@ -147,11 +147,11 @@ class StateFolder:
                     f"{self.path} was made with {name} = {was[name]!r:.80}, not {value!r:.80}: "
                     "resume with the same settings, or use a new state folder"
                 )
-        if isinstance(model, MergingMonitor):
+        if given := monitor_of(model):
             if saved.monitor is None:
                 log.warning("%s was saved with no monitor, so it goes on without one.", self.path)
             else:
-                _take_monitor_settings(saved.monitor, model)
+                _take_monitor_settings(saved.monitor, given)
         source.seek(self.progress["position"])
         self._inherited = self.progress.get("inherited", {})
         return saved.model
@@ -178,7 +178,7 @@ class StateFolder:
     ) -> None:
         """Save as `save` does, with a position that a job keeps, and `progress` of its own."""
         self._require_lock()
-        monitor = model if isinstance(model, MergingMonitor) else None
+        monitor = monitor_of(model)
         if self._inherited is None:
             self._inherited = monitor.provenance.origins if monitor else {}
         origins = self._inherited | (source.origins(position) if position else {})

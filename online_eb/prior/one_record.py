@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,8 @@ class OneRecord:
         *arrays, depth = tables
         numbers = np.array([*rule, depth, exposure_scale], dtype=float)
         record = self._counts, np.zeros(1, np.int64), self._given, self._out
-        self._run = functools.partial(_run_one, numbers, *arrays, *state, *work, *record, extras)
+        bound: list[Any] = [numbers, *arrays, *state, *work, *record, extras]
+        self._run: Callable[..., float] = functools.partial(_run_one, *bound)
 
     def learn(self, count: Any, exposure: float, group: int) -> None:
         """Take a step. Several counts come as a list."""

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import interval_levels
-from online_eb.numerics.arrays import Floats
+from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.columns import as_number
 
-FORECASTS = ("expected", "surprise", "surprise_low")
+_RATES = ("rate", "rate_low", "rate_high", "baseline")
 _NOTHING = np.empty(0)
 
 
@@ -21,53 +22,64 @@ class Readouts(NamedTuple):
 
     levels: Floats = _NOTHING
     thresholds: Floats = _NOTHING
-    forecasts: bool = False
-    """Whether the `FORECASTS` come last. Only a model that tracks units has them."""
-    baseline: bool = False
-    """Whether the `baseline` comes last. Only records with covariates have one."""
-
-    @property
-    def size(self) -> int:
-        """How many numbers that is, with the mean."""
-        return len(self.names)
+    details: bool = False
+    """Whether the model's other parts add what they know, such as a baseline or a forecast."""
 
     @property
     def names(self) -> list[str]:
-        """What they are called."""
-        names = ["rate", *("rate_low", "rate_high")[: len(self.levels)]]
-        names += ["prob_above"] * len(self.thresholds)
-        if self.baseline:
-            names.append("baseline")
-        return [*names, *FORECASTS] if self.forecasts else names
+        """What the mean, the quantiles and the chances are called."""
+        ends = ("rate_low", "rate_high")[: len(self.levels)]
+        return ["rate", *ends, *["prob_above"] * len(self.thresholds)]
 
     @property
     def n_rates(self) -> int:
         """How many of the first read-outs are rates: the mean, and the quantiles."""
         return 1 + len(self.levels)
 
-    def apply_baselines(self, scores: Floats, baselines: Floats) -> None:
-        """Turn scores of the units' own factors into scores of their rates, in place."""
-        scores[:, :, : self.n_rates] *= baselines[:, None, None]
-        if self.baseline:
-            scores[:, 0, -1] = baselines
-
 
 MEAN_ONLY = Readouts()
 
 
-def readouts_for(level: float, above: float | None) -> Readouts:
-    """An interval, and perhaps the probability of a rate above a threshold."""
+def readouts_for(level: float, above: float | None, details: bool = False) -> Readouts:
+    """Ask for an interval, and perhaps for the probability of a rate above a threshold."""
     if above is None:
-        return Readouts(interval_levels(level))
+        return Readouts(interval_levels(level), _NOTHING, details)
     if as_number(above) is None or not 0 <= above < math.inf:
         raise InputError(f"above must be a finite rate that is not negative, not {above!r}")
-    return Readouts(interval_levels(level), np.array([float(above)]))
+    return Readouts(interval_levels(level), np.array([float(above)]), details)
 
 
-def named_scores(scores: Floats, readouts: Readouts, prefixes: list[str]) -> dict[str, Floats]:
-    """Scores shaped (records, rates, read-outs) as columns. Each rate has a prefix."""
-    return {
-        prefix + name: scores[:, k, j]
-        for k, prefix in enumerate(prefixes)
-        for j, name in enumerate(readouts.names)
-    }
+class Scores(dict[str, Floats]):
+    """Read-outs by name. Each has a row for every record, and a column for every count."""
+
+    @classmethod
+    def of(cls, array: Floats, readouts: Readouts) -> Scores:
+        """Name what a kernel has written, which is shaped (records, counts, read-outs)."""
+        return cls({name: array[:, :, place] for place, name in enumerate(readouts.names)})
+
+    @classmethod
+    def joined(cls, parts: Sequence[Scores]) -> Scores:
+        """Put the scores of one or more batches end to end."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+    def take(self, rows: Ints) -> Scores:
+        """Return the scores of some records."""
+        return Scores({name: values[rows] for name, values in self.items()})
+
+    def times(self, factor: float | Floats) -> Scores:
+        """Return the scores with every one that is a rate multiplied by a factor."""
+        return self.adding({name: self[name] * factor for name in _RATES if name in self})
+
+    def adding(self, others: dict[str, Floats]) -> Scores:
+        """Return the scores with more at the end, or in the place of any of the same name."""
+        return Scores(self | others)
+
+    def columns(self, prefixes: Sequence[str]) -> dict[str, np.ndarray]:
+        """Lay the scores out as flat columns, whose names start with their count's prefix."""
+        return {
+            prefix + name: values[:, coordinate]
+            for coordinate, prefix in enumerate(prefixes)
+            for name, values in self.items()
+        }

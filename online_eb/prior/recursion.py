@@ -208,16 +208,14 @@ class Recursion:
         axes = [axis / self.exposure_scale for axis in self.axes]
         return MixingDistribution.from_axes(axes, np.maximum(masses, 0).reshape(self.shape))
 
-    def posteriors(self, record: Records) -> list[MixingDistribution]:
-        """The posterior of each rate of one record."""
+    def posteriors(self, record: Record) -> list[MixingDistribution]:
+        """Give the posterior of each rate of one record."""
         if len(self.axes) == 1:
-            group = NO_GROUP if record.groups is None else record.groups[0]
-            label = None if group == NO_GROUP else record.labels[group]
-            exposure = float(record.exposures_or_ones[0])
-            return [self.posterior((float(record.counts[0, 0]), exposure, label))]
+            return [self._posterior(record)]
+        batch = from_record(record, has_groups=True)
         work = kernels.new_work(self.tables)
         out = np.empty((1, len(self.axes), 1))
-        self._run(record, self.groups.find(record, admit=False), _NOTHING, out=out, work=work)
+        self._run(batch, self.groups.find(batch, admit=False), _NOTHING, out=out, work=work)
         marginals = []
         for parts, (first, end) in zip(work.posterior, work.windows.tolist(), strict=True):
             axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.exposure_scale)
@@ -232,15 +230,14 @@ class Recursion:
         def fill(part: Records, rows: Ints, out: Floats) -> None:
             self._run(part, rows, _NOTHING, readouts, out)
 
-        return self._for_each(records, (readouts.size,), fill)
+        return self._for_each(records, (len(readouts.names),), fill)
 
     def outline(self, records: Records) -> Floats:
-        """The outline of each record's posterior, for each rate. Records must have exposures."""
+        """The outline of each record's posterior, for each rate."""
 
         def fill(part: Records, rows: Ints, out: Floats) -> None:
-            assert part.exposures is not None
             state = self.tables, self.rule, self._kernel_state, kernels.new_work(self.tables)
-            exposures = part.exposures / self.exposure_scale
+            exposures = part.exposures_or_ones / self.exposure_scale
             kernels.outline_many(*state, part.counts.copy(), exposures, rows, out)
             out[:, :, quantiles.MEAN :] /= self.exposure_scale
 
@@ -275,7 +272,7 @@ class Recursion:
         """Learn records in order. Given `readouts`, also score each with the G from before it."""
         rows = self.groups.find(records, admit=True)
         out = np.empty(
-            (len(records) if readouts else 0, len(self.axes), (readouts or MEAN_ONLY).size)
+            (len(records) if readouts else 0, len(self.axes), len((readouts or MEAN_ONLY).names))
         )
         done = 0
         while done < len(records):
@@ -300,10 +297,8 @@ class Recursion:
     # One record, with as little Python as can be
 
     def learn_one(self, record: Record) -> None:
-        """Learn a record."""
-        count, exposure, label = record
-        if label is not None and label not in self.groups.rows:
-            self.groups.admit([label])
+        """Learn a record, whose group has been admitted."""
+        count, exposure, label = record.counts, record.exposure, record.group
         if self.warm_up is not None or (type(count) is not list and count < 0):
             self.learn(from_record(record, label is not None))
         else:
@@ -311,23 +306,23 @@ class Recursion:
 
     def posterior_mean(self, record: Record) -> Any:
         """The estimated rate, or a list of them if there are several counts."""
-        count, exposure, label = record
+        count, exposure, label = record.counts, record.exposure, record.group
         if type(count) is list:
             return self._one_record.means(count, exposure, self._row_of(label))
         if count < 0:
             return float(self.score(from_record(record, label is not None))[0, 0, 0])
         return self._one_record.mean(count, exposure, self._row_of(label))
 
-    def score_one(self, record: Record, readouts: Readouts) -> list[float]:
-        """The mean, an interval and any other read-out, for each rate in turn."""
-        count, exposure, label = record
-        if type(count) is list or count < 0:
-            return self.score(from_record(record, label is not None), readouts).ravel().tolist()
-        return self._one_record.scores(count, exposure, self._row_of(label), readouts)
+    def quick_scores(self, record: Record, readouts: Readouts) -> list[float] | None:
+        """Give a record's read-outs, unless it is of a kind that has to be scored as a batch."""
+        count = record.counts
+        if type(count) is list or count < 0 or record.baseline is not None:
+            return None
+        return self._one_record.scores(count, record.exposure, self._row_of(record.group), readouts)
 
-    def posterior(self, record: Record) -> MixingDistribution:
+    def _posterior(self, record: Record) -> MixingDistribution:
         """The distribution of the rate of a record that has one count."""
-        count, exposure, label = record
+        count, exposure, label = record.counts, record.exposure, record.group
         if count < 0:
             return self.prior(label).posterior(as_given(np.array([count]))[0], exposure)
         parts = self._one_record.posterior(count, exposure, self._row_of(label))
@@ -381,8 +376,6 @@ class Recursion:
             kernels.run_many(*arguments, thresholds, out, self._extras)
         if self.exposure_scale != 1.0:
             out[:, :, : readouts.n_rates] /= self.exposure_scale
-        if baselines is not None:
-            readouts.apply_baselines(out, baselines)
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""

@@ -40,14 +40,17 @@ class SnapshotBuilder:
     """
 
     def __init__(self, snapshot: Snapshot, window: int = 0) -> None:
-        self.n = snapshot.n
         self.window = window
+        self.restart(snapshot)
+
+    def restart(self, snapshot: Snapshot) -> None:
+        """Hold just these records, with none of them in the window."""
+        self.n = snapshot.n
         self._snapshot = snapshot
         self._folded = self.n
         self._latest: Records | None = None
         self._batches: list[Records] = []
-        # Their fields end to end. Thousands of live tuples would keep the garbage collector busy.
-        self._singles: list[Any] = []
+        self._singles: list[Any] = []  # as `from_fields` takes them
 
     def add_one(self, record: Record) -> None:
         """Take in the next record."""
@@ -76,7 +79,7 @@ class SnapshotBuilder:
         return SnapshotBuilder(self.snapshot + other.snapshot)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.from_state, (self.get_state(), self.window)
+        return SnapshotBuilder, (self.snapshot,)  # what a worker sends back has no window
 
     def add_snapshot(self, snapshot: Snapshot) -> None:
         """Take in records whose order is unknown. The window gets a fair sample of them."""
@@ -105,13 +108,11 @@ class SnapshotBuilder:
         snapshot = self.snapshot.get_state()
         return {"snapshot": snapshot, "recent": self._latest.get_state() if self._latest else None}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], window: int) -> Self:
+    def set_state(self, state: dict[str, Any]) -> None:
         """Continue from what `get_state` gave."""
-        builder = cls(Snapshot.from_state(state["snapshot"]), window)
+        self.restart(Snapshot.from_state(state["snapshot"]))
         if state.get("recent"):
-            builder._latest = Records.from_state(state["recent"])
-        return builder
+            self._latest = Records.from_state(state["recent"])
 
     def _append(self, records: Records) -> None:
         if not self._snapshot.has_exposure:
@@ -121,10 +122,7 @@ class SnapshotBuilder:
 
     def _gather_singles(self) -> None:
         if self._singles:
-            counts, exposures, labels = (self._singles[field::3] for field in range(3))
-            self._append(
-                from_fields(counts, exposures, labels if self._snapshot.has_groups else None)
-            )
+            self._append(from_fields(self._singles, self._snapshot.has_groups))
             self._singles = []
 
     def _fold_if_due(self) -> None:

@@ -5,23 +5,28 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence, Sized
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from online_eb.errors import InputError
-from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
-from online_eb.numerics.arrays import Floats, Mask, first_true
+from online_eb.limits import MAX_EXPOSURE, MIN_EXPOSURE
+from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
 from online_eb.records.labels import encode_column, group_label
-from online_eb.records.ranges import Between, code_of, split_ranges
-from online_eb.records.records import Record, Records
+from online_eb.records.observation import POISSON
+from online_eb.records.ranges import Between, split_ranges
+from online_eb.records.records import Record, Records, record_at
 from online_eb.records.schema import Schema
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 TEXT_ADVICE = (
     "is text, not a number: convert it first, as with `converters` in river.stream.iter_csv"
 )
-_LARGEST_SMALL_INT = 2**30 - 1  # Python compares these faster than it does MAX_COUNT
+_SMALL = 1024
+_SMALL_RECORDS = [Record(count) for count in range(_SMALL)]  # making one takes longer than reading
 _RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|- ?\d+)|\*|suppressed", re.IGNORECASE)
 
 
@@ -49,27 +54,31 @@ class NativeReader:
         self._count = schema.counts[0] if len(schema.counts) == 1 else None
         self._exposure = schema.exposure
         self._by = schema.by
-        self._least_count = 1 if schema.truncated else 0
-        self._has_only_a_count = len(schema.names) == 1 and not schema.truncated
+        self._covariates = frozenset(schema.covariates)
+        self._least_count, self._most_count = schema.observation.plain_counts
+        self._has_only_a_count = len(schema.required) == 1 and schema.observation == POISSON
+
+    @property
+    def blank(self) -> Record:
+        """What is scored in place of a skipped record. With no exposure it tells nothing."""
+        dim = len(self._schema.counts)
+        return Record([0.0] * dim if dim > 1 else 0.0, exposure=0.0)
 
     def read_one(self, x: Mapping[Any, Any]) -> Record:
-        """The record in a dict, or else `InvalidRecordError`."""
+        """Read the record in a dict, or raise `InvalidRecordError`."""
         # A plainly valid record goes past the general rule, which costs more than learning it.
         if type(x) is not dict:
             return self._read_any(x)
-        count: Any
-        if self._has_only_a_count:
-            count = x.get(self._count)
-            if type(count) is int and 0 <= count <= _LARGEST_SMALL_INT:
-                return count, 1.0, None
+        count: Any = x.get(self._count)
+        if self._has_only_a_count and type(count) is int and 0 <= count < _SMALL:
+            return _SMALL_RECORDS[count]
         if self._count is None:
             count = [x.get(name) for name in self._schema.counts]
             if not self._are_plain(count):
                 return self._read_any(x)
         else:
-            count = x.get(self._count)
             is_whole = type(count) is int or (type(count) is float and count.is_integer())
-            if not (is_whole and self._least_count <= count <= MAX_COUNT):
+            if not (is_whole and self._least_count <= count <= self._most_count):
                 return self._read_any(x)
         exposure: Any = 1.0
         if self._exposure is not None:
@@ -77,10 +86,12 @@ class NativeReader:
             is_number = type(exposure) is float or type(exposure) is int
             if not (is_number and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE):
                 return self._read_any(x)
+        if self._covariates and not x.keys() >= self._covariates:
+            return self._read_any(x)
         if self._by is None:
-            return count, exposure, None
+            return Record(count, exposure)
         if self._by in x:
-            return count, exposure, group_label(x[self._by])
+            return Record(count, exposure, group_label(x[self._by]))
         return self._read_any(x)
 
     def read_many(self, X: Any) -> Checked:
@@ -103,26 +114,28 @@ class NativeReader:
         values = [column[row] for column in raw]
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
 
-    def read_columns(self, X: Any, names: Sequence[str]) -> dict[str, Any]:
-        """Some other columns of a batch, as they are."""
+    def read_covariates(self, X: Any) -> dict[str, Any]:
+        """Give a batch's columns of covariates as they are."""
+        names = self._schema.covariates
+        if not names:
+            return {}
         given, size = self._columns(X)
-        if missing := [name for name in names if name not in given]:
-            raise InputError(f"{missing[0]!r} is missing; there are {list(given)}")
+        require_covariates(given, names)
         check_shapes([as_array(given[name]) for name in names], size)
         return {name: given[name] for name in names}
 
     def _are_plain(self, counts: list[Any]) -> bool:
         for count in counts:
-            if type(count) is not int or not 0 <= count <= MAX_COUNT:
+            if type(count) is not int or count < 0:
                 return False
-        return max(counts) >= self._least_count
+        return self._least_count <= max(counts) <= self._most_count
 
     def _validate(
         self, raw: list[np.ndarray], blanks: Sequence[Mask] = (), schema: Schema | None = None
     ) -> tuple[Records, Mask]:
-        """`Schema.validate`, for columns of any values."""
+        """Turn columns of any values into records, and say which of those are valid."""
         schema = schema or self._schema
-        lows, codes = (raw[0], None) if schema.range_fault else split_ranges(raw[0])
+        lows, codes = split_ranges(raw[0]) if schema.takes_ranges else (raw[0], None)
         return schema.validate(list(map(numbers_or_nan, [lows, *raw[1:]])), blanks, codes)
 
     def _nothing(self, size: int, problem: str) -> Checked:
@@ -147,9 +160,15 @@ class NativeReader:
             raise InputError(f"a record is a dict, such as {example}, not {shown(x)}")
         values = self._pick(x)
         numbers = self._numbers(values[: len(schema.numeric)])
-        exposure = 1.0 if schema.exposure is None else numbers.pop()
+        require_covariates(x, schema.covariates)
+        counts = numbers[: len(schema.counts)]
+        exposure = 1.0 if schema.exposure is None else numbers[-1]
         label = None if schema.by is None else group_label(values[-1])
-        return numbers if len(numbers) > 1 else numbers[0], exposure, label
+        is_range = isinstance(values[0], Between)
+        if is_range or not self._least_count <= max(counts) <= self._most_count:
+            records, _ = self._validate([as_array([value]) for value in values[: len(numbers)]])
+            return record_at(records, 0)._replace(group=label)
+        return Record(counts if len(counts) > 1 else counts[0], exposure, label)
 
     def _pick(self, fields: Mapping[Any, Any]) -> list[Any]:
         """The values under the schema's names."""
@@ -173,7 +192,7 @@ class NativeReader:
         numbers = []
         for name, value in zip(names, values, strict=True):
             is_range = isinstance(value, Between) and name in self._schema.counts
-            if is_range and self._schema.range_fault:
+            if is_range and not self._schema.takes_ranges:
                 raise InvalidRecordError(f"{value!r} in {name!r} {self._schema.range_fault}")
             number = as_number(value.low if isinstance(value, Between) and is_range else value)
             if number is None:
@@ -182,8 +201,6 @@ class NativeReader:
         if fault := self._schema.fault(numbers):
             field, reason = fault
             raise InvalidRecordError(f"{shown(values[field])} in {names[field]!r} {reason}")
-        if isinstance(values[0], Between):
-            numbers[0] = code_of(values[0])
         return numbers
 
     def _columns(self, X: Any) -> tuple[Mapping[Any, Any], int]:
@@ -205,6 +222,16 @@ class NativeReader:
         raise InputError(f"an array needs the columns {numeric}; got shape {array.shape}")
 
 
+def require_covariates(fields: Mapping[Any, Any], names: Sequence[str]) -> None:
+    """Refuse a record or a batch that lacks a covariate, since its name may be misspelt."""
+    for name in names:
+        if name not in fields:
+            raise InvalidRecordError(
+                f"{name!r} is missing; there are {list(fields.keys())}. "
+                "A covariate that is not known is given as None"
+            )
+
+
 def check_shapes(columns: Sequence[Any], size: int) -> None:
     """Refuse columns unless each is a flat one of this length."""
     shapes = [column.shape if hasattr(column, "shape") else (len(column),) for column in columns]
@@ -212,7 +239,7 @@ def check_shapes(columns: Sequence[Any], size: int) -> None:
         raise InputError(f"columns must be flat and equally long: {shapes}")
 
 
-def to_native(X: Any, columns: dict[str, Floats], series: bool) -> Any:
+def to_native(X: Any, columns: Mapping[str, np.ndarray], series: bool) -> Any:
     """Results as one series or as a table, from the library that `X` is from."""
     frame = _wrapped(X)
     if not hasattr(frame, "implementation"):
@@ -224,6 +251,15 @@ def to_native(X: Any, columns: dict[str, Floats], series: bool) -> Any:
     if (index := nw.maybe_get_index(frame)) is not None:
         result.index = index
     return result
+
+
+def in_backend(table: pa.Table, backend: Any) -> Any:
+    """Convert an Arrow table for the library that a user names."""
+    if backend not in ("pyarrow", "pandas", "polars"):
+        raise InputError(f"backend must be 'pyarrow', 'pandas' or 'polars', not {backend!r}")
+    import narwhals as nw
+
+    return nw.from_arrow(table, backend=backend).to_native()
 
 
 def _wrapped(X: Any) -> Any:

@@ -1,10 +1,10 @@
-"""Valid records: one as a tuple, and many as arrays."""
+"""Valid records: one by itself, and many as arrays."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +15,20 @@ from online_eb.records.units import as_labels
 if TYPE_CHECKING:
     import pyarrow as pa
 
-Record = tuple[Any, ...]
-"""A count (a list, if there are several), an exposure and a group's label.
 
-A model that tracks units adds the unit's label and the time.
-"""
+class Record(NamedTuple):
+    """One valid record. `Records` explains the fields."""
+
+    counts: Any
+    """One number, or a list if there are several."""
+    exposure: float = 1.0
+    group: str | None = None
+    unit: str | None = None
+    time: float | None = None
+    baseline: float | None = None
+
+
+FIELDS = len(Record._fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Records:
     """Valid records, column by column."""
 
     counts: Floats
-    """Shaped (records, counts per record). A censored count is negative: see `ranges`."""
+    """The counts, with a row for each record. A censored one is negative: see `ranges`."""
     exposures: Floats | None = None
     groups: Ints | None = None
     """Indices into `labels`, or `NO_GROUP`."""
@@ -36,7 +45,7 @@ class Records:
     """Each record's unit, as a label. Only a model that tracks units reads this and `times`."""
     times: Floats | None = None
     baselines: Floats | None = None
-    """What covariates have multiplied each exposure by, and so what its rate is multiplied by."""
+    """What each exposure has been multiplied by, and so what its rate is to be multiplied by."""
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -75,42 +84,50 @@ def _rows_of(column: pa.Array, rows: slice | Ints | Mask) -> pa.Array:
     return column.filter(rows) if rows.dtype == bool else column.take(rows)
 
 
-def from_record(record: Record, grouped: bool) -> Records:
-    """One record, as a batch."""
-    counts, exposure, label, *identity = record
-    records = from_fields([counts], [exposure], [label] if grouped else None)
-    if not identity:
+def from_record(record: Record, has_groups: bool) -> Records:
+    """Make a batch of one record."""
+    records = from_fields(list(record), has_groups)
+    if record.baseline is None:
         return records
-    unit, time = identity
-    times = None if time is None else np.array([time])
-    return dataclasses.replace(records, units=as_labels([unit]), times=times)
+    return dataclasses.replace(records, baselines=np.array([record.baseline]))
 
 
 def record_at(records: Records, row: int) -> Record:
-    """One of a batch of records that have units, as plain data."""
-    assert records.units is not None
+    """Take one record out of a batch."""
     group = NO_GROUP if records.groups is None else records.groups[row]
-    return (
-        records.counts[row].tolist(),
+    counts = records.counts[row].tolist()
+    return Record(
+        counts if len(counts) > 1 else counts[0],
         1.0 if records.exposures is None else float(records.exposures[row]),
         None if group == NO_GROUP else records.labels[group],
-        records.units[row].as_py(),
+        None if records.units is None else records.units[row].as_py(),
         None if records.times is None else float(records.times[row]),
     )
 
 
-def from_fields(
-    counts: list[Any], exposures: list[float] | None, labels: list[str | None] | None
-) -> Records:
-    """The fields of single records, gathered into arrays."""
-    if type(counts[0]) is list:
-        table = np.array(counts, dtype=float)
-    else:
-        table = np.fromiter(counts, float, len(counts))[:, None]
-    column = None if exposures is None else np.fromiter(exposures, float, len(exposures))
-    if labels is None:
-        return Records(table, column)
-    return Records(table, column, *encode_labels(labels))
+def from_fields(fields: list[Any], has_groups: bool, has_exposures: bool = True) -> Records:
+    """Gather into arrays the fields of single records, which stand end to end in one list.
+
+    Queues keep records so, since thousands of live tuples would keep the garbage collector busy.
+    """
+    first = Record._make(fields[:FIELDS])
+
+    def column(name: str) -> list[Any]:
+        return fields[Record._fields.index(name) :: FIELDS]
+
+    def numbers(name: str) -> Floats:
+        return np.fromiter(column(name), float, len(fields) // FIELDS)
+
+    has_several = type(first.counts) is list
+    groups, labels = encode_labels(column("group")) if has_groups else (None, [])
+    return Records(
+        np.array(column("counts"), dtype=float) if has_several else numbers("counts")[:, None],
+        numbers("exposure") if has_exposures else None,
+        groups,
+        labels,
+        None if first.unit is None else as_labels(column("unit")),
+        None if first.time is None else numbers("time"),
+    )
 
 
 def joined(parts: Sequence[Records]) -> Records:

@@ -9,21 +9,24 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from online_eb.numerics.arrays import Floats, Mask
-from online_eb.records.ranges import with_codes
+from online_eb.options import conflicts_with, given, problem_with
+from online_eb.records.observation import POISSON, Observation
 from online_eb.records.records import Records
-from online_eb.records.validation import count_fault, record_fault, valid_counts, valid_records
+from online_eb.records.validation import Fault, count_fault, valid_counts, valid_records
 
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """Which columns hold a record, and whether a record may be all zeros."""
+    """Which columns hold a record, and how a rate shows in it."""
 
     counts: tuple[str, ...]
     exposure: str | None = None
     by: str | None = None
     frequency: str | None = None
     """How many units each row stands for."""
-    truncated: bool = False
+    observation: Observation = POISSON
+    joint: bool = False
+    """Whether results are named by their counts, as they must be if there are several."""
     unit: str | None = None
     time: str | None = None
     in_seconds: bool = False
@@ -38,44 +41,74 @@ class Schema:
     windowed: bool = False
     """Whether rows are summed over windows before they are learnt."""
     covariates: tuple[str, ...] = ()
-    """These are not among the `names`, since a record is valid without them."""
+    """The columns that baselines read. They are not among the `names`, as any may be empty."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
         """The columns of numbers: the counts, the exposure and the frequency, in that order."""
-        others = _given(self.exposure, self.frequency)
+        others = _named(self.exposure, self.frequency)
         return others if self.events else (*self.counts, *others)
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The columns of numbers, and then those of the group, the unit and the time."""
-        return (*self.numeric, *_given(self.by), *self.identifying)
+        return (*self.numeric, *_named(self.by), *self.identifying)
 
     @property
     def required(self) -> tuple[str, ...]:
         """The columns that the input must have."""
         return (
-            _given(self.by, self.unit) if self.optional_counts else (*self.names, *self.covariates)
+            _named(self.by, self.unit) if self.optional_counts else (*self.names, *self.covariates)
         )
 
     @property
     def identifying(self) -> tuple[str, ...]:
         """The columns of the unit and the time."""
-        return _given(self.unit, self.time)
+        return _named(self.unit, self.time)
 
     @property
-    def range_fault(self) -> str | None:
-        """Why a count may not be censored, as the end of a sentence; None if it may."""
-        if len(self.counts) > 1:
-            return "is a hidden count, which a model of several counts cannot take: fit each apart"
-        if self.truncated:
-            return (
-                "is a hidden count, which a truncated model cannot take: add the units with no "
-                "event as zeros, and leave truncation off"
-            )
-        if self.windowed:
-            return "is a hidden count, which cannot be summed over a window: leave windows off"
-        return None
+    def truncated(self) -> bool:
+        """Whether units with no event are missing from the data."""
+        return self.observation.truncated
+
+    @property
+    def prefixes(self) -> list[str]:
+        """For each count, what the names of its scores start with."""
+        return [f"{name}_" for name in self.counts] if self.joint else [""]
+
+    @property
+    def for_scoring(self) -> Schema:
+        """The schema of rows that are only scored. A unit needs no count, as it has a past."""
+        if self.unit is None:
+            return self
+        observation = POISSON if self.truncated else self.observation
+        return dataclasses.replace(self, optional_counts=True, observation=observation)
+
+    @property
+    def options(self) -> set[str]:
+        """The names that the table of options has for what this schema asks for."""
+        return given(
+            counts=len(self.counts) > 1,
+            exposure=self.exposure,
+            by=self.by,
+            frequency=self.frequency,
+            truncated=self.truncated,
+            unit=self.unit,
+            time=self.time,
+            events=self.events,
+            window=self.windowed,
+            covariate=bool(self.covariates),
+        )
+
+    @functools.cached_property
+    def takes_ranges(self) -> bool:
+        """Whether a count may be censored."""
+        return not conflicts_with(self.options, "hidden")
+
+    @property
+    def range_fault(self) -> str:
+        """Why a count may not be censored, as the end of a sentence."""
+        return f"is a hidden count, and {problem_with(self.options | {'hidden'})}"
 
     def validate(
         self, columns: Sequence[Floats], blanks: Sequence[Mask] = (), codes: Floats | None = None
@@ -88,28 +121,29 @@ class Schema:
         dim = len(self.counts)
         counts = np.column_stack(columns[:dim])
         exposures = None if self.exposure is None else columns[dim]
-        valid = valid_records(counts, exposures, self.truncated)
+        records, valid = self.observation.read(counts, exposures, codes)
         if self.frequency is not None:
             valid &= valid_counts(columns[-1])
         if self.optional_counts:
             uncounted = np.all(blanks[:dim], axis=0)
-            if exposures is not None:
-                exposures = np.where(uncounted & blanks[dim], 1.0, exposures)
-            valid |= uncounted & valid_records(np.zeros_like(counts), exposures)
-        return Records(with_codes(counts, codes), exposures), valid
+            if records.exposures is not None:
+                exposures = np.where(uncounted & blanks[dim], 1.0, records.exposures)
+                records = dataclasses.replace(records, exposures=exposures)
+            valid |= uncounted & valid_records(np.zeros_like(counts), records.exposures)
+        return records, valid
 
-    def fault(self, numbers: Sequence[float]) -> tuple[int, str] | None:
+    def fault(self, numbers: Sequence[float]) -> Fault | None:
         """Which of one row's `numeric` values is the first to be wrong, and why."""
         dim = len(self.counts)
         exposure = 1.0 if self.exposure is None else numbers[dim]
-        if fault := record_fault(numbers[:dim], exposure, self.truncated):
+        if fault := self.observation.fault(numbers[:dim], exposure):
             return fault
         if self.frequency is not None and (reason := count_fault(numbers[-1])):
-            return len(numbers) - 1, reason
+            return Fault(len(numbers) - 1, reason)
         return None
 
 
-def _given(*names: str | None) -> tuple[str, ...]:
+def _named(*names: str | None) -> tuple[str, ...]:
     return tuple(name for name in names if name is not None)
 
 

@@ -12,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_GROUPS, MAX_RECORDS
-from online_eb.numerics.arrays import Floats, Ints, Mask, first_true
+from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.records.bins import Bins
 from online_eb.records.columns import as_numbers
 from online_eb.records.labels import group_label, relabelled, shared_labels
 from online_eb.records.ranges import ends, split_ranges
 from online_eb.records.records import Records
-from online_eb.records.schema import Schema
-from online_eb.records.validation import checked_records, count_fault, valid_counts
+from online_eb.records.validation import (
+    checked_frequencies,
+    checked_records,
+)
 
 __all__ = ["Snapshot"]
 
@@ -88,7 +90,7 @@ class Snapshot:
         if table.ndim not in (1, 2) or table.shape[1:] == (0,):
             raise InputError(f"counts must be shaped (n,) or (n, d), not {table.shape}")
         records = checked_records(table[:, None] if table.ndim == 1 else table, exposures, codes)
-        weights = None if frequencies is None else _checked_frequencies(frequencies, len(table))
+        weights = None if frequencies is None else checked_frequencies(frequencies, len(table))
         empty = cls.empty(records.counts.shape[1], exposures is not None)
         return empty.with_records(records, weights)
 
@@ -97,12 +99,6 @@ class Snapshot:
         """A table with these columns and no rows."""
         rows = np.empty((0, dim + int(has_exposure) + int(has_groups)))
         return cls(rows, rows, np.empty(0, np.int64), has_exposure, () if has_groups else None, 0)
-
-    @classmethod
-    def for_schema(cls, schema: Schema) -> Snapshot:
-        """An empty table for the records that a schema reads."""
-        has_exposure = schema.exposure is not None or bool(schema.covariates)
-        return cls.empty(len(schema.counts), has_exposure, schema.by is not None)
 
     @property
     def n(self) -> int:
@@ -340,13 +336,3 @@ def _respelt(table: Snapshot, stored: tuple[str, ...]) -> Snapshot:
     low[:, 0] = high[:, 0] = groups
     respelt = dataclasses.replace(table, low=low, high=high, labels=tuple(labels))
     return _merged(table.cleared(), respelt)
-
-
-def _checked_frequencies(frequencies: ArrayLike, rows: int) -> Ints:
-    weights = as_numbers(frequencies, "frequency")
-    if weights.shape != (rows,):
-        raise InputError(f"{rows} records came with {weights.size} frequencies")
-    row = first_true(~valid_counts(weights))
-    if row is not None:
-        raise InputError(f"frequency {weights[row]} at index {row} {count_fault(weights[row])}")
-    return weights.astype(np.int64)

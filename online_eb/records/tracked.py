@@ -31,15 +31,21 @@ class TrackedReader(NativeReader):
         self._unit = schema.unit
         self._may_lack_count = schema.optional_counts
 
+    @property
+    def blank(self) -> Record:
+        """What is scored in place of a skipped record: no count, of a unit that cannot exist."""
+        return Record([math.nan] * len(self.schema.counts), unit="")
+
     def read_one(self, x: Mapping[Any, Any]) -> Record:
         if self._may_lack_count and self._has_no_count(x):
-            count, exposure, group = self._read_uncounted(x)
+            record = self._read_uncounted(x)
         else:
-            count, exposure, group = NativeReader.read_one(self, x)
+            record = NativeReader.read_one(self, x)
         unit = group_label(x.get(self._unit))
         if unit is None or len(unit) > _SURELY_SHORT:
             self._check_unit(unit)
-        return count, exposure, group, unit, None if self.schema.time is None else self._time(x)
+        time = None if self.schema.time is None else self._time(x)
+        return Record(record.counts, record.exposure, record.group, unit, time)
 
     def read_many(self, X: Any) -> Checked:
         schema = self.schema
@@ -80,8 +86,8 @@ class TrackedReader(NativeReader):
         filled = dict(x) | dict.fromkeys(schema.counts, 0)
         if schema.exposure is not None and _is_blank(x.get(schema.exposure)):
             filled[schema.exposure] = 1.0
-        count, exposure, group = super().read_one(filled)
-        return [math.nan] * len(count) if type(count) is list else math.nan, exposure, group
+        dim = len(schema.counts)
+        return super().read_one(filled)._replace(counts=[math.nan] * dim if dim > 1 else math.nan)
 
     def _check_unit(self, label: str | None) -> None:
         if reason := label_fault(label):
@@ -96,6 +102,11 @@ class TrackedReader(NativeReader):
         if _is_blank(value):
             raise InvalidRecordError(f"the time {name!r} is empty or missing")
         raise InvalidRecordError(f"{shown(value)} in {name!r} {time_fault(value)}")
+
+
+def reader_for(schema: Schema) -> NativeReader:
+    """Make the reader of Python's own objects that a schema calls for."""
+    return NativeReader(schema) if schema.unit is None else TrackedReader(schema)
 
 
 def _is_blank(value: object) -> bool:

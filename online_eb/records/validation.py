@@ -8,16 +8,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
 from online_eb.limits import MAX_COUNT, MAX_EXPOSURE, MIN_EXPOSURE
-from online_eb.numerics.arrays import Floats, Mask, first_true
+from online_eb.numerics.arrays import Floats, Ints, Mask, first_true
 from online_eb.records.columns import as_numbers
 from online_eb.records.ranges import with_codes
 from online_eb.records.records import Records
+
+
+class Fault(NamedTuple):
+    """What is wrong with a record."""
+
+    field: int
+    """Which of its numbers is wrong. The counts come first, and then the exposure."""
+    reason: str
+    """The end of a sentence about that number."""
 
 
 def valid_counts(values: Floats) -> Mask:
@@ -25,13 +35,11 @@ def valid_counts(values: Floats) -> Mask:
     return (values >= 0) & (values <= MAX_COUNT) & (values == np.floor(values))
 
 
-def valid_records(counts: Floats, exposures: Floats | None, truncated: bool = False) -> Mask:
+def valid_records(counts: Floats, exposures: Floats | None) -> Mask:
     """Which rows of `counts`, shaped (n, d), can be learnt."""
     valid = valid_counts(counts[:, 0])
     for column in counts.T[1:]:
         valid &= valid_counts(column)
-    if truncated:
-        valid &= counts.any(axis=1)
     if exposures is not None:
         in_range = (exposures >= MIN_EXPOSURE) & (exposures <= MAX_EXPOSURE)
         if not in_range.all():
@@ -50,23 +58,24 @@ def count_fault(value: float) -> str | None:
     return None if value == int(value) else "is not a whole number"
 
 
-def record_fault(
-    counts: Sequence[float], exposure: float = 1.0, truncated: bool = False
-) -> tuple[int, str] | None:
-    """The first faulty field of a record, and why. The exposure is field `len(counts)`."""
+def record_fault(counts: Sequence[float], exposure: float) -> Fault | None:
+    """Find the first faulty field of a record, if it has one."""
     for field, count in enumerate(counts):
         if reason := count_fault(count):
-            return field, reason
-    if truncated and not any(counts):
-        return 0, "is zero, which truncated data cannot hold"
+            return Fault(field, reason)
+    reason = _exposure_fault(exposure, any(counts))
+    return None if reason is None else Fault(len(counts), reason)
+
+
+def _exposure_fault(exposure: float, has_events: bool) -> str | None:
     if not math.isfinite(exposure):
-        return len(counts), "is not a finite number"
+        return "is not a finite number"
     if exposure < 0:
-        return len(counts), "is negative"
+        return "is negative"
     if exposure == 0:
-        return (len(counts), "is zero, but the count is not") if any(counts) else None
+        return "is zero, but the count is not" if has_events else None
     if not MIN_EXPOSURE <= exposure <= MAX_EXPOSURE:
-        return len(counts), f"is outside the limits of {MIN_EXPOSURE:.0e} to {MAX_EXPOSURE:.0e}"
+        return f"is outside the limits of {MIN_EXPOSURE:.0e} to {MAX_EXPOSURE:.0e}"
     return None
 
 
@@ -93,3 +102,14 @@ def checked_records(
         name = "count" if field < counts.shape[1] else "exposure"
         raise InputError(f"{name} {values[field]!r} at index {row} {reason}")
     return Records(with_codes(counts, codes), exposures)
+
+
+def checked_frequencies(frequencies: ArrayLike, rows: int) -> Ints:
+    """Give how many units each of so many rows stands for, or name the first bad number."""
+    weights = as_numbers(frequencies, "frequency")
+    if weights.shape != (rows,):
+        raise InputError(f"{rows} records came with {weights.size} frequencies")
+    row = first_true(~valid_counts(weights))
+    if row is not None:
+        raise InputError(f"frequency {weights[row]} at index {row} {count_fault(weights[row])}")
+    return weights.astype(np.int64)

@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from online_eb.covariates.adjusted import CovariateAdjusted
-from online_eb.covariates.baseline import INTERCEPT
+from online_eb.covariates.coefficients import INTERCEPT
 
 _MOST_LEVELS = 30
 
 
-def coefficient_lines(
-    adjuster: CovariateAdjusted, level: float, per: float
-) -> Iterator[tuple[str, str, str, str]]:
+def coefficient_lines(model: Any, level: float, per: float) -> Iterator[tuple[str, str, str, str]]:
     """A name, a factor and the ends of its interval, which are empty if it has none.
 
     Of a category with many levels, only those with the lowest and highest factors are given.
     """
-    rows = adjuster.coefficient_table(level)
-    for name in (INTERCEPT, *adjuster.covariates):
+    rows = model.coefficient_table(level)
+    for name in (INTERCEPT, *model.covariates):
         own = [row for row in rows if row["covariate"] == name]
         own.sort(key=lambda row: row["estimate"])
         if len(own) > _MOST_LEVELS:

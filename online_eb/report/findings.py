@@ -13,16 +13,16 @@ from online_eb.batch.table import as_table, sampled
 from online_eb.limits import MAX_COUNT
 from online_eb.messages import ignoring_alarms
 from online_eb.mixing.distribution import MixingDistribution
+from online_eb.model.estimator import RateModel
 from online_eb.monitoring.comparison import (
     MOST_REPLAYED,
     Comparison,
     distances_on,
     typical_exposures,
 )
-from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.newton.interface import RateModel
+from online_eb.monitoring.monitor import monitor_of
 from online_eb.records.labels import NO_GROUP
-from online_eb.report.units import fading
+from online_eb.report.units import fading, of_units
 
 _MOST_GROUPS = 15
 _SHARES = (216, 36, 6)  # a model with few checks gets more, on one in so many of its records
@@ -38,22 +38,23 @@ class Findings:
     """What the report says of a model, worked out when needed. Most of it needs a snapshot."""
 
     def __init__(self, model: RateModel, scoring: dict[str, Any], check: bool) -> None:
-        self.learner = model.learner
-        self.tracker = model.tracker
+        self.model = model
+        self.schema = model.schema
+        self.design = model.path.prior.design
         self.scoring = scoring
         self.level = scoring.get("level", 0.9)
-        self.adjuster = model.adjuster
-        self.per = 1.0 if self.adjuster else scoring.get("per", 1.0)
+        self.has_baseline = bool(model.path.baselines)
+        self.per = 1.0 if self.has_baseline else scoring.get("per", 1.0)
         """What G's rates are multiplied by when they are shown. With covariates it has no rates."""
-        self.prior = self.learner.prior
+        self.prior = model.prior
         # A column that is just called "count" would make for "a count of count".
-        self.names = ["events" if n == "count" else str(n) for n in self.learner.schema.counts]
-        self.monitor = model if isinstance(model, MergingMonitor) else None
+        self.names = ["events" if n == "count" else str(n) for n in self.schema.counts]
+        self.monitor = monitor_of(model)
         recent = self.monitor.recent if self.monitor else None
         self.snapshot = recent.pooled() if recent and recent.exposures.any() else None
         self.exposure = float(typical_exposures(self.snapshot)[1]) if self.snapshot else 1.0
-        if self.snapshot is None and self.learner.exposure:
-            self.exposure = self.learner.exposure_scale
+        if self.snapshot is None and self.design.has_exposures:
+            self.exposure = model.path.prior.exposure_scale
         self._check = check
 
     @functools.cached_property
@@ -62,8 +63,7 @@ class Findings:
         if not (self.monitor and self.snapshot and self._check):
             return None
         history = self.monitor.history
-        n = self.monitor.snapshot.n if self.tracker is None else self.tracker.fleet.n
-        if history and history[-1].n == n:
+        if history and history[-1].n == self.monitor.seen.n:
             return history[-1]
         with ignoring_alarms():
             return self.monitor.compare(self.monitor.pending_check())
@@ -77,57 +77,54 @@ class Findings:
         if not (self.monitor and self.snapshot and self.latest):
             return self.monitor.history if self.monitor else [], False
         checks = [check for check in self.monitor.history if check.n < self.latest.n]
-        if len(checks) >= 2 or self.tracker is not None:
+        if len(checks) >= 2 or self.latest.units:
             return [*checks, self.latest], False
         records = next(self.snapshot.shuffled(np.random.default_rng(0)))
         sizes = [self.snapshot.n // share for share in _SHARES]
         sizes = sorted({min(size, MOST_REPLAYED) for size in sizes if size >= _LEAST_PART})
-        sampler = DirichletProcessEB.affordable(self.snapshot, self.learner.truncated)
+        sampler = DirichletProcessEB.affordable(self.snapshot, self.schema.truncated)
         iterations = max(sampler.iterations // 8, 150)
         brief = sampler.clone({"iterations": iterations, "burn_in": iterations // 5})
         parts = [self.snapshot.cleared().with_records(records[:size]) for size in sizes]
         earlier = [
-            distances_on(part, self.learner, brief) for part in parts if part.exposures.any()
+            distances_on(part, self.model.learner, brief) for part in parts if part.exposures.any()
         ]
         return [*earlier, self.latest], bool(earlier)
 
     def summary(self) -> Iterator[str]:
         """The opening sentences."""
-        learner = self.learner
-        sentence = f"The model has learnt from {learner.n:,} records"
-        if self.tracker is not None:
-            sentence += f" of {self.tracker.n_units:,} units"
-        if learner.by:
-            sentence += f" in {len(learner.group_labels):,} groups"
-        if learner.n_skipped:
-            sentence += f", and has left out {learner.n_skipped:,}"
+        model = self.model
+        sentence = f"The model has learnt from {model.n:,} records{of_units(model)}"
+        if self.schema.by:
+            sentence += f" in {len(model.group_labels):,} groups"
+        if model.n_skipped:
+            sentence += f", and has left out {model.n_skipped:,}"
         yield f"{sentence}."
         if self.snapshot and (hidden := self.snapshot.frequencies[self.snapshot.censored].sum()):
             yield f"Of their counts, {hidden:,} are known only to lie in a range."
-        if self.adjuster is not None:
+        if self.has_baseline:
             yield (
                 "Each unit's rate is the baseline that its covariates give, times a factor of its "
                 "own. Except among the top units, the rates on this page are those factors, and an "
                 "exposure is the count that the baseline leads one to expect."
             )
-        if learner.n:
+        if model.n:
             yield from map(self._shrinkage, range(len(self.names)))
-        if self.tracker is not None and not learner.truncated:  # counted events have no past
-            yield fading(self.tracker)
-        if learner.memory:
-            yield f"It follows drift, with a memory of {learner.memory:,.0f} records."
+        if self.schema.unit is not None and not self.schema.truncated:  # events have no past
+            yield fading(model)
+        if self.design.memory:
+            yield f"It follows drift, with a memory of {self.design.memory:,.0f} records."
         yield self._agreement()
         if self.monitor:
             yield from self.monitor.notes()
         yield from self._decisions()
-        if learner.truncated and self.reference:
+        if self.schema.truncated and self.reference:
             yield self.reference.unseen(self.level).verdict
 
     def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
         """Give the totals for these rules, or else for the least count and the top twentieth."""
-        if not (self.reference and self.snapshot) or (
-            self.tracker and self.tracker.current_half_life
-        ):
+        fleet = self.model.fleet
+        if not (self.reference and self.snapshot) or (fleet and fleet.current_half_life):
             return []  # a faded sum is no count that a rule could choose by
         if not rules and self.snapshot.censored.any():
             rules = [">=0"]  # any other might split a range
@@ -135,7 +132,7 @@ class Findings:
             sums = self.snapshot.records.counts.sum(axis=1)
             sizes = self.snapshot.frequencies
             high = np.quantile(sums, 0.95, weights=sizes, method="inverted_cdf")
-            least = 1 if self.learner.truncated else 0
+            least = 1 if self.schema.truncated else 0
             rules = [f">{high:.0f}", ">=0"]
             if sums.min() == least:
                 rules = [f"={least}", *rules]
@@ -143,15 +140,15 @@ class Findings:
 
     def groups(self) -> list[tuple[str, int | None, MixingDistribution]]:
         """The largest groups, with their sizes if those are known, and their G."""
-        sizes: dict[str, int | None] = dict.fromkeys(self.learner.group_labels)
-        if self.monitor and self.learner.by:
+        sizes: dict[str, int | None] = dict.fromkeys(self.model.group_labels)
+        if self.monitor and self.schema.by:
             snapshot = self.monitor.snapshot
             codes = np.asarray(snapshot.records.groups)
             labels = snapshot.records.labels
             totals = np.bincount(codes - NO_GROUP, snapshot.frequencies, len(labels) + 1)[1:]
             sizes = {labels[code]: int(totals[code]) for code in np.argsort(-totals, kind="stable")}
         largest = list(sizes.items())[:_MOST_GROUPS]
-        return [(label, size, self.shown(self.learner.prior_for(label))) for label, size in largest]
+        return [(label, size, self.shown(self.model.prior_for(label))) for label, size in largest]
 
     def shown(self, prior: MixingDistribution) -> MixingDistribution:
         """A G on the scale that the user has asked for."""
@@ -162,18 +159,18 @@ class Findings:
         exposure = self.exposure
         name = self.names[k]
         low, high = self.shown(prior).interval(0.9)
-        per = f" per unit of {self.learner.exposure}" if self.learner.exposure else ""
+        per = f" per unit of {self.schema.exposure}" if self.schema.exposure else ""
         if self.per != 1:
-            per = f" per {self.per:,g} {self.learner.exposure or 'units'}"
-        elif self.adjuster is not None:
+            per = f" per {self.per:,g} {self.schema.exposure or 'units'}"
+        elif self.has_baseline:
             per = " times the baseline"
         text = f"The average rate of {name} is {number(self.per * prior.mean)}{per}, and nine"
         text += f" units in ten lie between {number(low)} and {number(high)}."
         count = min(max(prior.predictive(exposure).quantile(0.98), 2), MAX_COUNT)
         rate = self.per * prior.posterior_mean(count, exposure)
-        at = f" at the typical exposure of {number(exposure)}" if self.learner.exposure else ""
-        if self.tracker is not None and not at and exposure != 1:
-            at = f" over {number(exposure)} {'windows' if self.tracker.fleet.window else 'records'}"
+        at = f" at the typical exposure of {number(exposure)}" if self.design.has_exposures else ""
+        if self.model.fleet is not None and not at and exposure != 1:
+            at = f" over {number(exposure)} {'windows' if self.model.fleet.window else 'records'}"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"
         text += f", where the raw figure is {number(self.per * count / exposure)}."
         if self.snapshot and not self.snapshot.censored.any():
@@ -209,7 +206,7 @@ class Findings:
         for k, name in enumerate(self.names):
             share = self.prior.marginal(k).prob_above(above / self.per)
             text = f"About {share:.1%} of units have a rate of {name} above {above:g}."
-            if self.adjuster is not None:  # G alone cannot say how many
+            if self.has_baseline:  # G alone cannot say how many
                 text = f"The units of interest have a rate of {name} above {above:g}."
             if fdr := self.scoring.get("fdr"):
                 text += f" Of all units, {self.scoring['flagged'][k]:,} are flagged as such, with"

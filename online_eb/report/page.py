@@ -21,8 +21,9 @@ from online_eb.io.rows import described
 from online_eb.jobs.fit.unit_tables import top_units
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.mixing.distribution import MixingDistribution
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import monitor_of
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
-from online_eb.newton.interface import RateModel
 from online_eb.persistence.models import open_saved
 from online_eb.report import plots, units
 from online_eb.report.coefficients import coefficient_lines
@@ -105,7 +106,8 @@ def render_report(model: RateModel | StrPath, *, totals: Sequence[str] = ()) -> 
     """
     if isinstance(model, str | os.PathLike):
         return page_for(*open_for_report(model), totals)
-    return page_for(model, getattr(model, "provenance", Provenance()), totals)
+    monitor = monitor_of(model)
+    return page_for(model, monitor.provenance if monitor else Provenance(), totals)
 
 
 def open_for_report(address: Address) -> tuple[RateModel, Provenance]:
@@ -126,9 +128,9 @@ def page_for(
 
     found = Findings(model, provenance.scoring, check)
     stats = provenance.row_stats
-    if model.tracker is not None:
-        scoring = Scoring.as_saved(provenance.scoring, model)
-        stats = dataclasses.replace(stats, top=top_units(model.tracker, scoring))
+    if model.fleet is not None:
+        scoring = Scoring.as_saved(provenance.scoring)
+        stats = dataclasses.replace(stats, top=top_units(model, scoring))
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
@@ -141,13 +143,13 @@ def page_for(
     }
     groups = found.groups()
     coefficients = []
-    if found.adjuster and found.adjuster.coefficients:
+    if "coefficients" in model.options:
         per = provenance.scoring.get("per", 1.0)
-        coefficients = list(coefficient_lines(found.adjuster, found.level, per))
+        coefficients = list(coefficient_lines(model, found.level, per))
     return environment.get_template("page.html").render(
         found=found,
         summary=list(found.summary()),
-        pictures=list(_model_pictures(found)) if found.learner.n else [],
+        pictures=list(_model_pictures(found)) if model.n else [],
         merging=list(_merging_pictures(found)),
         top=_top(found, stats) if stats.top else None,
         courses=_courses_picture(found),
@@ -156,12 +158,12 @@ def page_for(
         coefficients=coefficients,
         groups=groups,
         group_picture=_groups_picture(found, groups) if groups else None,
-        rejects=stats.rejects[: found.learner.n_skipped or None],
+        rejects=stats.rejects[: model.n_skipped or None],
     )
 
 
 def _model_pictures(found: Findings) -> Iterator[Picture]:
-    truncated = found.learner.truncated
+    truncated = found.schema.truncated
     joint = found.prior.dim > 1
     reference = found.reference
     least_count = 1 if truncated and not joint else 0
@@ -227,15 +229,11 @@ def _merging_pictures(found: Findings) -> Iterator[Picture]:
 
 
 def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
-    learner = found.learner
-    prefix = found.learner.score_prefixes[0]
+    prefix = found.schema.prefixes[0]
     rows = [flattened(unit.row) for unit in stats.top]
     scores = [unit.scores for unit in stats.top]
     names = list(dict.fromkeys(itertools.chain(*rows)))
-    used = {
-        folded(name)
-        for name in (*learner.schema.names, *(found.adjuster.covariates if found.adjuster else ()))
-    }
+    used = set(map(folded, (*found.model.learner.schema.names, *found.schema.covariates)))
     others = [name for name in names if folded(name) not in used]
     hidden = others[max(_MOST_COLUMNS - len(used), 1) :]
     shown = [name for name in names if name not in hidden]
@@ -253,8 +251,8 @@ def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
 
 
 def _courses_picture(found: Findings) -> Picture | None:
-    if found.tracker is None or not (
-        courses := units.courses(found.tracker, found.level, found.per)
+    if found.model.fleet is None or not (
+        courses := units.courses(found.model, found.level, found.per)
     ):
         return None
     return _picture(
@@ -262,7 +260,7 @@ def _courses_picture(found: Findings) -> Picture | None:
         "The units that are now highest, each from the time when it joined the top ones.",
         functools.partial(units.plot_courses, courses),
         top=0.85,  # the legend is above the axes
-        xlabel=str(found.tracker.time or "records")[:40],
+        xlabel=str(found.schema.time or "records")[:40],
     )
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from online_eb.model.estimator import RateModel
 from online_eb.numerics.arrays import Floats
 from online_eb.prior.readouts import readouts_for
 from online_eb.records.records import Records
@@ -15,7 +16,6 @@ from online_eb.records.units import as_labels
 from online_eb.report.plots import ready
 from online_eb.units.index import UNKNOWN
 from online_eb.units.table import TIME
-from online_eb.units.tracker import UnitTracker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,17 +32,22 @@ class Course(NamedTuple):
     rates: Floats
 
 
-def fading(tracker: UnitTracker) -> str:
+def of_units(model: RateModel) -> str:
+    """What follows a number of records, if the model knows how many units they are of."""
+    return "" if model.fleet is None else f" of {len(model.fleet.table):,} units"
+
+
+def fading(model: RateModel) -> str:
     """The half-life in force, as a sentence."""
-    half_life = tracker.current_half_life
+    half_life = model.fleet.current_half_life
     if half_life is None:
         return "A unit's records all weigh the same."
     unit, size = "records", 1
-    if tracker.time is not None:
-        unit = f"in {tracker.time!r}"
+    if model.schema.time is not None:
+        unit = f"in {model.schema.time!r}"
     if (
-        tracker.time is not None
-        and np.abs(tracker.fleet.table.cells[:1, TIME]).sum() >= LEAST_EPOCH
+        model.schema.time is not None
+        and np.abs(model.fleet.table.cells[:1, TIME]).sum() >= LEAST_EPOCH
     ):
         larger = (pair for pair in _CLOCK_UNITS.items() if half_life >= 2 * pair[1])
         unit, size = next(larger, ("seconds", 1))
@@ -56,9 +61,9 @@ def when(time: float | None) -> str:
     return iso_time(time) if abs(time) >= LEAST_EPOCH else f"{time:g}"
 
 
-def courses(tracker: UnitTracker, level: float, per: float) -> list[Course]:
+def courses(model: RateModel, level: float, per: float) -> list[Course]:
     """Give the rates over time of the followed units that are now highest, under today's G."""
-    fleet = tracker.fleet
+    fleet = model.fleet
     readouts = readouts_for(level, None)
     found = []
     for label, trail in fleet.trails.by_label.items():
@@ -68,8 +73,10 @@ def courses(tracker: UnitTracker, level: float, per: float) -> list[Course]:
         points = np.array(trail.points)
         now = fleet.sums(np.full(len(points), row))
         sums = Records(points[:, 2:], points[:, 1], now.groups, now.labels)
-        rates = per * fleet.learner.score_records(sums, readouts)[:, 0]
-        found.append((-fleet.rates(now[:1], readouts)[0, 0, 1], Course(label, points[:, 0], rates)))
+        scores = fleet.prior.score(sums, readouts)
+        rates = per * np.column_stack([scores[name][:, 0] for name in readouts.names])
+        low = fleet.rates(now[:1], readouts)["rate_low"][0, 0]
+        found.append((-low, Course(label, points[:, 0], rates)))
     return [course for _, course in sorted(found, key=lambda pair: pair[0])[:_MOST_COURSES]]
 
 

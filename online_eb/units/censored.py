@@ -113,10 +113,9 @@ def imputed(
 
 def _posteriors(sums: Records, tallies: Tallies, priors: Floats) -> tuple[Ints, Floats, Floats]:
     """The units that have censored records, and the mean and the variance of their rates."""
-    assert sums.exposures is not None
     rows = np.flatnonzero(tallies.cells[:, :, EXPOSURE].any(axis=1))
     shapes = priors[rows, 0] + sums.counts[rows, 0]
-    rates = priors[rows, 1] + sums.exposures[rows]
+    rates = priors[rows, 1] + sums.exposures_or_ones[rows]
     means, variances = np.empty((2, len(rows)))
     _moments(tallies.codes, tallies.cells[rows], shapes, rates, means, variances)
     return rows, means, variances

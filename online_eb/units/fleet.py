@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.newton.learner import Learner
 from online_eb.numerics.arrays import Floats, Ints
-from online_eb.prior.readouts import Readouts
+from online_eb.prior.prior import Prior
+from online_eb.prior.readouts import Readouts, Scores
 from online_eb.records.ranges import typical
-from online_eb.records.records import Records
+from online_eb.records.records import Records, record_at
 from online_eb.records.snapshot import Snapshot
 from online_eb.units import censored, population
 from online_eb.units.forecast import Forecast
@@ -24,6 +24,8 @@ from online_eb.units.shared import ShockDetector, shared_factor
 from online_eb.units.table import EXPOSURE, SQUARES, Step, UnitTable
 from online_eb.units.trails import FOLLOWED, Trails
 
+FORECASTS = ("expected", "surprise", "surprise_low")
+
 _LONGEST_INTERVAL = 2**18  # between updates, unless the units are so many that those are costly
 _IMPUTATIONS = 10  # rounds of filling in censored counts and learning G, from a standing start
 _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many records it had
@@ -32,7 +34,7 @@ _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many 
 class WindowScores(NamedTuple):
     """What learning one window gave."""
 
-    scores: Floats
+    scores: Scores
     factor: float
     shock: float | None
     """The fleet's count over that of the window before, if a shock begins here."""
@@ -55,14 +57,13 @@ class Fleet:
 
     """
 
-    def __init__(self, learner: Learner, half_life: float | None) -> None:
-        schema = learner.schema
-        dim = len(schema.counts)
-        self.learner = learner
-        self.table = UnitTable(dim, schema.by is not None)
+    def __init__(self, prior: Prior, half_life: float | None) -> None:
+        dim = prior.design.dim
+        self.prior = prior
+        self.table = UnitTable(dim, prior.design.has_groups)
         self.is_searching = half_life is None
         self.half_life = half_life or math.inf
-        self.search = HalfLifeSearch(learner)
+        self.search = HalfLifeSearch(prior)
         self.noise = Noise(dim)
         self.trails = Trails()
         self.basis: Snapshot | None = None
@@ -78,23 +79,31 @@ class Fleet:
 
     # Learning
 
-    def learn(self, records: Records, readouts: Readouts | None) -> Floats:
+    def learn(self, records: Records, readouts: Readouts | None) -> Scores:
         """Learn records in order. Given `readouts`, also score each as it is learnt."""
-        scores = [np.empty((0, self.table.dim, readouts.size if readouts else 1))]
-        if len(records):
-            self.table.index.check_room(records.units)
+        if not len(records):
+            names = [*readouts.names, *(FORECASTS if readouts.details else ())] if readouts else []
+            return Scores({name: np.empty((0, self.table.dim)) for name in names})
+        self.table.index.check_room(records.units)
+        scores = []
         while len(records):
             room = self.next_pause - self.n
-            part = _exposed(records[:room])
-            hashes = hashes_of(part.units)
-            rows = self.table.rows_for(part.units, hashes)
-            step = self._advance(rows, hashes, part, _exposed(part, self.level))
-            if readouts:
-                scores.append(self._scores(step, part, readouts))
-            if len(part) == room:
-                self._pause()
+            self.prior.n += len(records[:room])
+            scores.append(self.learn_counted(records[:room], readouts))
             records = records[room:]
-        return np.concatenate(scores)
+        return Scores.joined(scores)
+
+    def learn_counted(self, records: Records, readouts: Readouts | None) -> Scores:
+        """Learn records that the prior's `n` counts already, and that end by the next pause."""
+        pause = self.next_pause
+        records = _exposed(records)
+        hashes = hashes_of(records.units)
+        rows = self.table.rows_for(records.units, hashes)
+        step = self._advance(rows, hashes, records, _exposed(records, self.level))
+        scores = self._scores(step, records, readouts) if readouts else Scores()
+        if self.n == pause:
+            self._pause()
+        return scores
 
     def learn_window(
         self,
@@ -111,25 +120,25 @@ class Fleet:
         rows = np.arange(len(records))
         step = self._with_censored(self.table.preview(rows, records, self.half_life))
         forecast = self._forecast(step.before, records)
-        assert evidence.exposures is not None
-        watched = dataclasses.replace(forecast, exposures=self.level * evidence.exposures)
+        watched = dataclasses.replace(forecast, exposures=self.level * evidence.exposures_or_ones)
         familiar = watched.first(known)
-        has_prior = self.basis is not None or self.learner.n > self.n
+        has_prior = self.basis is not None or self.prior.n > self.n
         factor = shared_factor(evidence.counts[:known], familiar) if has_prior else 1.0
         absolute = factor * self.level
         shock = self._shocks.update(absolute, familiar.means.sum() / self.level) if known else None
 
+        self.prior.n += len(records)
         self._advance(rows, hashes_of(records.units), records, _exposed(evidence, absolute))
         self._windows = self._windows * 2 ** (-length / self.half_life) + 1
         self.level += (absolute - self.level) / self._windows
         self._pause()
         if readouts is None:
-            return WindowScores(np.empty(0), factor, shock)
+            return WindowScores(Scores(), factor, shock)
         surprises = np.zeros((2, *records.counts.shape))
         if has_prior:  # with no G yet, there is nothing to be surprised by
             surprises[:] = watched.times(factor).surprises(evidence.counts)
         rates = self.rates(self.sums(), readouts)
-        return WindowScores(np.dstack([rates, forecast.means, *surprises]), factor, shock)
+        return WindowScores(_with_forecasts(rates, forecast, *surprises), factor, shock)
 
     def _advance(self, rows: Ints, hashes: Ints, records: Records, evidence: Records) -> Step:
         step = self._with_censored(self.table.advance(rows, records, evidence, self.half_life))
@@ -142,12 +151,9 @@ class Fleet:
         if times is None:
             times = np.arange(self.n + 1, self.n + 1 + len(records), dtype=np.float64)
         self.trails.observe(records, hashes, times, _exposed(step.after, 1 / self.level))
-        self._count(len(records))
+        self.n += len(records)
+        self.prior.admit_groups(self.table.group_labels)
         return step
-
-    def _count(self, records: int) -> None:
-        self.n += records
-        self.learner.count_learnt(records, self.table.group_labels)
 
     @property
     def _interval(self) -> int:
@@ -174,9 +180,8 @@ class Fleet:
     def _learn_noise(self) -> None:
         if held := self.noise.take():
             pasts, records = held
-            assert records.exposures is not None
-            outlines = self.learner.outline_records(pasts)
-            own = Forecast(outlines, records.exposures, self.noise.allowance)
+            outlines = self.prior.outline(pasts)
+            own = Forecast(outlines, records.exposures_or_ones, self.noise.allowance)
             fresh = dataclasses.replace(own, outlines=self._outlines_of_g(pasts))
             self.noise.update(own, fresh if self.is_searching else None, records.counts)
 
@@ -188,16 +193,16 @@ class Fleet:
         self.absorb_level()
         self._learn_g()
         self.trails.follow(
-            population.highest(self.table, self.sums, self.learner.prior, 2 * FOLLOWED)
+            population.highest(self.table, self.sums, self.prior.distribution(), 2 * FOLLOWED)
         )
         self._updated_at = self.n
         self._units_at_update = len(self.table)
 
     def _learn_g(self) -> None:
         snapshot = self.snapshot()
-        brought = self.learner.n - self.n
+        brought = self.prior.n - self.n
         if snapshot.exposures.any() and snapshot.n >= min(brought, _ENOUGH_UNITS):
-            self.learner.relearn(snapshot)
+            self.prior.relearn(snapshot)
             self.basis = snapshot
 
     def absorb_level(self) -> None:
@@ -218,7 +223,9 @@ class Fleet:
     def adopt(self, table: UnitTable, records: int) -> None:
         """Begin from the sums of so many records, and learn G from them."""
         self.table = table
-        self._count(records)
+        self.n = records
+        self.prior.n += records
+        self.prior.admit_groups(table.group_labels)
         for _ in range(_IMPUTATIONS if table.is_censored else 0):
             self._learn_g()
         self.update()
@@ -229,6 +236,11 @@ class Fleet:
         """The units as they now are, each once."""
         return population.snapshot_of(self.table, self.level, self._gammas_of_g)
 
+    @property
+    def current_half_life(self) -> float | None:
+        """The half-life in force, or None if nothing fades."""
+        return None if self.half_life == math.inf else self.half_life
+
     def sums(self, rows: slice | Ints = slice(None)) -> Records:
         """Some units' faded sums, with what their censored records tell taken in."""
         sums = self.table.sums(rows)
@@ -236,7 +248,7 @@ class Fleet:
             return sums
         return censored.equivalent(sums, self.table.tallies_of(rows), self._gammas_of_g(sums))
 
-    def score(self, records: Records, readouts: Readouts) -> Floats:
+    def score(self, records: Records, readouts: Readouts) -> Scores:
         """What `learn` would give for each record, if it came next. Counts may be NaN."""
         records = _exposed(records)
         return self._scores(self._preview(records), records, readouts)
@@ -248,44 +260,38 @@ class Fleet:
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The distribution of each rate, for a batch of one record."""
-        posteriors = self.learner.posteriors(self._preview(_exposed(record)).after)
+        posteriors = self.prior.posteriors(record_at(self._preview(_exposed(record)).after, 0))
         return [posterior.scaled(self.level) for posterior in posteriors]
 
-    def rates(self, sums: Records, readouts: Readouts) -> Floats:
+    def rates(self, sums: Records, readouts: Readouts) -> Scores:
         """Read-outs of the posteriors given some faded sums, without the forecasts."""
         own = Readouts(readouts.levels, readouts.thresholds / self.level)
-        scores = self.learner.score_records(sums, own)
-        scores[:, :, : readouts.n_rates] *= self.level
-        return scores
+        return self.prior.score(sums, own).times(self.level)
 
     def _preview(self, records: Records) -> Step:
-        assert records.exposures is not None
         rows = self.table.index.find(records.units)
         uncounted = np.isnan(records.counts[:, 0])
-        exposures = np.where(uncounted, 0.0, self.level * records.exposures)
+        exposures = np.where(uncounted, 0.0, self.level * records.exposures_or_ones)
         evidence = dataclasses.replace(
             records, counts=np.nan_to_num(records.counts), exposures=exposures
         )
         step = self._with_censored(self.table.preview(rows, evidence, self.half_life))
         if records.times is None and uncounted.any():  # asking is no record, so it fades nothing
             unfaded = self._with_censored(self.table.preview(rows, evidence, math.inf)).after
-            assert step.after.exposures is not None
-            assert unfaded.exposures is not None
             step.after.counts[uncounted] = unfaded.counts[uncounted]
-            step.after.exposures[uncounted] = unfaded.exposures[uncounted]
+            step.after.exposures_or_ones[uncounted] = unfaded.exposures_or_ones[uncounted]
         return step
 
-    def _scores(self, step: Step, records: Records, readouts: Readouts) -> Floats:
+    def _scores(self, step: Step, records: Records, readouts: Readouts) -> Scores:
         rates = self.rates(step.after, readouts)
-        if not readouts.forecasts:
+        if not readouts.details:
             return rates
         forecast = self._forecast(step.before, records)
-        return np.dstack([rates, forecast.means, *forecast.surprises(records.counts)])
+        return _with_forecasts(rates, forecast, *forecast.surprises(records.counts))
 
     def _forecast(self, pasts: Records, records: Records) -> Forecast:
-        assert records.exposures is not None
-        outlines = self.learner.outline_records(pasts)
-        forecast = Forecast(outlines, self.level * records.exposures, self.noise.allowance)
+        outlines = self.prior.outline(pasts)
+        forecast = Forecast(outlines, self.level * records.exposures_or_ones, self.noise.allowance)
         if self.is_searching and self.noise.changes.any():
             return forecast.with_changes(self._outlines_of_g(pasts), self.noise.changes)
         return forecast
@@ -308,9 +314,7 @@ class Fleet:
     def _outlines_of_g(self, sums: Records) -> Floats:
         """For each unit, the outline of its group's G."""
         nothing = np.zeros_like(sums.counts)
-        return self.learner.outline_records(
-            Records(nothing, nothing[:, 0], sums.groups, sums.labels)
-        )
+        return self.prior.outline(Records(nothing, nothing[:, 0], sums.groups, sums.labels))
 
     # Saving
 
@@ -319,7 +323,7 @@ class Fleet:
         return {
             "n": self.n,
             "table": self.table.get_state(),
-            "half_life": None if self.half_life == math.inf else self.half_life,
+            "half_life": self.current_half_life,
             "search": self.search.get_state(),
             "noise": self.noise.get_state(),
             "trails": self.trails.get_state(),
@@ -343,6 +347,10 @@ class Fleet:
         self._updated_at, self._units_at_update = map(int, state["last_update"])
         self._shocks = ShockDetector(**state["shocks"])
         self.level, self._windows = map(float, state["level"])
+
+
+def _with_forecasts(rates: Scores, forecast: Forecast, high: Floats, low: Floats) -> Scores:
+    return rates.adding(dict(zip(FORECASTS, (forecast.means, high, low), strict=True)))
 
 
 def _exposed(records: Records, factor: float = 1.0) -> Records:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from online_eb.newton.learner import Learner
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.elementary import exp
 from online_eb.numerics.hashing import evenly_sampled
 from online_eb.numerics.jit import kernel
+from online_eb.prior.prior import Prior
 from online_eb.prior.readouts import MEAN_ONLY
 from online_eb.records.records import Records, joined
 
@@ -35,11 +35,11 @@ _LOSS_STEP = 2.0**-20  # losses are multiples of this, so that their sum is exac
 class HalfLifeSearch:
     """Keeps every candidate's faded sums for up to 4,096 units, and scores forecasts from them."""
 
-    def __init__(self, learner: Learner) -> None:
-        self._learner = learner
+    def __init__(self, prior: Prior) -> None:
+        self._prior = prior
         self._owners = np.full(_SLOTS, _VACANT)  # the hash of each slot's unit
         self._last_heard = np.zeros(_SLOTS, np.int64)
-        width = 1 + len(learner.schema.counts)  # the exposure, and then the counts
+        width = 1 + prior.design.dim  # the exposure, and then the counts
         self._sums = np.zeros((_SLOTS, width, len(CANDIDATES)))
         self._losses = np.zeros(len(CANDIDATES))
         self._scored = 0
@@ -54,8 +54,7 @@ class HalfLifeSearch:
         absence = max(_LEAST_ABSENCE, 4 * units)
         _claim_slots(self._owners, self._last_heard, hashes, n, absence, has_slot, has_past)
         rows = np.flatnonzero(has_slot)
-        assert records.exposures is not None
-        terms = np.column_stack([records.exposures[rows], records.counts[rows]])
+        terms = np.column_stack([records.exposures_or_ones[rows], records.counts[rows]])
         own_gaps = np.where(has_past[rows], gaps[rows], math.inf)
         share = _SAMPLE / interval * max(units / _SLOTS, 1)
         wanted = evenly_sampled(n + rows, share) & (own_gaps < math.inf) & (terms[:, 0] > 0)
@@ -85,19 +84,16 @@ class HalfLifeSearch:
         # Most candidates keep either all of a past or none of it. Made equal, they are scored once.
         whole = pasts[:, :, -1:]
         pasts = np.where(pasts[:, :1] >= (1 - _ALIKE) * whole[:, :1], whole, pasts)
-        assert records.exposures is not None
-        least = _ALIKE * np.minimum(records.exposures[:, None, None], whole[:, :1])
+        least = _ALIKE * np.minimum(records.exposures_or_ones[:, None, None], whole[:, :1])
         pasts = np.where(pasts[:, :1] < least, 0.0, pasts)
         sums = pasts.transpose(0, 2, 1).reshape(-1, pasts.shape[1])
         groups = None if records.groups is None else records.groups.repeat(len(CANDIDATES))
         every = Records(sums[:, 1:], sums[:, 0], groups, records.labels)
-        rates = self._learner.score_records(every, MEAN_ONLY).reshape(
-            len(pasts), len(CANDIDATES), -1
-        )
-        means = np.maximum(rates * records.exposures[:, None, None], 1e-100)
+        rates = self._prior.score(every, MEAN_ONLY)["rate"].reshape(len(pasts), len(CANDIDATES), -1)
+        means = np.maximum(rates * records.exposures_or_ones[:, None, None], 1e-100)
         deviances = 2 * special.kl_div(records.counts[:, None], means).sum(axis=2)
         # Candidates are tried under today's G, but a short one would leave less to learn G from.
-        records_per_unit = 1 + pasts[:, 0] / records.exposures[:, None]
+        records_per_unit = 1 + pasts[:, 0] / records.exposures_or_ones[:, None]
         deviances += _PARAMETERS_OF_G / (self._units * records_per_unit)
         self._losses += _rounded(_LARGE_DEVIANCE * np.log1p(deviances / _LARGE_DEVIANCE)).sum(
             axis=0

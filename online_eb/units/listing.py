@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from online_eb.numerics.arrays import Floats, Ints
-from online_eb.prior.readouts import Readouts, named_scores
+from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema, free_name
 from online_eb.units.fleet import Fleet
@@ -18,14 +18,20 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 
+def all_rows(fleet: Fleet) -> Iterator[Ints]:
+    """Give the units' rows a block at a time. There is at least one block."""
+    for block in list(fleet.table.blocks()) or [slice(0)]:
+        yield np.arange(*block.indices(len(fleet.table)))
+
+
 def unit_batches(fleet: Fleet, schema: Schema, readouts: Readouts) -> Iterator[pa.RecordBatch]:
-    """Every unit's totals and scores, a block at a time. There is at least one block."""
+    """Every unit's totals and scores, a block at a time."""
     import pyarrow as pa
 
-    for block in list(fleet.table.blocks()) or [slice(0)]:
-        totals = totals_of(fleet, schema, np.arange(*block.indices(len(fleet.table))))
-        scores = fleet.rates(fleet.sums(block), readouts)
-        columns = named_scores(scores, readouts, fleet.learner.score_prefixes)
+    for rows in all_rows(fleet):
+        totals = totals_of(fleet, schema, rows)
+        scores = fleet.rates(fleet.sums(rows), readouts)
+        columns = scores.columns(schema.prefixes)
         arrays = [*totals.columns, *map(pa.array, columns.values())]
         yield pa.record_batch(arrays, distinct_names([*totals.schema.names, *columns]))
 

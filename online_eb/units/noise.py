@@ -56,14 +56,13 @@ class Noise:
 
     def observe(self, step: Step, records: Records, n: int, interval: int) -> None:
         """Hold a sample of the records after the first `n`, of an `interval` between updates."""
-        assert records.exposures is not None
         rows = np.flatnonzero(evenly_sampled(np.arange(n, n + len(records)), _SAMPLE / interval))
-        rows = rows[(step.gaps[rows] < math.inf) & (records.exposures[rows] > 0)]
+        rows = rows[(step.gaps[rows] < math.inf) & (records.exposures_or_ones[rows] > 0)]
         if step.tallies:  # where a unit's counts may be hidden, those shown are no fair sample
             rows = rows[~step.tallies[1].cells[rows].any(axis=(1, 2))]
         if len(rows):
             self._pasts.append(step.before[rows])
-            self._records.append(Records(records.counts[rows], records.exposures[rows]))
+            self._records.append(Records(records.counts[rows], records.exposures_or_ones[rows]))
 
     def take(self) -> tuple[Records, Records] | None:
         """All that is held, which it then lets go of."""

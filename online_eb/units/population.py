@@ -27,13 +27,12 @@ def snapshot_of(table: UnitTable, level: float, priors: Callable[[Records], Floa
     rng = np.random.default_rng(0)
     for block in table.blocks():
         sums = table.sums(block)
-        assert sums.exposures is not None
-        seen = sums.exposures >= _LEAST_EXPOSURE
+        seen = sums.exposures_or_ones >= _LEAST_EXPOSURE
         squares = table.cells[block, SQUARES]
-        shares = np.divide(squares, sums.exposures, out=np.ones(len(sums)), where=seen)
+        shares = np.divide(squares, sums.exposures_or_ones, out=np.ones(len(sums)), where=seen)
         counts = _as_poisson(np.minimum(sums.counts, MAX_COUNT), shares, rng)
         counts[~seen] = 0.0
-        exposures = np.where(seen, sums.exposures / level, 0.0)
+        exposures = np.where(seen, sums.exposures_or_ones / level, 0.0)
         if table.is_censored:
             events, watched = imputed(sums, table.tallies_of(block), priors(sums), rng)
             counts = counts + events[:, None]
@@ -78,6 +77,5 @@ def highest(
 
 
 def _rough_lows(sums: Records, head_start: float) -> Floats:
-    assert sums.exposures is not None
     shapes = 1 + sums.counts[:, 0]
-    return (shapes - 1.64 * np.sqrt(shapes)) / (head_start + sums.exposures)
+    return (shapes - 1.64 * np.sqrt(shapes)) / (head_start + sums.exposures_or_ones)

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from typing import Any
 
-import numpy as np
-
 from online_eb import limits
-from online_eb.records.records import Record, from_fields
-from online_eb.records.units import as_labels
+from online_eb.records.records import FIELDS, Record, from_fields
 from online_eb.units.fleet import Fleet
 from online_eb.units.table import Past, fading, next_time
 
-_FIELDS = 5  # of a record
 _MOST_QUEUED = 2**16
 
 
@@ -28,14 +23,14 @@ class RecordQueue:
         self._fleet = fleet
         self._fields: list[Any] = []
         self._room = 0
-        self._pasts: dict[str, Past] = {}
+        self._pasts: dict[Any, Past] = {}
         self._followed = 0  # the fields that `_pasts` has taken in
         self._last_asked: tuple[Record, Past] | None = None
 
     @property
     def n(self) -> int:
         """How many records the fleet has, with those that are waiting."""
-        return self._fleet.n + len(self._fields) // _FIELDS
+        return self._fleet.n + len(self._fields) // FIELDS
 
     @property
     def fleet(self) -> Fleet:
@@ -50,19 +45,12 @@ class RecordQueue:
         self._followed = 0
         self._last_asked = None
         if fields:
-            counts, exposures, groups, units, times = (fields[k::_FIELDS] for k in range(_FIELDS))
-            records = dataclasses.replace(
-                from_fields(counts, exposures, groups if self._fleet.table.has_groups else None),
-                units=as_labels(units),
-                times=None if times[0] is None else np.array(times),
-            )
-            self._fleet.learner.count_learnt(-len(records))  # the fleet counts them again
-            self._fleet.learn(records, None)
+            self._fleet.learn_counted(from_fields(fields, self._fleet.table.has_groups), None)
 
     def add(self, record: Record) -> bool:
         """Take in a record, unless the fleet might refuse it. Say whether it did."""
         fleet = self._fleet
-        count, _, group, unit, _ = record
+        count, group = record.counts, record.group
         if not self._fields:
             free_rows = limits.MAX_UNITS - len(fleet.table)
             self._room = min(fleet.next_pause - fleet.n, free_rows, _MOST_QUEUED)
@@ -71,20 +59,20 @@ class RecordQueue:
         if is_censored or is_new_group or self._room <= 0:
             return False
         if self._last_asked and self._last_asked[0] == record:  # as in a loop that predicts first
-            self._pasts[unit] = self._last_asked[1]
-            self._followed += _FIELDS
+            self._pasts[record.unit] = self._last_asked[1]
+            self._followed += FIELDS
         self._last_asked = None
         self._fields += record
-        fleet.learner.count_learnt(1)
+        fleet.prior.n += 1
         self._room -= 1
         if not self._room:
             self._flush()
         return True
 
     def rate(self, record: Record) -> float | None:
-        """`Fleet.score` of a record with one plain count or none. For any other, None."""
+        """Estimate the rate of a record with one plain count or none. Any other gives None."""
         fleet = self._fleet
-        count, exposure, group, unit, time = record
+        count, exposure, group, unit, time, _ = record
         if type(count) is list or count < 0 or fleet.table.is_censored:
             return None
         if self._followed < len(self._fields):
@@ -97,17 +85,17 @@ class RecordQueue:
         past = self._after(count, exposure, unit, time, half_life)
         self._last_asked = record, past
         _, exposure, count = past
-        return fleet.learner.posterior_mean((count, exposure, group)) * fleet.level
+        return fleet.prior.posterior_mean(Record(count, exposure, group)) * fleet.level
 
     def _follow(self) -> None:
         fields = self._fields
-        for start in range(self._followed, len(fields), _FIELDS):
-            count, exposure, _, unit, time = fields[start : start + _FIELDS]
+        for start in range(self._followed, len(fields), FIELDS):
+            count, exposure, _, unit, time, _ = fields[start : start + FIELDS]
             self._pasts[unit] = self._after(count, exposure, unit, time, self._fleet.half_life)
         self._followed = len(fields)
 
     def _after(
-        self, count: float, exposure: float, unit: str, time: float | None, half_life: float
+        self, count: float, exposure: float, unit: Any, time: float | None, half_life: float
     ) -> Past:
         """What a record would make of its unit's past."""
         fleet = self._fleet

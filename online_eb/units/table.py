@@ -234,6 +234,11 @@ class UnitTable:
             column[: len(self)] = column[rows]
         cells[len(self) :] = 0.0
 
+    def set_exposures_to_one(self) -> None:
+        """Count every unit as watched for one period, however many records it had."""
+        self.cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = 1.0
+        self.cells[:, ROUNDING] = 0.0
+
     def sort(self) -> None:
         """Put the units in the order of their labels, with whole numbers by their value."""
         self.keep_only(_sorting(self.index.labels))

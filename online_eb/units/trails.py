@@ -53,12 +53,11 @@ class Trails:
     def observe(self, records: Records, hashes: Ints, times: Floats, sums: Records) -> None:
         """Take in records, with their units' sums after each."""
         assert records.units is not None
-        assert sums.exposures is not None
         rows = np.flatnonzero(np.isin(hashes, self._hashes, kind="sort"))
         if not len(rows):
             return
         labels = np.array(records.units.take(rows).to_pylist(), dtype=object)
-        points = np.column_stack([times[rows], sums.exposures[rows], sums.counts[rows]])
+        points = np.column_stack([times[rows], sums.exposures_or_ones[rows], sums.counts[rows]])
         for label in self.by_label.keys() & set(labels):
             self.by_label[label].extend(points[labels == label])
 

@@ -136,7 +136,7 @@ class OpenWindows:
         counts = np.zeros((len(table), table.dim))
         counts[rows] = sums.total_counts
         exposures = np.ones(len(table))
-        if self._fleet.learner.exposure is not None:
+        if self._fleet.prior.design.has_exposures:
             exposures[:] = 0.0
             exposures[rows] = sums.cells[:, TOTAL_EXPOSURE]
         else:
@@ -170,7 +170,7 @@ class OpenWindows:
 
     def _evidence(self, records: Records, known: int, start: float, first_times: Floats) -> Records:
         """What a window says of the rates. The units after the first `known` are new in it."""
-        if self._fleet.learner.exposure is not None:  # their rows say how long they were watched
+        if self._fleet.prior.design.has_exposures:  # their rows say how long they were watched
             return records
         counts = records.counts.copy()
         exposures = np.ones(len(records))

@@ -65,17 +65,17 @@ class Source(abc.ABC):
         """Say how far a position is from the end of each partition. Any thread may ask."""
         return {}
 
-    def committed(self, position: Position) -> None:  # noqa: B027 (most sources have no use for it)
+    def committed(self, position: Position) -> None:
         """Hear that a position is safe in a checkpoint."""
 
-    def exclude(self, *paths: Path) -> None:  # noqa: B027 (only a folder has a use for it)
+    def exclude(self, *paths: Path) -> None:
         """Hear of files and folders that the job writes, and which are therefore no input."""
 
     def found_nothing(self) -> None:
         """Hear that a job has come to the end without ever having had a row."""
         log.warning("There is no record in %s.", self.identity["source"].replace("a ", "the ", 1))
 
-    def start_over(self, position: Position | None) -> None:  # noqa: B027 (the usual start will do)
+    def start_over(self, position: Position | None) -> None:
         """Hear that an earlier run got to a position, perhaps of another source, with no row."""
 
     @property

@@ -13,7 +13,6 @@ from typing import BinaryIO, NamedTuple
 
 import pyarrow as pa
 
-from online_eb.covariates.baseline import Coefficients
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch, read_batch
 from online_eb.io.formats import PARQUET
@@ -24,8 +23,8 @@ from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.rows.adjusting import Adjust
 from online_eb.jobs.rows.screening import FileCheck, LayoutCheck
 from online_eb.jobs.rows.stages import Stage, finished, processed
-from online_eb.messages import Notes
-from online_eb.newton.interface import Progress
+from online_eb.messages import Notes, Progress
+from online_eb.model.baseline import Baseline
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address, Location, StorePath, located
 
@@ -51,8 +50,7 @@ class Input:
     schema: Schema
     context: ReadContext
     skip_invalid: bool
-    coefficients: Coefficients | None = None
-    """Those of the covariates, once they are known."""
+    baselines: Sequence[Baseline] = ()
 
     def batches(self, split: FileSplit, progress: Progress) -> Iterator[Batch]:
         """A split's rows, once they have been through the stages."""
@@ -60,8 +58,8 @@ class Input:
             LayoutCheck(self.schema, self.context),
             FileCheck(split.path, self.skip_invalid),
         ]
-        if self.coefficients is not None:
-            stages.append(Adjust(self.coefficients, self.schema.covariates, self.context))
+        if self.baselines:
+            stages.append(Adjust(self.baselines, self.context))
         for rows in read_data_file(split.file, self.context, split.span):
             yield from processed(stages, [read_batch(rows, self.schema, self.context)])
             progress(len(rows))

@@ -13,10 +13,10 @@ import threading
 
 import numpy as np
 
-from online_eb.newton.interface import RateModel
+from online_eb.model.estimator import RateModel
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.hashing import distinct_rows
-from online_eb.prior.readouts import Readouts
+from online_eb.prior.readouts import Readouts, Scores
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.records import Records
 
@@ -31,12 +31,12 @@ _BYTES_PER_GROUP = 2**22  # of input, below which scoring every record is as qui
 
 def is_worthwhile(model: RateModel, readouts: Readouts, input_bytes: int) -> bool:
     """Whether a model's scores can be interpolated, and there are enough records to gain by it."""
-    learner = model.learner
-    if model.tracker is not None or learner.exposure is None or learner.is_joint:
+    design = model.path.prior.design
+    if model.schema.unit is not None or not design.has_exposures or model.schema.joint:
         return False
-    if model.adjuster is not None and len(readouts.thresholds):  # these depend on the baseline too
+    if model.path.baselines and len(readouts.thresholds):  # these depend on the baseline too
         return False
-    return input_bytes >= _BYTES_PER_GROUP * max(len(learner.group_labels), 1)
+    return input_bytes >= _BYTES_PER_GROUP * max(len(model.group_labels), 1)
 
 
 class Interpolator:
@@ -46,13 +46,13 @@ class Interpolator:
         self._model = model
         self._readouts = readouts
         self._plain = Readouts(readouts.levels, readouts.thresholds)
-        self._labels = model.learner.group_labels
+        self._labels = model.group_labels
         self._codes = {label: code for code, label in enumerate(self._labels)}
         self._lock = threading.Lock()
         self._forget()
 
-    def score(self, records: Records) -> Floats:
-        """Shaped (records, 1, read-outs)."""
+    def score(self, records: Records) -> Scores:
+        """Score records as the model would."""
         bits = records.exposures_or_ones.view(np.int64)
         counts = records.counts[:, 0]
         is_common = (counts <= _LARGEST_COUNT) & (bits > 0)
@@ -63,21 +63,21 @@ class Interpolator:
             parabolas = self._parabolas
             is_smooth = self._is_smooth[cells]
         place = (bits & (2**_CELL_BITS - 1)) / 2**_CELL_BITS
-        scores = np.empty((len(records), 1, self._readouts.size))
+        scores = np.empty((len(records), 1, len(self._plain.names)))
         for column, (start, slope, bend) in enumerate(parabolas):
             scores[:, 0, column] = start[cells] + place * (slope[cells] + place * bend[cells])
-        chances = scores[:, :, self._plain.n_rates : self._plain.size]
+        chances = scores[:, :, self._plain.n_rates :]
         chances.clip(0, 1, out=chances)
-        if records.baselines is not None:
-            self._readouts.apply_baselines(scores, records.baselines)
+        named = Scores.of(scores, self._plain)
         others = np.flatnonzero(~(is_common & is_smooth))
         if len(others):
-            scores[others] = self._model.score_records(records[others], self._readouts)
-        return scores
+            for name, exact in self._model.path.prior.score(records[others], self._plain).items():
+                named[name][others] = exact
+        return self._model.path.as_rates(named, records, self._readouts)
 
     def _forget(self) -> None:
         self._keys = np.empty((0, 3), np.int64)  # each cell's count, exposure and group
-        self._parabolas = np.empty((self._plain.size, 3, 0))
+        self._parabolas = np.empty((len(self._plain.names), 3, 0))
         self._is_smooth = np.empty(0, bool)
 
     def _groups_of(self, records: Records) -> Ints:
@@ -121,4 +121,4 @@ class Interpolator:
 
     def _score_at(self, records: Records, exposure_bits: Ints) -> Floats:
         records = dataclasses.replace(records, exposures=exposure_bits.view(float))
-        return self._model.learner.score_records(records, self._plain)[:, 0].T
+        return np.hstack(list(self._model.path.prior.score(records, self._plain).values())).T

@@ -5,13 +5,10 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-import operator
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from online_eb.covariates.baseline import Coefficients
-from online_eb.covariates.columns import Sample
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext
 from online_eb.io.sinks.files import Writer, whole_output
@@ -20,21 +17,24 @@ from online_eb.io.sinks.layout import Layout
 from online_eb.jobs.files import passes
 from online_eb.jobs.files.inputs import FileSplit, Input, rereadable, splits_of
 from online_eb.jobs.files.parts import parts_folder, release
-from online_eb.jobs.files.passes import S, ScanResult, Scorer
+from online_eb.jobs.files.passes import Scorer
 from online_eb.jobs.files.runners import Runner, Task, open_runner
 from online_eb.jobs.rows.scores import Scoring
+from online_eb.model.baseline import Baseline
+from online_eb.model.data import T
+from online_eb.model.estimator import RateModel
 from online_eb.monitoring.provenance import Provenance, RowStats
-from online_eb.newton.interface import RateModel
+from online_eb.records.covariates import Sample
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address, Location, StorePath, located
 
-T = TypeVar("T")
+R = TypeVar("R")
 
 _MOST_NAMED = 5
 
 
 class FileJob:
-    """Passes over the same splits. What they find out goes into `provenance`."""
+    """`Data` in files: passes over the same splits. What they find out goes into `provenance`."""
 
     def __init__(self, splits: Sequence[FileSplit], source: Input, runner: Runner) -> None:
         self.provenance = Provenance()
@@ -44,36 +44,29 @@ class FileJob:
         self._runner = runner
         self._layout = Layout()
 
-    def scan(self, new_summary: Callable[[], S]) -> ScanResult[S]:
-        """Summarise each split, and add the summaries up."""
-        results = self._map(functools.partial(passes.scan, new_summary), "reading")
+    def tallied(self, new_tally: Callable[[], T], baselines: Sequence[Baseline] = ()) -> T:
+        """Tally each split, and add the tallies up."""
+        results = self._map(functools.partial(passes.scan, new_tally), "reading", baselines)
         found = next(results)
         for other in results:
             found.add(other)
-        if not found.summary.n:
+        if not found.tally.n:
             what = "event" if self.schema.events else "count"
             raise InputError(f"no valid {what} to learn from in {self._names}")
         self._layout = found.layout
         self.provenance.origins = found.origins
         self.provenance.frequency_table = found.frequency_table
         self.provenance.row_stats = found.stats
-        return found
+        return found.tally
 
     def summed(self, summarise: Callable[[Sample], Any]) -> Any:
-        """One of the `Passes` of a regression."""
+        """Apply a function to every batch with its covariates, and add up what it gives."""
         return passes.total(self._map(functools.partial(passes.summed, summarise), "regressing"))
-
-    def adjust_by(self, coefficients: Coefficients) -> None:
-        """From now on, read records with their baselines."""
-        self._input = dataclasses.replace(self._input, coefficients=coefficients)
 
     def with_cutoffs(self, model: RateModel, scoring: Scoring) -> Scoring:
         """Find which units to flag, which takes the probabilities of all of them."""
-        self.provenance.scoring = scoring.settings
-        if scoring.fdr is None:
-            return scoring
         task = Scorer(model, scoring, rank=False, input_bytes=self._bytes).bin_probabilities
-        histograms = functools.reduce(operator.add, self._map(task, "ranking"))
+        histograms = self._map(task, "ranking", model.path.baselines)
         scoring, self.provenance.scoring = scoring.with_cutoffs(histograms)
         return scoring
 
@@ -101,7 +94,8 @@ class FileJob:
         self.provenance.row_stats = stats
 
     def _score_here(self, scorer: Scorer, writer: Writer | None, stats: RowStats) -> None:
-        for found in self._map(functools.partial(scorer.to_writer, writer), "scoring"):
+        task = functools.partial(scorer.to_writer, writer)
+        for found in self._map(task, "scoring", scorer.model.path.baselines):
             stats.add(found)
 
     def _score_in_parts(
@@ -109,7 +103,7 @@ class FileJob:
     ) -> None:
         with parts_folder(output) as folder:
             task = functools.partial(scorer.to_part, folder, format_of(output), self._layout)
-            for found, part in self._map(task, "scoring"):
+            for found, part in self._map(task, "scoring", scorer.model.path.baselines):
                 stats.add(found)
                 writer.append(part)
                 release(part)
@@ -123,8 +117,9 @@ class FileJob:
         names = list(dict.fromkeys(str(split.path) for split in self._splits))
         return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
 
-    def _map(self, task: Task[T], activity: str) -> Iterator[T]:
-        return self._runner.map(task, self._input, self._splits, activity)
+    def _map(self, task: Task[R], activity: str, baselines: Sequence[Baseline] = ()) -> Iterator[R]:
+        source = dataclasses.replace(self._input, baselines=baselines)
+        return self._runner.map(task, source, self._splits, activity)
 
 
 @contextlib.contextmanager

@@ -8,12 +8,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, Generic
 
 import numpy as np
 import pyarrow as pa
 
-from online_eb.covariates.columns import Sample
 from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.guessing import as_frequency_table, note_repeating_units
@@ -27,42 +26,31 @@ from online_eb.jobs.files.interpolation import Interpolator, is_worthwhile
 from online_eb.jobs.files.parts import new_part
 from online_eb.jobs.rows.adjusting import sample_of
 from online_eb.jobs.rows.scores import Scoring
+from online_eb.messages import Progress
 from online_eb.mixing.decisions import PROBABILITY_BINS
+from online_eb.model.data import T
+from online_eb.model.estimator import RateModel
 from online_eb.monitoring.provenance import EXAMPLES, RowStats, TopUnit
-from online_eb.newton.interface import Progress, RateModel
-from online_eb.numerics.arrays import Floats, Ints
-from online_eb.prior.readouts import Readouts
+from online_eb.numerics.arrays import Floats
+from online_eb.prior.readouts import Readouts, Scores
+from online_eb.records.covariates import Sample
 from online_eb.records.records import Records
 from online_eb.storage.stores import Location
 
 
-class Summary(Protocol):
-    """All that is kept of some records, such as a `SnapshotBuilder`. It may change in place."""
-
-    @property
-    def n(self) -> int: ...
-
-    def with_records(self, records: Records, frequencies: Ints | None = None) -> Self: ...
-
-    def __add__(self, other: Self) -> Self: ...
-
-
-S = TypeVar("S", bound=Summary)
-
-
 @dataclasses.dataclass
-class ScanResult(Generic[S]):
+class ScanResult(Generic[T]):
     """All that learning and laying out the output need to know."""
 
-    summary: S
+    tally: T
     layout: Layout = dataclasses.field(default_factory=Layout)
     stats: RowStats = dataclasses.field(default_factory=RowStats)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
     frequency_table: list[str] | None = None
 
-    def add(self, other: ScanResult[S]) -> None:
+    def add(self, other: ScanResult[T]) -> None:
         """Take in the split that comes next."""
-        self.summary += other.summary
+        self.tally += other.tally
         self.layout = self.layout.widened(other.layout.schema)
         self.stats.add(other.stats)
         self.origins |= other.origins
@@ -70,12 +58,12 @@ class ScanResult(Generic[S]):
 
 
 def scan(
-    new_summary: Callable[[], S], source: Input, split: FileSplit, progress: Progress
-) -> ScanResult[S]:
-    """Summarise the records."""
-    found = ScanResult(new_summary())
+    new_tally: Callable[[], T], source: Input, split: FileSplit, progress: Progress
+) -> ScanResult[T]:
+    """Put a split's records into a new tally, and note its columns and its bad rows."""
+    found = ScanResult(new_tally())
     for batch in source.batches(split, progress):
-        found.summary = found.summary.with_records(batch.records, batch.frequencies)
+        found.tally = found.tally.with_records(batch.records, batch.frequencies)
         found.layout = found.layout.widened(batch.rows.cells.schema)
         if not found.stats.rows:
             found.frequency_table = as_frequency_table(batch.rows, source.schema)
@@ -143,7 +131,7 @@ class Scorer:
                 scored = Scored(batch.cells, self.scoring.columns(self.model, scores, batch.valid))
                 _count_rows(stats, batch)
                 if self.rank:
-                    stats.add(RowStats(top=_top(scored, batch, scores[:, 0, 1], stats)))
+                    stats.add(RowStats(top=_top(scored, batch, scores["rate_low"][:, 0], stats)))
                 if writing:
                     writing.result()
                 if writer:
@@ -168,7 +156,7 @@ class Scorer:
             with contextlib.closing(writer):
                 return self.to_writer(writer, source, split, progress), path
 
-    def _score(self, records: Records, readouts: Readouts) -> Floats:
+    def _score(self, records: Records, readouts: Readouts) -> Scores:
         """An interpolator gives all read-outs, so that every pass has the very same chances."""
         if self._interpolator is None:
             return self.model.score_records(records, readouts)

@@ -14,8 +14,7 @@ from tqdm import tqdm
 
 from online_eb.errors import InputError, ServiceError
 from online_eb.jobs.files.inputs import FileSplit, Input
-from online_eb.messages import Notes, at_command_line, log, naming_flags
-from online_eb.newton.interface import Progress
+from online_eb.messages import Notes, Progress, at_command_line, log, naming_flags
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -110,8 +109,8 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
     if workers is None and scheduler is None:
         yield Runner()
         return
-    if workers is not None and (scheduler is not None or workers < 1):
-        raise InputError("give a positive number of workers or a scheduler, and not both")
+    if workers is not None and workers < 1:
+        raise InputError(f"the number of workers must be positive, not {workers!r}")
     try:
         import dask
         import distributed

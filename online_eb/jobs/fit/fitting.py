@@ -3,28 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
-from online_eb.batch.histogram import extras_for
+from online_eb import options
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext, ReadOptions
-from online_eb.jobs.files.job import FileJob, as_list, open_job, output_path
-from online_eb.jobs.files.runners import progress_bar
+from online_eb.jobs.files.job import as_list, open_job, output_path
 from online_eb.jobs.files.targets import check_targets
-from online_eb.jobs.fit import unit_tables
-from online_eb.jobs.fit.compiling import compiling_the_sampler
+from online_eb.jobs.fit.events import count_events, set_up_for_events
 from online_eb.jobs.fit.rosters import Roster
-from online_eb.jobs.fit.unit_fitting import fit_events, fit_history
+from online_eb.jobs.fit.teaching import teach
+from online_eb.jobs.fit.unit_tables import UnitRows
 from online_eb.jobs.rows.scores import Scoring
-from online_eb.messages import Notes, option, tracking, warn_of_skipped
-from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.newton.interface import RateModel
-from online_eb.prior.readouts import MEAN_ONLY
-from online_eb.records.builder import SnapshotBuilder
-from online_eb.records.schema import Schema
-from online_eb.records.snapshot import Snapshot
+from online_eb.messages import Notes, warn_of_skipped
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import MergingMonitor, monitored
+from online_eb.monitoring.schedule import NEVER
 from online_eb.storage.stores import Address
 
 __all__ = ["fit_files"]
@@ -58,9 +53,9 @@ def fit_files(
     files
         One file, folder or pattern, or several. They may be in a store such as "s3://bucket/key".
     model
-        A learner, a tracker or a monitor. It names the columns and the settings, and a clone of
-        it is fitted. With a tracker, the output has one row for each unit. The coefficients of a
-        `CovariateAdjusted` are learnt too, unless it has some.
+        Any model. It names the columns and the settings, and a clone of it is fitted. With a
+        tracker, the output has one row for each unit. The coefficients of a `CovariateAdjusted` are
+        learnt too, unless it has some.
     output
         A file for the scored rows, or "-" for standard output. With None, no row is written.
     frequency
@@ -108,102 +103,42 @@ def fit_files(
     if output is not None:
         output_path(output)
     check_targets(files if roster is None else [*files, roster], output, save_to)
-    scoring = Scoring(level, above, fdr, per=per, baseline=model.adjuster is not None)
-    monitor = monitored(model.clone())
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
-    _check_options(monitor, frequency, events, roster)
+    in_force = model.options | options.given(
+        fit=True,
+        frequency=frequency,
+        events=events,
+        roster=roster,
+        hidden=context.options.suppressed,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    options.check(in_force)
+    for sentence in options.fallbacks(in_force).values():
+        context.notes.add(sentence)
+    scoring = Scoring(level, above, fdr, per=per)
+    monitor = monitored(model.clone())
+    check = check and monitor.every != NEVER
     listing = None if roster is None else Roster.read(roster, monitor.schema, context)
     schema = dataclasses.replace(monitor.schema, frequency=frequency)
     if events:
-        schema = _set_up_for_events(monitor, listing)
-    skip_invalid = skip_invalid or monitor.learner.invalid == "skip"
+        schema = set_up_for_events(monitor, listing)
+    skip_invalid = skip_invalid or monitor.path.skips.is_allowed
     with open_job(files, schema, context, skip_invalid, workers, scheduler) as job:
         monitor.provenance = job.provenance
-        if (adjuster := monitor.adjuster) is not None:
-            if adjuster.coefficients is None:
-                adjuster.fit_coefficients(job.summed, context.notes)
-            else:
-                adjuster.errors = model.adjuster.errors
-            job.adjust_by(adjuster.known_coefficients())
-        if monitor.tracker is None:
-            found = job.scan(functools.partial(SnapshotBuilder, Snapshot.for_schema(schema)))
-            fit_snapshot(monitor, found.summary.snapshot, check)
-            scoring = job.with_cutoffs(monitor.model, scoring)
+        if events:
+            teach(monitor, count_events(job, monitor, listing, context.notes), check)
         else:
-            _fit_units(job, monitor, listing, context.notes, check)
-            scoring, job.provenance.scoring = unit_tables.with_cutoffs(monitor.tracker, scoring)
+            teach(monitor, monitor.summarise(job, context.notes), check)
+        rows = job if schema.unit is None else UnitRows(job.provenance)
+        scoring = rows.with_cutoffs(monitor.model, scoring)
         stats = job.provenance.row_stats
         monitor.count_skipped(stats.unused)
         warn_of_skipped(stats.empty + stats.invalid, stats.rows)
         if save_to is not None:
-            if monitor.learner.truncated and check:  # so that `show` needs no sampler
+            if monitor.schema.truncated and check:  # so that `show` needs no sampler
                 monitor.provenance.unseen = monitor.unseen(level)
             monitor.save(save_to)
-        if monitor.tracker is not None:
-            if output is not None:
-                unit_tables.write_units(monitor.tracker, scoring, output)
-        elif output is not None or top_units:
-            job.score(monitor.model, scoring, top_units, output)
+        if output is not None or top_units:
+            rows.score(monitor.model, scoring, top_units, output)
     return monitor
-
-
-def _check_options(
-    model: RateModel, frequency: str | None, events: bool, roster: Address | None
-) -> None:
-    counting = option("events", True)
-    if model.tracker is None and events:
-        raise InputError(f"{counting} needs {tracking()}, to say whose event each row is")
-    if model.tracker is not None and frequency is not None:
-        raise InputError(f"a row that stands for many units, by {option('frequency')}, names none")
-    if roster is not None and not events:
-        raise InputError(
-            f"{option('roster')} lists the units with no event, so it needs {counting}"
-        )
-    if events and len(model.schema.counts) > 1:
-        raise InputError(f"with {counting} a row is one event, so there is only one count")
-    if events and roster is None and model.schema.exposure is not None:
-        raise InputError(
-            f"with {counting}, exposures come from the file that {option('roster')} names"
-        )
-    if roster is not None and model.schema.truncated:
-        raise InputError(f"a roster shows the zeros, so {option('truncated', True)} does not apply")
-
-
-def _set_up_for_events(model: RateModel, roster: Roster | None) -> Schema:
-    """Fit the learner's settings to the roster or its absence, and give the events' schema."""
-    if roster is None:
-        model.learner.truncated = True
-    else:
-        model.learner.exposure = roster.exposure
-    by = model.schema.by if roster is None else None
-    return Schema(model.schema.counts, by=by, unit=model.schema.unit, events=True)
-
-
-def _fit_units(
-    job: FileJob, monitor: MergingMonitor, roster: Roster | None, notes: Notes, check: bool
-) -> None:
-    with compiling_the_sampler(check):
-        if job.schema.events:
-            fit_events(job, monitor.tracker, roster, notes)
-        else:
-            fit_history(job, monitor.tracker)
-    monitor.reschedule()
-    if check:
-        monitor.check()
-
-
-def monitored(model: RateModel, background: bool = False) -> MergingMonitor:
-    """The model itself if it is a monitor, or else one around it."""
-    if isinstance(model, MergingMonitor):
-        return model
-    return MergingMonitor(model, background=background)
-
-
-def fit_snapshot(monitor: MergingMonitor, snapshot: Snapshot, check: bool) -> None:
-    """Teach a new monitor a frequency table, in which the order of the rows is gone."""
-    extras = monitor.schema.truncated or extras_for(snapshot.records.counts, snapshot.frequencies)
-    with compiling_the_sampler(check, extras), progress_bar("learning", snapshot.n) as bar:
-        monitor.learn_snapshot(snapshot, bar.update)
-        monitor.score_records(snapshot.records[:1], MEAN_ONLY)  # compiles while the sampler does
-    if check:
-        monitor.check()

@@ -23,10 +23,7 @@ from online_eb.storage.stores import Address, located
 from online_eb.units.index import UNKNOWN
 from online_eb.units.table import (
     COUNTS,
-    EXPOSURE,
     RECORDS,
-    ROUNDING,
-    SQUARES,
     TOTAL_EXPOSURE,
     UnitTable,
 )
@@ -57,10 +54,9 @@ class Roster:
                     schema, exposure=_exposure_among(names, schema, own.notes)
                 )
             with open_job(paths, schema, context, skip_invalid=False) as job:
-                table = job.scan(functools.partial(UnitTotals, schema, math.inf)).summary.finished()
+                table = job.tallied(functools.partial(UnitTotals, schema, math.inf)).finished()
         if schema.exposure is None:
-            table.cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = 1.0
-            table.cells[:, ROUNDING] = 0.0
+            table.set_exposures_to_one()
         return cls(str(location), table, schema.exposure)
 
     def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:

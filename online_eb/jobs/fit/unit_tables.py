@@ -1,9 +1,8 @@
-"""Writing a tracker's table of units, and finding its top ones."""
+"""Writing the table of a model's units, and finding its top ones."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+import dataclasses
 
 import numpy as np
 
@@ -12,59 +11,61 @@ from online_eb.io.sinks.files import whole_output
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.jobs.files.job import output_path
 from online_eb.jobs.rows.scores import Scoring
-from online_eb.monitoring.provenance import EXAMPLES, TopUnit
-from online_eb.numerics.arrays import Floats, Ints
-from online_eb.prior.readouts import MEAN_ONLY, Readouts
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.provenance import EXAMPLES, Provenance, TopUnit
+from online_eb.numerics.arrays import Ints
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
 from online_eb.storage.stores import Address
-from online_eb.units.listing import totals_of
-from online_eb.units.tracker import UnitTracker
+from online_eb.units.fleet import Fleet
+from online_eb.units.listing import all_rows, totals_of
 
 
-def with_cutoffs(tracker: UnitTracker, scoring: Scoring) -> tuple[Scoring, dict[str, Any]]:
-    """A scoring that flags units, if it has a false discovery rate, and what is saved of it."""
-    if scoring.fdr is None or not tracker.n_units:
-        return scoring, scoring.settings
-    fleet = tracker.fleet
-    histograms = [
-        scoring.binned(fleet.rates(fleet.sums(block), scoring.chances_alone))
-        for block in fleet.table.blocks()
-    ]
-    return scoring.with_cutoffs(np.sum(histograms, axis=0))
+@dataclasses.dataclass
+class UnitRows:
+    """Scores one row for each of a model's units, as a `FileJob` does for each row of its files."""
+
+    provenance: Provenance
+    top: int | None = None
+    """If it is given, only so many units are written: those whose first rate is highest."""
+
+    def with_cutoffs(self, model: RateModel, scoring: Scoring) -> Scoring:
+        """Find which units to flag."""
+        fleet = model.fleet
+        chances = (_rates(fleet, rows, scoring.chances_alone) for rows in all_rows(fleet))
+        scoring, self.provenance.scoring = scoring.with_cutoffs(map(scoring.binned, chances))
+        return scoring
+
+    def score(self, model: RateModel, scoring: Scoring, rank: bool, output: Address | None) -> None:
+        """Write the units, if there is an output. The model itself can always `rank` them."""
+        if output is None:
+            return
+        fleet = model.fleet
+        scoring = dataclasses.replace(scoring, details=False)
+        layout = Layout(totals_of(fleet, model.schema, np.empty(0, np.int64)).schema)
+        blocks = [_highest(fleet, MEAN_ONLY, "rate", self.top)] if self.top else all_rows(fleet)
+        with whole_output(output_path(output), layout, scoring.schema(model)) as writer:
+            for rows in blocks:
+                writer.write(_scored(model, scoring, rows))
 
 
-def write_units(
-    tracker: UnitTracker, scoring: Scoring, output: Address, top: int | None = None
-) -> None:
-    """One row for each unit, or for the `top` ones by their first rate, the highest first."""
-    layout = Layout(totals_of(tracker.fleet, tracker.schema, np.empty(0, np.int64)).schema)
-    with whole_output(output_path(output), layout, scoring.schema(tracker)) as writer:
-        for rows in _all_rows(tracker) if top is None else [_highest(tracker, MEAN_ONLY, top)]:
-            writer.write(_scored(tracker, scoring, rows))
-
-
-def top_units(tracker: UnitTracker, scoring: Scoring) -> list[TopUnit]:
+def top_units(model: RateModel, scoring: Scoring) -> list[TopUnit]:
     """List the units whose intervals start highest, for the report."""
     low_end = Readouts(scoring.readouts.levels[:1])
-    cells, added = _scored(tracker, scoring, _highest(tracker, low_end, EXAMPLES))
-    lows = added.column(1).to_pylist()
+    cells, added = _scored(model, scoring, _highest(model.fleet, low_end, "rate_low", EXAMPLES))
+    lows = added[f"{model.schema.prefixes[0]}rate_low"].to_pylist()
     return list(map(TopUnit, lows, cells.records(), added.to_pylist()))
 
 
-def _all_rows(tracker: UnitTracker) -> Iterator[Ints]:
-    for block in tracker.fleet.table.blocks():
-        yield np.arange(*block.indices(tracker.n_units))
+def _highest(fleet: Fleet, readouts: Readouts, name: str, most: int) -> Ints:
+    """Find the rows in which a score of the first count is highest."""
+    keys = [_rates(fleet, rows, readouts)[name][:, 0] for rows in all_rows(fleet)]
+    return np.argsort(-np.concatenate(keys), kind="stable")[:most]
 
 
-def _highest(tracker: UnitTracker, readouts: Readouts, most: int) -> Ints:
-    """The rows in which the last of the read-outs is highest."""
-    keys = [_rates(tracker, rows, readouts)[:, 0, -1] for rows in _all_rows(tracker)]
-    return np.argsort(-np.concatenate([np.empty(0), *keys]), kind="stable")[:most]
+def _rates(fleet: Fleet, rows: Ints, readouts: Readouts) -> Scores:
+    return fleet.rates(fleet.sums(rows), readouts)
 
 
-def _rates(tracker: UnitTracker, rows: Ints, readouts: Readouts) -> Floats:
-    return tracker.fleet.rates(tracker.fleet.sums(rows), readouts)
-
-
-def _scored(tracker: UnitTracker, scoring: Scoring, rows: Ints) -> Scored:
-    totals = TableCells(totals_of(tracker.fleet, tracker.schema, rows))
-    return Scored(totals, scoring.columns(tracker, _rates(tracker, rows, scoring.readouts)))
+def _scored(model: RateModel, scoring: Scoring, rows: Ints) -> Scored:
+    totals = TableCells(totals_of(model.fleet, model.schema, rows))
+    return Scored(totals, scoring.columns(model, _rates(model.fleet, rows, scoring.readouts)))

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from online_eb.covariates.baseline import Coefficients, adjusted
-from online_eb.covariates.columns import Sample
 from online_eb.io.batches import Batch
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.values import is_text
 from online_eb.jobs.rows.stages import Stage
+from online_eb.model.baseline import Baseline, with_baselines
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.covariates import Sample
 
 
 class BatchCovariates:
@@ -62,17 +62,14 @@ def sample_of(batch: Batch, context: ReadContext) -> Sample:
 class Adjust(Stage):
     """Multiplies each record's exposure by its baseline."""
 
-    def __init__(
-        self, coefficients: Coefficients, names: tuple[str, ...], context: ReadContext
-    ) -> None:
-        self._coefficients = coefficients
-        self._names = names
+    def __init__(self, baselines: Sequence[Baseline], context: ReadContext) -> None:
+        self._baselines = baselines
         self._context = context
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         covariates = BatchCovariates(batch, self._context)
         for name in batch.missing:
-            if name in self._names and len(batch):
+            if name in self._context.covariates and len(batch):
                 self._context.notes.add(f"Where records lack {name!r}, it counts as missing.")
-        records = adjusted(batch.records, self._coefficients, self._names, covariates)
+        records = with_baselines(batch.records, self._baselines, covariates)
         yield dataclasses.replace(batch, records=records)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
+import operator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from online_eb import options
 from online_eb.errors import InputError
-from online_eb.messages import option
+from online_eb.messages import log, option
 from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probability_bins
-from online_eb.newton.interface import RateModel
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import monitor_of
 from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.prior.readouts import Readouts, named_scores, readouts_for
+from online_eb.prior.readouts import Readouts, Scores, readouts_for
 from online_eb.records.columns import as_number
-
-_RATES = ("rate", "rate_low", "rate_high", "baseline")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,10 +32,8 @@ class Scoring:
     fdr: float | None = None
     cutoffs: tuple[float, ...] = ()
     """For each count, the least `prob_above` to flag, once that has been found."""
-    forecasts: bool = False
-    """Whether to add `expected` and the surprises, which only a tracker has."""
-    baseline: bool = False
-    """Whether to add `baseline`, which only a model with covariates has."""
+    details: bool = True
+    """Whether to add what the model's other parts know of a row, such as its `baseline`."""
     per: float = 1.0
     """Rates are written per so many units of exposure, and `above` is on that scale."""
 
@@ -40,16 +41,14 @@ class Scoring:
         readouts_for(self.level, self.above)  # refuses bad values before any work is done
         if as_number(self.per) is None or not 0 < self.per < math.inf:
             raise InputError(f"{option('per')} must be a positive number, not {self.per!r}")
-        if self.fdr is not None and (self.above is None or not 0 < self.fdr < 1):
-            raise InputError(
-                f"{option('fdr')} must be between 0 and 1, and needs {option('above')} to say "
-                "what to look for"
-            )
+        if self.fdr is not None and not 0 < self.fdr < 1:
+            raise InputError(f"{option('fdr')} must be between 0 and 1, not {self.fdr!r}")
+        options.check(options.given(above=self.above, fdr=self.fdr))
 
     @property
     def readouts(self) -> Readouts:
-        readouts = readouts_for(self.level, None if self.above is None else self.above / self.per)
-        return readouts._replace(forecasts=self.forecasts, baseline=self.baseline)
+        above = None if self.above is None else self.above / self.per
+        return readouts_for(self.level, above, self.details)
 
     @property
     def chances_alone(self) -> Readouts:
@@ -63,18 +62,18 @@ class Scoring:
         return settings if self.per == 1 else settings | {"per": self.per}
 
     @classmethod
-    def as_saved(cls, settings: dict[str, Any], model: RateModel) -> Scoring:
-        """The scoring that gave some `settings`, less any flags."""
-        return cls(
-            settings.get("level", 0.9),
-            settings.get("above"),
-            baseline=model.adjuster is not None,
-            per=settings.get("per", 1.0),
-        )
+    def as_saved(cls, settings: dict[str, Any]) -> Scoring:
+        """Rebuild the scoring that gave some `settings`, less any flags."""
+        return cls(settings.get("level", 0.9), settings.get("above"), per=settings.get("per", 1.0))
 
-    def with_cutoffs(self, histograms: Floats) -> tuple[Scoring, dict[str, Any]]:
-        """From the units' `prob_above` in bins: a scoring that flags, and what is saved of it."""
-        assert self.fdr is not None
+    def with_cutoffs(self, histograms: Iterable[Floats]) -> tuple[Scoring, dict[str, Any]]:
+        """Give a scoring that flags units, and what is saved of it.
+
+        `histograms` are what `binned` gives for parts of the units. They are read only if needed.
+        """
+        if self.fdr is None:
+            return self, self.settings
+        histograms = functools.reduce(operator.add, histograms)
         cutoffs = [least_flagged(histogram, self.fdr) for histogram in histograms]
         flagged = [
             int(histogram[int(cutoff * PROBABILITY_BINS) :].sum())
@@ -83,9 +82,9 @@ class Scoring:
         saved = self.settings | {"fdr": self.fdr, "cutoffs": cutoffs, "flagged": flagged}
         return dataclasses.replace(self, cutoffs=tuple(cutoffs)), saved
 
-    def binned(self, scores: Floats, units: Ints | None = None) -> Floats:
-        """A histogram of the last read-out, shaped (counts, bins). A row may be many units."""
-        chances = scores[:, :, -1]
+    def binned(self, scores: Scores, units: Ints | None = None) -> Floats:
+        """Count the units by their `prob_above`, shaped (counts, bins). A row may be many units."""
+        chances = scores["prob_above"]
         return np.array(
             [
                 np.bincount(probability_bins(column), units, PROBABILITY_BINS + 1)
@@ -96,17 +95,16 @@ class Scoring:
 
     def schema(self, model: RateModel) -> pa.Schema:
         """The names and types of `columns`."""
-        nothing = np.empty((0, len(model.schema.counts), self.readouts.size))
-        return self.columns(model, nothing).schema
+        nothing = np.empty((0, len(model.schema.counts)))
+        names = model.path.columns(self.readouts)
+        return self.columns(model, Scores(dict.fromkeys(names, nothing))).schema
 
     def columns(
-        self, model: RateModel, scores: Floats, valid: Mask | None = None
+        self, model: RateModel, scores: Scores, valid: Mask | None = None
     ) -> pa.RecordBatch:
         """Named columns. Given `valid`, they have an empty value for every other row."""
-        prefixes = model.learner.score_prefixes
-        if self.per != 1:
-            scores = scores * [self.per if name in _RATES else 1.0 for name in self.readouts.names]
-        named: dict[str, np.ndarray] = dict(named_scores(scores, self.readouts, prefixes))
+        prefixes = model.schema.prefixes
+        named = (scores if self.per == 1 else scores.times(self.per)).columns(prefixes)
         for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
             named[f"{prefix}flagged"] = named[f"{prefix}prob_above"] >= cutoff
         columns = pa.record_batch(
@@ -115,3 +113,14 @@ class Scoring:
         if valid is None or valid.all():
             return columns
         return columns.take(pa.array(valid.cumsum() - 1, mask=~valid))
+
+
+def scale_of(model: RateModel, per: float | None) -> float:
+    """Give the scale of rates that is asked for, or else the one that the model was made with."""
+    if per is not None:
+        return Scoring(per=per).per
+    monitor = monitor_of(model)
+    own = monitor.provenance.scoring.get("per", 1.0) if monitor else 1.0
+    if own != 1:
+        log.info("Rates are per %g, as the model's were; %s says otherwise.", own, option("per"))
+    return own

@@ -10,7 +10,7 @@ import numpy as np
 from online_eb.errors import InputError
 from online_eb.io.batches import Batch
 from online_eb.jobs.rows.stages import Stage
-from online_eb.messages import option, tracking
+from online_eb.messages import option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import EXAMPLES, Alert
 from online_eb.records.columns import as_number
@@ -32,7 +32,7 @@ class Alerts(Stage):
         self._provenance = monitor.provenance
         self._threshold = threshold
         self._counts = monitor.schema.counts
-        self._prefixes = monitor.learner.score_prefixes
+        self._prefixes = monitor.schema.prefixes
         self._tails = _SIDES[sides]
         self._raised = 0
 
@@ -60,24 +60,22 @@ class Alerts(Stage):
     def _alert(self, batch: Batch, row: int, surprises: np.ndarray) -> Alert:
         assert batch.added is not None
         coordinate, tail = divmod(int(surprises.argmax()), len(self._tails))
-        counts, _, _, unit, time = record_at(batch.records, row)
+        record = record_at(batch.records, row)
         expected = batch.added[f"{self._prefixes[coordinate]}expected"][row].as_py()
         if "shared_factor" in batch.added.schema.names:
             expected *= batch.added["shared_factor"][row].as_py()
         is_high = self._tails[tail] == "surprise"
         name = str(self._counts[coordinate])
-        return Alert(
-            unit, time, name, counts[coordinate], expected, float(surprises.max()), is_high
-        )
+        count = float(batch.records.counts[row, coordinate])
+        surprise = float(surprises.max())
+        return Alert(str(record.unit), record.time, name, count, expected, surprise, is_high)
 
 
-def check_alerts(threshold: float | None, sides: str, is_tracked: bool) -> None:
-    """Refuse options that cannot be used, before any work is done."""
+def check_alerts(threshold: float | None, sides: str) -> None:
+    """Refuse values that cannot be used, before any work is done."""
     if sides not in _SIDES:
         raise InputError(f"{option('alert_on')} must be high, low or both, not {sides!r}")
     if threshold is None:
         return
     if as_number(threshold) is None or not 0 <= threshold < math.inf:
         raise InputError(f"{option('alert')} must be a surprise of 0 or more, not {threshold!r}")
-    if not is_tracked:
-        raise InputError(f"{option('alert')} needs {tracking()}, as a surprise is by a unit's past")

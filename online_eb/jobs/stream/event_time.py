@@ -17,7 +17,7 @@ from online_eb.io.rows import Place, Rows
 from online_eb.jobs.rows.stages import Stage
 from online_eb.messages import log, option
 from online_eb.numerics.arrays import Ints, first_true
-from online_eb.records.records import from_record, record_at
+from online_eb.records.records import Record, from_record, record_at
 from online_eb.units.watermark import Watermark
 from online_eb.units.windows import Windowing
 
@@ -28,19 +28,15 @@ _FIRST_LOOK = 64
 
 
 class _Held(NamedTuple):
-    """A record that is far ahead of its partition, as plain data."""
+    """A record that is far ahead of its partition."""
 
-    record: list[Any]
+    record: Record
     place: Place
     text: str
 
     @property
-    def unit(self) -> str:
-        return self.record[-2]
-
-    @property
     def time(self) -> float:
-        return self.record[-1]
+        return self.record.time or 0.0
 
 
 class EventClock(Stage):
@@ -66,7 +62,10 @@ class EventClock(Stage):
     def open(self, state: Any) -> None:
         if state:
             self._watermark.set_state(state["watermark"])
-            self._held = {p: [_Held(*entry) for entry in held] for p, held in state["held"]}
+            self._held = {
+                partition: [_Held(Record(*record), *rest) for record, *rest in held]
+                for partition, held in state["held"]
+            }
             self._late = state["late"]
 
     def commit(self) -> Any:
@@ -141,7 +140,7 @@ class EventClock(Stage):
         held = self._held.setdefault(partition, [])
         held.append(entry)
         enough = 2 if clock == -math.inf else _ENOUGH_OF_ONE_UNIT
-        if len(held) >= enough or len({entry.unit for entry in held}) > 1:
+        if len(held) >= enough or len({entry.record.unit for entry in held}) > 1:
             yield from self._release(partition)
 
     def _release(self, partition: int) -> Iterator[Batch]:
@@ -178,7 +177,7 @@ class EventClock(Stage):
             JsonCells([{}]), lambda _: None, lambda _: entry.place, lambda _: entry.text.encode()
         )
         rows = dataclasses.replace(rows, stamps={"partition": np.array([partition])})
-        return Batch.of(rows, from_record(tuple(entry.record), self._grouped))
+        return Batch.of(rows, from_record(entry.record, self._grouped))
 
 
 def _partitions(batch: Batch) -> Ints:
@@ -191,4 +190,4 @@ def _partitions(batch: Batch) -> Ints:
 
 def _held(row: Batch) -> _Held:
     index = int(row.indices[0])
-    return _Held(list(record_at(row.records, 0)), row.rows.place(index), row_text(row.rows, index))
+    return _Held(record_at(row.records, 0), row.rows.place(index), row_text(row.rows, index))

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from online_eb.errors import InputError
-from online_eb.jobs.fit.fitting import monitored
+from online_eb.jobs.rows.scores import scale_of
 from online_eb.messages import log, option
-from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.newton.interface import RateModel
-from online_eb.persistence.models import Saved, latest_checkpoint, open_saved
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import MergingMonitor, monitor_of, monitored
+from online_eb.persistence.models import latest_checkpoint, open_saved
 from online_eb.storage.stores import Address, located
 from online_eb.units.tracker import UnitTracker
 
@@ -25,16 +25,20 @@ def starting_model(address: Address, state: Path) -> RateModel:
     saved = latest_checkpoint(state) if state.is_dir() else None
     if saved and (saved.has_read or (saved.has_begun and not path.exists())):
         log.info("%s has begun, so %s is not read.", state, path)
-        return saved.unmonitored.clone() if saved.has_read else saved.model
+        if not saved.has_read:
+            return saved.model
+        blank = monitored(saved.model.unwatched.clone())
+        blank.provenance.scoring = saved.sections.get("scoring", {})
+        return blank
     if not path.exists():
         raise InputError(f"there is no model at {path} to start from")
     saved = open_saved(path)
-    if saved.model.tracker is not None and saved.learner.truncated:
+    if saved.model.options >= {"unit", "truncated"}:
         raise InputError(
             f"{path} holds one total of events for each unit, which a stream cannot go on from. "
             "Stream the old events too, with --window and --flush, and start from that state"
         )
-    _warn_of_open_windows(saved)
+    saved.warn_of_open_windows("handed over")
     log.info("Starting from the %s records that %s has learnt.", f"{saved.model.n:,}", path)
     return saved.model
 
@@ -46,27 +50,31 @@ def adapted(model: RateModel, counts: Sequence[str] | None, **settings: Any) -> 
     """
     given = {name: value for name, value in settings.items() if value is not None}
     tracking = {name: given.pop(name) for name in ("unit", "time", "half_life") if name in given}
-    learner = model.learner
     if counts:
         if len(counts) != len(model.schema.counts):
-            raise InputError(f"the model needs one {option('count')} for each of {learner.on}")
-        given["on"] = tuple(counts) if learner.is_joint else counts[0]
-    for name, value in given.items():
-        setattr(learner, name, value)
-    if model.tracker is not None:
-        for name, value in tracking.items():
-            setattr(model.tracker, name, value)
+            raise InputError(
+                f"the model needs one {option('count')} for each of {model.learner.on}"
+            )
+        given["on"] = tuple(counts) if model.schema.joint else counts[0]
+    model.learner.change_settings(given)
+    monitor = monitored(model)
+    if model.schema.unit is not None:
+        monitor.model.change_settings(tracking)
     elif tracking:
-        if "unit" not in tracking:
-            raise InputError(f"the model tracks no units, so it needs {option('unit')} too")
-        model = UnitTracker(model.adjuster or learner, **tracking)
-    return monitored(model)
+        scoring = monitor.provenance.scoring
+        monitor = MergingMonitor(UnitTracker(model.unwatched, **tracking))
+        monitor.provenance.scoring = scoring
+    return monitor
 
 
-def _warn_of_open_windows(saved: Saved) -> None:
-    if saved.sections.get("stream", {}).get("windows", {}).get("open"):
-        log.warning(
-            "%s has open windows, whose events are not handed over; %s closes them first.",
-            saved.path.parent,
-            option("flush", True),
-        )
+def scale_to_go_on_with(model: RateModel, per: float | None, state: Path) -> float:
+    """Give the scale of a stream's rates. If none is asked for, it is the model's own.
+
+    A state that has begun from such a model keeps its scale, which in format 3 was 1 by default.
+    """
+    monitor = monitor_of(model)
+    if per is None and monitor and "per" in monitor.provenance.scoring and state.is_dir():
+        saved = latest_checkpoint(state)
+        if saved and saved.has_read:
+            model = saved.model
+    return scale_of(model, per)

@@ -43,7 +43,7 @@ class StreamJob:
     def __post_init__(self) -> None:
         self._position: Position | None = self.source.position
         self._checks = self.monitor.checks.finished()
-        self._units = None if self.monitor.tracker is None else self.monitor.tracker.fleet
+        self._units = self.monitor.fleet
         self._saved = self._progress
         self._saved_at = time.monotonic()
         self._saving_took = 0.0

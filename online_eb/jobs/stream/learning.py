@@ -60,18 +60,17 @@ class LearnWindows(Stage):
         self._watermark = watermark
         self._windowing = windowing
         self._flush = flush
-        self._windows = OpenWindows(monitor.tracker.fleet, windowing)
+        self._windows = OpenWindows(monitor.fleet, windowing)
 
     def open(self, state: Any) -> None:
         if state:
             self._windows.set_state(state)
-        elif self._monitor.tracker.n_units:
+        elif self._monitor.n_units:
             self._take_over()
 
     def _take_over(self) -> None:
         """Go on from units that were learnt elsewhere, whose time must not be learnt again."""
-        tracker = self._monitor.tracker
-        if tracker.learner.exposure is None and not tracker.fleet.window:
+        if self._monitor.exposure is None and not self._monitor.fleet.window:
             log.warning("Each record that the model has learnt is taken to stand for one window.")
         self._watermark.closed = self._windows.take_over()
         start = self._windowing.spelling(self._watermark.closed * self._windowing.length)

@@ -17,7 +17,7 @@ from online_eb.io.sinks.lines import longer_in_json
 from online_eb.io.values import json_bytes
 from online_eb.jobs.rows.stages import Stage
 from online_eb.messages import Notes, listed, log
-from online_eb.newton.interface import RateModel
+from online_eb.model.estimator import RateModel
 from online_eb.records.schema import Schema
 
 _ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
@@ -138,7 +138,7 @@ class GroupCheck(Stage):
         by = self._model.schema.by
         if batch.missing == [by]:
             self._notes.add(f"Records without {by!r} have no group.")
-        records = self._model.learner.within_group_limit(batch.records)
+        records = self._model.path.prior.within_group_limit(batch.records)
         if records is not batch.records:
             self._notes.add("There is no room for more groups; new ones get the pooled G.")
         yield dataclasses.replace(batch, records=records)

@@ -9,6 +9,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from online_eb import options
 from online_eb.errors import InputError, StateError
 from online_eb.io.kafka import is_kafka
 from online_eb.io.kafka.settings import Config
@@ -16,20 +17,21 @@ from online_eb.io.rows import Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
-from online_eb.jobs.fit.fitting import monitored
 from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.stream.handover import scale_to_go_on_with
 from online_eb.jobs.stream.job import StreamJob
 from online_eb.jobs.stream.metrics import MetricsServer
-from online_eb.jobs.stream.plans import StreamPlan, windowing_for
+from online_eb.jobs.stream.plans import StreamPlan
 from online_eb.jobs.stream.process import heap_frozen, signals_set
 from online_eb.jobs.stream.status import StatusLine
 from online_eb.messages import log, warn_of_skipped
-from online_eb.monitoring.monitor import MergingMonitor
-from online_eb.newton.interface import RateModel
+from online_eb.model.estimator import RateModel
+from online_eb.monitoring.monitor import MergingMonitor, monitor_of, monitored
 from online_eb.persistence.state import StateFolder
 from online_eb.records.times import Duration, has_clock_unit
 from online_eb.storage.atomic import StrPath
 from online_eb.storage.stores import local
+from online_eb.units.windows import Windowing
 
 __all__ = ["stream"]
 
@@ -42,7 +44,7 @@ def stream(
     output: StrPath | None = None,
     level: float = 0.9,
     above: float | None = None,
-    per: float = 1.0,
+    per: float | None = None,
     checkpoint_every: int | None = None,
     checkpoint_seconds: float | None = None,
     new_output: bool = False,
@@ -68,9 +70,8 @@ def stream(
     source
         What `open_source` takes or returns. It is closed at the end.
     model
-        A learner, a tracker or a monitor, to start from, which may have learnt already. On resuming
-        it must have the saved one's settings, and the saved one goes on in its place: use what is
-        returned.
+        Any model to start from, which may have learnt already. On resuming it must have the saved
+        one's settings, and the saved one goes on in its place: use what is returned.
     state
         The folder of checkpoints and rejected records.
     output
@@ -78,7 +79,8 @@ def stream(
     level, above
         As in `score_many`.
     per
-        Rates are written per so many units of exposure, and `above` is on that scale.
+        Rates are written per so many units of exposure, and `above` is on that scale. By
+        default it is the scale that the model was made with, or else 1.
     checkpoint_every, checkpoint_seconds
         Checkpoint after this many rows, and in any case this long after a change. By default that
         is 5 seconds, or longer if checkpoints would take over a tenth of the time.
@@ -114,33 +116,36 @@ def stream(
     too_few_rows = checkpoint_every is not None and not checkpoint_every >= 1
     if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
-    in_seconds = model.schema.in_seconds or has_clock_unit(window)
-    plan = StreamPlan(
-        dataclasses.replace(
-            model.schema, events=events, in_seconds=in_seconds, windowed=window is not None
-        ),
-        Scoring(
-            level,
-            above,
-            forecasts=model.tracker is not None,
-            per=per,
-            baseline=model.adjuster is not None,
-        ),
-        windowing_for(model, events, window, lateness, forget_after, flush),
-        idle_seconds,
-        flush,
-        alert,
-        alert_on,
-    )
-    stop = stop or threading.Event()
-    given = monitored(model, background=True)
     if not isinstance(source, Source):
         source = open_source(source, kafka_config=kafka_config)
-    source.context.expect(plan.schema)
-    state = local(state, "a state folder")
-    source.exclude(state, *([] if output is None or is_kafka(output) else [Path(output)]))
+    asked = options.given(
+        stream=True,
+        events=events,
+        window=window,
+        lateness=lateness,
+        forget_after=forget_after,
+        flush=flush,
+        alert=alert,
+        follow=source.follow,
+        hidden=source.context.options.suppressed,
+    )
+    stop = stop or threading.Event()
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
-        plan.check(model, source)
+        options.check(model.options | asked)
+        state = local(state, "a state folder")
+        schema = dataclasses.replace(
+            model.schema,
+            events=events,
+            in_seconds=model.schema.in_seconds or has_clock_unit(window),
+            windowed=window is not None,
+        )
+        windowing = None if window is None else Windowing.of(window, lateness, forget_after, events)
+        scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state))
+        plan = StreamPlan(schema, scoring, windowing, idle_seconds, flush, alert, alert_on)
+        plan.check(model)
+        given = monitored(model, background=True)
+        source.context.expect(schema)
+        source.exclude(state, *([] if output is None or is_kafka(output) else [Path(output)]))
         sink = sink_for(output, source, state, kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
         metrics = None
@@ -192,8 +197,8 @@ def _warn_of_overlap(monitor: MergingMonitor, source: Source, first: Rows) -> No
 def _resumed(
     folder: StateFolder, source: Source, given: MergingMonitor, settings: dict[str, Any]
 ) -> MergingMonitor:
-    monitor = folder.resume(source, given, settings)
-    if not isinstance(monitor, MergingMonitor):
+    monitor = monitor_of(folder.resume(source, given, settings))
+    if monitor is None:
         raise StateError(f"{folder.path} was saved by a loop with no monitor; resume it there")
     if monitor is not given:
         log.info("Resuming after %s records.", f"{monitor.n:,}")

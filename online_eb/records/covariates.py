@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.records.columns import as_array, numbers_or_nan
+from online_eb.records.columns import as_array, as_number, numbers_or_nan
 from online_eb.records.labels import NO_GROUP, encode_column
 from online_eb.records.records import Records
 
 
 class Covariates(Protocol):
-    """Those of a batch of records."""
+    """The covariates of a batch of records."""
 
     def numbers(self, name: str) -> Floats:
-        """With NaN for whatever is not a number."""
+        """Give a covariate's values, with NaN for whatever is not a number."""
 
     def words(self, name: str) -> int:
         """How many values are neither numbers nor missing."""
@@ -35,22 +36,41 @@ class Sample(NamedTuple):
 
 
 class NativeCovariates:
-    """The `Covariates` in the chosen rows of columns from any library. Text is never a number."""
+    """The `Covariates` in the chosen rows of columns from any library.
+
+    Text that spells a number is read as one, but a column of nothing but text is a category.
+    """
 
     def __init__(self, columns: Mapping[Any, Any], chosen: Mask) -> None:
         self._columns = columns
         self._chosen = chosen
 
     def numbers(self, name: str) -> Floats:
-        return numbers_or_nan(as_array(self._columns[name]))[self._chosen]
+        column = as_array(self._columns[name])[self._chosen]
+        if column.dtype.kind in "iuf":
+            return column.astype(float)
+        return np.array([covariate_number(value) for value in column], dtype=float)
 
     def words(self, name: str) -> int:
-        column = self._columns[name]
-        if as_array(column).dtype.kind in "iuf":
+        column = as_array(self._columns[name])
+        if column.dtype.kind in "iuf":
             return 0
         codes, _ = self.labels(name)
-        return int(np.count_nonzero(np.isnan(self.numbers(name)) & (codes != NO_GROUP)))
+        is_text = np.isnan(numbers_or_nan(column)).all()
+        given = codes != NO_GROUP
+        return int(np.count_nonzero(given if is_text else given & np.isnan(self.numbers(name))))
 
     def labels(self, name: str) -> tuple[Ints, list[str]]:
         codes, labels = encode_column(self._columns[name])
         return codes[self._chosen], labels
+
+
+def covariate_number(value: object) -> float:
+    """Read a value as a number, even if it is text that spells one. Any other gives NaN."""
+    if isinstance(value, str):
+        try:
+            return float(value)
+        except ValueError:
+            return math.nan
+    number = as_number(value)
+    return math.nan if number is None else number

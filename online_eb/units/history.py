@@ -1,0 +1,150 @@
+"""The history that remembers each unit, as sums in which its past fades."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from online_eb import options
+from online_eb.messages import Progress
+from online_eb.mixing.distribution import MixingDistribution
+from online_eb.model.baseline import Baseline
+from online_eb.model.data import Data
+from online_eb.model.history import History
+from online_eb.model.seen import Seen
+from online_eb.prior.prior import Prior
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
+from online_eb.records.records import Record, Records, from_record
+from online_eb.records.schema import Schema
+from online_eb.units.fleet import FORECASTS, Fleet
+from online_eb.units.forecast import Forecast
+from online_eb.units.queue import RecordQueue
+from online_eb.units.seen import SeenUnits
+from online_eb.units.table import UnitTable
+from online_eb.units.totals import UnitTotals
+
+
+class UnitSummary(NamedTuple):
+    """The sums of `n` records, and a new fleet that knows whatever else they have shown."""
+
+    fleet: Fleet
+    table: UnitTable
+    n: int
+
+
+class UnitHistory(History):
+    """A unit's evidence is the faded sum of its records. G is learnt from the units, each once."""
+
+    columns = FORECASTS
+
+    def __init__(self, prior: Prior, schema: Schema, half_life: float | None) -> None:
+        """`half_life` is infinite if nothing fades, and None if it is to be learnt."""
+        super().__init__(prior)
+        self._schema = schema
+        self._half_life = half_life
+        self._queue = RecordQueue(self.new_fleet())
+
+    def change(self, schema: Schema, half_life: float | None) -> None:
+        """Go on with other names for the columns, or with another half-life."""
+        self._schema = schema
+        self._half_life = half_life
+        self.fleet.is_searching = half_life is None
+        self.fleet.half_life = half_life or self.fleet.half_life
+
+    def new_fleet(self) -> Fleet:
+        """Make a fleet with these settings that has learnt nothing."""
+        return Fleet(self.prior, self._half_life)
+
+    @property
+    def n(self) -> int:
+        """How many records its units have had. The prior may have come with others."""
+        return self._queue.n
+
+    @property
+    def fleet(self) -> Fleet:
+        return self._queue.fleet
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return {
+            "unit": self._schema.unit,
+            "time": self._schema.time,
+            "units": len(self.fleet.table),
+            "half_life": self.fleet.current_half_life,
+        }
+
+    def forget(self) -> None:
+        super().forget()
+        self._queue = RecordQueue(self.new_fleet())
+
+    def make_room(self, records: Records) -> None:
+        if len(records):
+            self._check_streaming()
+            self.fleet.table.index.check_room(records.units)
+        super().make_room(records)
+
+    def learn(self, records: Records, readouts: Readouts | None) -> Scores:
+        return self.fleet.learn(records, readouts)
+
+    def score(self, records: Records, readouts: Readouts) -> Scores:
+        return self.fleet.score(records, readouts)
+
+    def summarise(self, data: Data, baselines: Sequence[Baseline]) -> UnitSummary:
+        """Sum each unit's records. With times, some units are replayed to learn how they fade."""
+        fleet = self.new_fleet()
+        has_times = self._schema.time is not None
+        new_totals = functools.partial(UnitTotals, self._schema)
+        totals = data.tallied(functools.partial(new_totals, fleet.half_life, has_times), baselines)
+        if has_times:
+            rehearsal = Fleet(self.prior.blank(), self._half_life)
+            rehearsal.learn(totals.sample(), None)
+            rehearsal.update()
+            fleet.add_evidence(rehearsal)
+            if rehearsal.half_life != fleet.half_life:
+                del totals  # to make room for the next
+                totals = data.tallied(functools.partial(new_totals, rehearsal.half_life), baselines)
+        return UnitSummary(fleet, totals.finished(), totals.n)
+
+    def learn_summary(self, summary: UnitSummary, progress: Progress) -> None:
+        """Begin from the summary's units. The history must have none of its own."""
+        self._queue = RecordQueue(summary.fleet)
+        summary.fleet.adopt(summary.table, summary.n)
+        progress(summary.n)
+
+    def watch(self) -> Seen:
+        return SeenUnits(self)
+
+    def learn_one(self, record: Record) -> None:
+        if self._schema.truncated or not self._queue.add(record):
+            records = self._as_batch(record)
+            self.make_room(records)
+            self.learn(records, None)
+
+    def posterior_mean(self, record: Record) -> Any:
+        rate = self._queue.rate(record)
+        if rate is not None:
+            return rate
+        (rates,) = self.score(self._as_batch(record), MEAN_ONLY)["rate"].tolist()
+        return rates if len(rates) > 1 else rates[0]
+
+    def posteriors(self, record: Record) -> list[MixingDistribution]:
+        return self.fleet.posteriors(self._as_batch(record))
+
+    def forecast(self, record: Record) -> Forecast:
+        """Forecast a record's counts from its unit's past alone."""
+        return self.fleet.forecast(self._as_batch(record))
+
+    def surprises(self, record: Record) -> list[float]:
+        counts = np.nan_to_num(self._as_batch(record).counts)
+        high, _ = self.forecast(record).surprises(counts)
+        return high[0].tolist()
+
+    def _check_streaming(self) -> None:
+        """A tracker may hold counted events, which have no zeros, but it cannot go on from them."""
+        options.check(self._schema.options | {"stream"})
+
+    def _as_batch(self, record: Record) -> Records:
+        return from_record(record, self._schema.by is not None)
