@@ -154,6 +154,12 @@ FALLBACKS = [
         ("total",),
         "With covariates, a total rate is a sum of multiples of the units' baselines.",
     ),
+    Fallback(
+        "unit",
+        ("total",),
+        "A total is over each unit's whole history with nothing faded, so its rates are averages "
+        "over that time, and its next count is for as long again.",
+    ),
 ]
 
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 
 from online_eb.cli.arguments import parser
+from online_eb.cli.spelling import notes_on_repeats, spelt_out
 from online_eb.errors import OnlineEBError
 from online_eb.messages import ignoring_alarms, log, naming_flags, printable
 
@@ -23,10 +24,12 @@ _OBJECTS_PER_COLLECTION = 50_000  # compiling and reading JSON make many that di
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
-    arguments = parser().parse_args(argv)
+    arguments = parser().parse_args(spelt_out(sys.argv[1:] if argv is None else argv))
     try:
         commands = _commands()
         with naming_flags(), _messages(stamped=arguments.command == "stream"):
+            for note in notes_on_repeats(arguments):
+                log.warning("%s", note)
             getattr(commands, arguments.command.replace("-", "_"))(arguments)
         sys.stdout.flush()
     except BrokenPipeError:

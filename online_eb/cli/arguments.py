@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from online_eb import __version__
+from online_eb.cli.spelling import KeepLast
 
 Parser = argparse.ArgumentParser
 
@@ -58,7 +59,9 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"online-eb {__version__}")
     commands = root.add_subparsers(dest="command", required=True)
     for name, (summary, details, add_arguments) in _COMMANDS.items():
-        add_arguments(commands.add_parser(name, help=summary, description=f"{summary} {details}"))
+        command = commands.add_parser(name, help=summary, description=f"{summary} {details}")
+        command.register("action", None, KeepLast)  # the action of a flag that names no other
+        add_arguments(command)
     return root
 
 
@@ -383,7 +386,11 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
         "of it.",
     )
     group.add_argument(
-        "--by", metavar="COL", help="Keep a distribution of rates for each value of this column."
+        "--by",
+        metavar="COL",
+        action="append",
+        help="Keep a distribution of rates for each value of this column. Repeat it for each "
+        "combination of several.",
     )
     return group
 
@@ -407,7 +414,11 @@ def _add_covariates(group: Group) -> None:
 
 def _add_unit_columns(group: Group) -> None:
     group.add_argument(
-        "--unit", metavar="COL", help="Rows with the same value in this column are one unit."
+        "--unit",
+        metavar="COL",
+        action="append",
+        help="Rows with the same value in this column are one unit. Repeat it if it takes several "
+        "columns to tell units apart.",
     )
     group.add_argument(
         "--time",
@@ -454,6 +465,12 @@ def _add_windows(command: Parser) -> None:
         type=float,
         default=10.0,
         help="Windows wait this long for a silent Kafka partition. The default is 10.",
+    )
+    group.add_argument(
+        "--skip-invalid",
+        action="store_true",
+        help="Reject rows whose counts are hidden or are rates, and go on. Their windows are then "
+        "too low.",
     )
     group.add_argument("--flush", action="store_true", help="Close the open windows at the end.")
 

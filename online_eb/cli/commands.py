@@ -37,7 +37,8 @@ from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.persistence.models import load, open_saved
+from online_eb.persistence.models import latest_checkpoint, load, open_saved
+from online_eb.records.keys import fields_of
 from online_eb.report.page import open_for_report, page_for, save_page
 from online_eb.report.units import fading, of_units
 from online_eb.storage.stores import Address, local, located
@@ -51,9 +52,7 @@ def fit(args: Namespace) -> None:
     options.check(_options_in(args))
     context = ReadContext(ReadOptions(**_read_options(args)))
     with compiling_the_sampler(not args.no_check), rereadable(args.files) as files:
-        taken = _given(
-            args.exposure, args.by, args.frequency, args.unit, args.time, *_covariates(args)
-        )
+        taken = [*_columns(args), *filter(None, [args.frequency]), *_covariates(args)]
         monitor = fit_files(
             files,
             _model(_named_counts(args) or counts_in_files(files, taken, context), args),
@@ -80,7 +79,9 @@ def stream(args: Namespace) -> None:
     if not args.start_from:
         options.check(_options_in(args))
     state = local(args.state, "a state folder")
-    taken = _given(args.exposure, args.by, args.unit, args.time)
+    if _repeats_a_key(args) and (earlier := _state_from_before_keys(state)):
+        _keep_single_keys(args, earlier)
+    taken = _columns(args)
     source = open_source(
         args.source,
         message_fields=taken,
@@ -102,7 +103,7 @@ def stream(args: Namespace) -> None:
             state,
             output=None if args.no_output else args.output or "-",
             **_values(args, "level above per alert alert_on new_output kafka_config metrics_port"),
-            **_values(args, "events window lateness forget_after idle_seconds flush"),
+            **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
             **_values(args, "checkpoint_every checkpoint_seconds"),
         )
     learnt = f"{monitor.n:,} {'window counts' if args.window else 'records'}{of_units(monitor)}"
@@ -116,6 +117,7 @@ def predict(args: Namespace) -> None:
     check_targets([args.model], output_path(output))
     names = "count exposure by unit time level above fdr per skip_invalid workers scheduler"
     model = load(args.model)
+    _keep_single_keys(args, model)
     predict_files(args.files, model, output=output, **_values(args, names), **_read_options(args))
 
 
@@ -145,10 +147,10 @@ def total(args: Namespace) -> None:
             f"{saved.path} was saved without a monitor, so it has no units to sum over"
         )
     per = _per(args, monitor.provenance.scoring)
-    weakened = options.fallbacks(monitor.options | {"total"})
-    if "covariate" in weakened:
+    for sentence in options.fallbacks(monitor.options | {"total"}).values():
+        log.warning(sentence)
+    if monitor.path.baselines:  # its rates are factors, which have no scale
         per = 1.0
-        log.warning(weakened["covariate"])
     totals = {rule: monitor.total(rule, args.level, args.periods).per(per) for rule in args.rules}
     if not all(sums.converged for sums in totals.values()):
         log.warning("The sampler's chains mixed poorly, so the intervals are rough.")
@@ -209,6 +211,7 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
     options.check(_options_in(args, model.options))
+    _keep_single_keys(args, model)
     return handover.adapted(
         model,
         _named_counts(args),
@@ -262,8 +265,29 @@ def _per(args: Namespace, saved: dict[str, Any]) -> float:
     return Scoring(per=saved.get("per", 1.0) if args.per is None else args.per).per
 
 
-def _given(*columns: str | None) -> list[str]:
-    return [name for name in columns if name]
+def _columns(args: Namespace) -> list[str]:
+    """List the columns that the flags give a role other than that of a count or a covariate."""
+    names = [args.exposure, *(args.by or ()), *(args.unit or ()), args.time]
+    return [name for name in names if name]
+
+
+def _repeats_a_key(args: Namespace) -> bool:
+    return len(args.unit or ()) > 1 or len(args.by or ()) > 1
+
+
+def _state_from_before_keys(state: Path) -> RateModel | None:
+    """Give a state's model, if it began under a release whose keys all had one column."""
+    saved = latest_checkpoint(state) if state.is_dir() else None
+    return saved.model if saved and saved.has_read and saved.first_version < 4 else None
+
+
+def _keep_single_keys(args: Namespace, model: RateModel) -> None:
+    """Until format 4 only the last --unit or --by counted, and a model made so must go on so."""
+    for role in ("unit", "by"):
+        given = getattr(args, role) or []
+        if len(given) > 1 and len(fields_of(getattr(model.schema, role))) == 1:
+            setattr(args, role, given[-1:])
+            log.warning("The model has one column for --%s, so only %r is used.", role, given[-1])
 
 
 def _values(args: Namespace, names: str) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from online_eb.io.rows import Rows, described
 from online_eb.messages import listed, option
 from online_eb.numerics.arrays import Ints, Mask
 from online_eb.records.columns import TIME_ADVICE
+from online_eb.records.keys import fields_of
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts, valid_records
@@ -132,17 +133,15 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
     records, valid, excused = _counted(len(rows), schema, numbers, hidden)
     if hidden:
         numbers[0] = numbers[0]._replace(values=hidden.lows)
+    absent = rows.cells.lacking(schema.covariates)
     if schema.by is not None:
         groups, labels = rows.cells.groups(schema.by)
         records = dataclasses.replace(records, groups=groups, labels=labels)
-        if not labels and rows.cells.column(schema.by) is None:
-            missing.append(schema.by)
-            if not isinstance(rows.cells, JsonCells):  # there a field is optional
-                valid[:] = False
-    if absent := [name for name in schema.covariates if rows.cells.column(name) is None]:
-        missing += absent
-        if not isinstance(rows.cells, JsonCells):
-            valid[:] = False
+        if not labels:
+            absent = rows.cells.lacking(fields_of(schema.by)) + absent
+    missing += absent
+    if absent and not isinstance(rows.cells, JsonCells):  # there a field is optional
+        valid[:] = False
     identities = None
     if schema.unit is not None:
         identities = read_identities(rows, schema, context.notes)

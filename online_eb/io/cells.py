@@ -18,8 +18,7 @@ from online_eb.io.values import json_bytes, json_texts
 from online_eb.limits import MAX_COLUMNS
 from online_eb.messages import listed
 from online_eb.numerics.arrays import Ints
-from online_eb.records.labels import NO_GROUP, encode_column
-from online_eb.records.units import unit_labels
+from online_eb.records.keys import Key, fields_of, key_groups, key_labels
 
 Fields = dict[str, Any]
 """One row, as a dict."""
@@ -83,17 +82,21 @@ class Cells(abc.ABC):
         column = self.take(np.array([row])).column(name)
         return None if column is None else orjson.loads(json_texts(column)[0].as_py())
 
-    def groups(self, name: str) -> tuple[Ints, list[str]]:
-        """Each row's index into the distinct labels of a column, and those labels."""
-        column = self.column(name)
-        if column is None:
-            return np.full(len(self), NO_GROUP), []
-        return encode_column(column)
+    def groups(self, key: Key) -> tuple[Ints, list[str]]:
+        """Give each row's index into the distinct labels of a key, and those labels."""
+        return key_groups([self._to_label(name) for name in fields_of(key)])
 
-    def units(self, name: str) -> pa.Array:
-        """Each row's label in a column, or null."""
+    def units(self, key: Key | None) -> pa.Array:
+        """Give each row's label for a key, or null."""
+        return key_labels([self._to_label(name) for name in fields_of(key)])
+
+    def lacking(self, names: Sequence[str]) -> list[str]:
+        """List those of some columns that no row has."""
+        return [name for name in names if self.column(name) is None]
+
+    def _to_label(self, name: str) -> Any:
         column = self.column(name)
-        return pa.nulls(len(self), pa.large_string()) if column is None else unit_labels(column)
+        return pa.nulls(len(self), pa.large_string()) if column is None else column
 
 
 class TableCells(Cells):
@@ -201,11 +204,8 @@ class JsonCells(Cells):
     def value(self, row: int, name: str) -> Any:
         return _at(self._objects[row], name, None)
 
-    def groups(self, name: str) -> tuple[Ints, list[str]]:
-        return encode_column(self._values(name))
-
-    def units(self, name: str) -> pa.Array:
-        return unit_labels(self._values(name))
+    def _to_label(self, name: str) -> list[Any]:
+        return self._values(name)
 
     def _values(self, name: str) -> list[Any]:
         try:

@@ -10,6 +10,7 @@ from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows
 from online_eb.messages import option
 from online_eb.numerics.arrays import Floats
+from online_eb.records.keys import fields_of
 from online_eb.records.schema import Schema
 from online_eb.records.validation import valid_counts
 
@@ -51,8 +52,8 @@ def fault_in(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> st
     implied = [0.0] if schema.events else []
     fault = schema.fault(implied + values)
     if fault is None:
-        names = [name for name in (schema.by, *schema.covariates) if name is not None]
-        return f"there is no column {next(n for n in names if rows.cells.column(n) is None)!r}"
+        absent = rows.cells.lacking([*fields_of(schema.by), *schema.covariates])
+        return f"there is no column {absent[0]!r}"
     field, reason = fault
     field -= len(implied)
     name = schema.numeric[field]

@@ -12,6 +12,7 @@ from online_eb.io.rows import Rows
 from online_eb.io.values import text_of
 from online_eb.messages import Notes
 from online_eb.numerics.arrays import Floats, Mask
+from online_eb.records.keys import fields_of
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.times import LEAST_EPOCH, read_times, time_fault
@@ -53,12 +54,9 @@ class Identities:
 
 def read_identities(rows: Rows, schema: Schema, notes: Notes) -> Identities:
     """Read each row's unit and time. The schema must have a unit."""
-    assert schema.unit is not None
     units = rows.cells.units(schema.unit)
     valid = valid_labels(units)
-    missing = []
-    if not valid.any() and rows.cells.column(schema.unit) is None:
-        missing.append(schema.unit)
+    missing = [] if valid.any() else rows.cells.lacking(fields_of(schema.unit))
     if schema.time is None:
         return Identities(rows, schema, units, None, valid, missing)
     column = rows.cells.column(schema.time)

@@ -10,6 +10,7 @@ from online_eb.io.hidden import spelt_range
 from online_eb.io.numbers import Notation
 from online_eb.limits import MAX_RANGE_END
 from online_eb.messages import Notes, option
+from online_eb.records.keys import fields_of
 from online_eb.records.ranges import Between
 from online_eb.records.schema import Schema
 
@@ -86,7 +87,7 @@ class ReadContext:
     """The numeric columns, a count first, once they are known. They help to find the header."""
     identifying: tuple[str, ...] = ()
     """The columns of the unit and the time, which help too."""
-    by: str | None = None
+    by: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     notes: Notes = dataclasses.field(default_factory=Notes)
 
@@ -99,10 +100,10 @@ class ReadContext:
         """Hear which columns will be read."""
         self.wanted = schema.numeric
         self.identifying = schema.identifying
-        self.by = schema.by
+        self.by = fields_of(schema.by)
         self.covariates = schema.covariates
 
     @property
     def names(self) -> tuple[str, ...]:
         """Every column that will be read."""
-        return (*self.wanted, *self.identifying, *([self.by] if self.by else []))
+        return (*self.wanted, *self.identifying, *self.by)

@@ -15,6 +15,7 @@ from online_eb.io.numbers import blanks
 from online_eb.io.rows import described
 from online_eb.io.values import is_text
 from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.records.keys import fields_of, key_label
 from online_eb.records.schema import Schema
 
 _TOTAL = (
@@ -102,14 +103,13 @@ class RowShapes:
             return np.empty(0, np.int64)
         if self._schema.events:
             units = self._units[self._own]
-            return np.flatnonzero(
-                _mask(pc.equal(pc.utf8_lower(units), str(self._schema.unit).lower()))
-            )
+            header = str(key_label(fields_of(self._schema.unit))).lower()
+            return np.flatnonzero(_mask(pc.equal(pc.utf8_lower(units), header)))
         return np.flatnonzero(np.isnan(self.counts) & ~(self.batch.excused | self.batch.valid))
 
     def name_a_column(self, rows: Ints) -> Mask:
         """Which of some rows have a cell that is the name of the count, or of the events' unit."""
-        name = str(self._schema.unit if self._schema.events else self._schema.counts[0])
+        name = str((self._schema.identifying if self._schema.events else self._schema.counts)[0])
         pattern = rf"(?i)^[\s\x{{feff}}]*\Q{name.strip()}\E\s*$"
         cells = self.batch.rows.cells.take(self._first + rows)
         columns = map(cells.column_at, range(min(len(cells.names), _MOST_SEARCHED)))

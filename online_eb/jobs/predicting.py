@@ -19,6 +19,7 @@ from online_eb.jobs.rows.scores import Scoring, scale_of
 from online_eb.messages import log, option
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.provenance import TopUnit
+from online_eb.records.keys import Key, checked_key, fields_of
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address
 
@@ -32,8 +33,8 @@ def predict_files(
     output: Address | None = None,
     count: str | Sequence[str] | None = None,
     exposure: str | None = None,
-    by: str | None = None,
-    unit: str | None = None,
+    by: Key | None = None,
+    unit: Key | None = None,
     time: str | None = None,
     level: float = 0.9,
     above: float | None = None,
@@ -116,10 +117,13 @@ def _renamed(own: Schema, count: str | Sequence[str] | None, **names: Any) -> Sc
     counts = (count,) if isinstance(count, str) else tuple(count or own.counts)
     if len(counts) != len(own.counts):
         raise InputError(f"the model needs one {option('count')} for each of {own.counts}")
-    given = {role: name for role, name in names.items() if name}
+    given: dict[str, Any] = {role: checked_key(name, role) for role, name in names.items() if name}
     for role in given.keys() - {"exposure"}:
-        if getattr(own, role) is None:
+        size = len(fields_of(getattr(own, role)))
+        if not size:
             raise InputError(f"{option(role)} is only for a model that was made with it")
+        if len(fields_of(given[role])) != size:
+            raise InputError(f"the model needs one {option(role)} for each of {getattr(own, role)}")
     return dataclasses.replace(own.for_scoring, counts=counts, **given)
 
 

@@ -16,7 +16,7 @@ from online_eb.model.history import Summary
 from online_eb.model.path import Path
 from online_eb.model.settings import Configurable
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores, readouts_for
-from online_eb.records.labels import group_label
+from online_eb.records.keys import key_label
 from online_eb.records.native import InvalidRecordError, to_native
 from online_eb.records.records import Record, Records
 from online_eb.records.schema import Schema
@@ -67,15 +67,17 @@ class RateModel(Configurable):
         Parameters
         ----------
         group
-            A value of the field `by`.
+            A value of the field `by`, or a tuple of values if that is several fields.
 
         Returns
         -------
         That group's G. A group that has not been seen has the pooled one.
 
         """
+        is_several = isinstance(self.schema.by, tuple)
+        values = group if is_several and isinstance(group, tuple) else [group]
         with self.lock:
-            return self.path.prior.distribution(group_label(group))
+            return self.path.prior.distribution(key_label(values))
 
     @property
     def group_labels(self) -> list[str]:

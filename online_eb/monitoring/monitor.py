@@ -270,7 +270,7 @@ class MergingMonitor(ModelWrapper):
                 result = dataclasses.replace(result, units=check.snapshot.n)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(check.n, error=f"{type(error).__name__}: {error}")
-        self._latest_fit.keep(check.n, fit)
+        self._latest_fit.keep(check.snapshot, fit)
         if result.diverged:
             warnings.warn(result.verdict, DivergenceWarning, stacklevel=2)
         elif result.misfit:
@@ -292,6 +292,8 @@ class MergingMonitor(ModelWrapper):
     def total(self, rule: Rule, level: float = 0.9, periods: float = 1.0) -> Total:
         """Sum over the units that a rule selects, as `DirichletProcessEB.total` does for `recent`.
 
+        With a tracker, a unit's count and exposure are those of its whole history.
+
         Parameters
         ----------
         rule
@@ -306,7 +308,8 @@ class MergingMonitor(ModelWrapper):
         A `Total`.
 
         """
-        return self.sampler().total(rule, level, periods)
+        with self.lock:
+            return self.sampler(self.seen.whole_counts).total(rule, level, periods)
 
     def unseen(self, level: float = 0.9) -> Unseen:
         """Estimate how many units had no event, as `DirichletProcessEB.unseen` does for `recent`.
@@ -321,13 +324,13 @@ class MergingMonitor(ModelWrapper):
         An `Unseen`.
 
         """
-        return self.sampler().unseen(level)
-
-    def sampler(self) -> DirichletProcessEB:
-        """A Dirichlet-process fit to `recent`."""
         with self.lock:
-            n = self.seen.n
-            return self._latest_fit.sampler(n, self.recent, self.reference, self.schema.truncated)
+            return self.sampler(self.seen.whole_counts).unseen(level)
+
+    def sampler(self, snapshot: Snapshot) -> DirichletProcessEB:
+        """Give a Dirichlet-process fit to a snapshot, which the latest check may have made."""
+        with self.lock:
+            return self._latest_fit.sampler(snapshot, self.reference, self.schema.truncated)
 
     # Settings
 

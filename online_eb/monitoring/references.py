@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import Protocol
+from typing import Protocol, cast
 
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.mixing.distribution import MixingDistribution
@@ -30,23 +30,23 @@ def fitted(reference: Reference | None, snapshot: Snapshot, truncated: bool) -> 
 
 
 class LatestFit:
-    """The latest check's sampler. Totals and the report use it, if no record has come since."""
+    """The latest fit of a reference. Totals and the report use it, if it is to the same records."""
 
     def __init__(self) -> None:
-        self._kept: tuple[int, Reference | None] = 0, None  # one value, as a thread replaces it
+        self._kept: tuple[Snapshot, Reference] | None = None  # one value, as a thread replaces it
 
-    def keep(self, n: int, fit: Reference | None) -> None:
-        """Take a fit to the first `n` records."""
-        self._kept = n, fit
+    def keep(self, snapshot: Snapshot, fit: Reference) -> None:
+        """Take a fit to a snapshot that has no groups."""
+        self._kept = snapshot, fit
 
     def sampler(
-        self, n: int, snapshot: Snapshot, reference: Reference | None, truncated: bool
+        self, snapshot: Snapshot, reference: Reference | None, truncated: bool
     ) -> DirichletProcessEB:
-        """A Dirichlet-process fit after `n` records: by `reference`, if that is such a sampler."""
-        kept_n, fit = self._kept
-        if kept_n != n or not isinstance(fit, DirichletProcessEB):
+        """Give a Dirichlet-process fit to a snapshot: by `reference`, if that is such a sampler."""
+        snapshot = snapshot.pooled()
+        records, fit = self._kept or (None, None)
+        if records != snapshot or not isinstance(fit, DirichletProcessEB):
             template = reference if isinstance(reference, DirichletProcessEB) else None
             fit = fitted(template, snapshot, truncated)
-            self.keep(n, fit)
-        assert isinstance(fit, DirichletProcessEB)
-        return fit
+            self.keep(snapshot, fit)
+        return cast(DirichletProcessEB, fit)

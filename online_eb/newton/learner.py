@@ -16,6 +16,7 @@ from online_eb.model.skips import Skips
 from online_eb.newton import saving
 from online_eb.newton.settings import GridPoints, check_change, checked_settings, design_for
 from online_eb.prior.prior import Prior
+from online_eb.records.keys import Key
 from online_eb.records.observation import POISSON, TRUNCATED, Observation
 from online_eb.records.schema import Schema
 from online_eb.storage import container
@@ -52,7 +53,7 @@ class Learner(RateModel):
         on: Any = "count",
         exposure: str | None = None,
         *,
-        by: str | None = None,
+        by: Key | None = None,
         gamma: float = GAMMA,
         alpha: float = ALPHA,
         memory: float | None = None,

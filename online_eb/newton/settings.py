@@ -11,12 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
+from online_eb.messages import at_command_line
 from online_eb.mixing.axis import Axis, default_axis
 from online_eb.mixing.distribution import checked_shape
 from online_eb.numerics.arrays import Floats
 from online_eb.prior.kernels import Rule
 from online_eb.prior.stepper import Design
 from online_eb.records.columns import as_number
+from online_eb.records.keys import checked_key, fields_of
 from online_eb.records.schema import Schema
 
 _SAFEGUARD = 0.3  # records' worth of a heavy tail, as a Dirichlet process keeps of its base
@@ -41,12 +43,9 @@ class GridPoints(tuple[float, ...]):
 def checked_settings(settings: dict[str, Any], joint: bool) -> dict[str, Any]:
     """The settings in the form that a learner keeps them, unless one cannot be used."""
     counts = _count_names(settings["on"], joint)
-    for name in ("exposure", "by"):
-        if not isinstance(settings[name], Hashable):
-            raise InputError(
-                f"{name} must be the name of one field, not {settings[name]!r}; "
-                "to use several, join them into one field"
-            )
+    exposure = settings["exposure"]
+    if isinstance(exposure, tuple) or not isinstance(exposure, Hashable):
+        raise InputError(f"exposure must be the name of one field, not {exposure!r}")
     for name, (allowed, meaning) in _RANGES.items():
         value = settings[name]
         if name == "memory" and value is None:
@@ -59,21 +58,21 @@ def checked_settings(settings: dict[str, Any], joint: bool) -> dict[str, Any]:
     if initial is not None and getattr(initial, "dim", None) != len(counts):
         raise InputError(f"initial must be a MixingDistribution of dimension {len(counts)}")
     grid = _checked_grid(settings["grid"], counts, joint)
-    return settings | {"on": counts if joint else counts[0], "grid": grid}
+    by = checked_key(settings["by"], "by")
+    return settings | {"on": counts if joint else counts[0], "by": by, "grid": grid}
 
 
 def check_change(old: dict[str, Any], new: dict[str, Any], has_baseline: bool) -> None:
     """Refuse new settings that do not fit what was learnt under the old ones."""
     changed = [name for name in _FIXED if old[name] != new[name]]
-    columns = ("by",) if has_baseline else ("exposure", "by")
-    changed += [name for name in columns if (old[name] is None) != (new[name] is None)]
-    if isinstance(old["on"], tuple) and len(old["on"]) != len(new["on"]):
-        changed.append("on")
+    columns = ("on", "by") if has_baseline else ("on", "by", "exposure")
+    changed += [name for name in columns if len(fields_of(old[name])) != len(fields_of(new[name]))]
     if changed:
-        raise InputError(
-            f"{changed[0]} cannot be changed in this way once the model has learnt: "
-            f"make a new model, as with model.clone({{{changed[0]!r}: ...}})"
-        )
+        name = changed[0]
+        how = f"make a new model, as with model.clone({{{name!r}: ...}})"
+        if at_command_line():
+            how = "fit the model again with the flags that the stream is to have"
+        raise InputError(f"{name} cannot be changed in this way once the model has learnt: {how}")
 
 
 def design_for(settings: dict[str, Any], schema: Schema, refines: bool) -> Design:

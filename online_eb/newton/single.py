@@ -28,7 +28,8 @@ class NewtonPoissonEB(Learner, base.MiniBatchRegressor):
     exposure
         The field that holds the exposure, if there is one. Rates are per unit of it.
     by
-        A field whose values each get their own G, which borrows from the pooled one.
+        A field whose values each get their own G, which borrows from the pooled one. With a tuple
+        of fields, each combination of their values is a group.
     gamma
         How fast the steps shrink, above 0.5 and at most 1.
     alpha

@@ -55,6 +55,11 @@ class Saved:
         rows = self.sections.get("stream", {}).get("rows")
         return bool(self.model.n or self.model.n_skipped if rows is None else rows)
 
+    @property
+    def first_version(self) -> int:
+        """The format version in which a state began. Any before 4 counts as 3."""
+        return self.sections.get("stream", {}).get("first_version", 3)
+
     def warn_of_open_windows(self, fate: str) -> None:
         """Warn that the events of any open windows are not in the model, and so miss its `fate`."""
         if self.sections.get("stream", {}).get("windows", {}).get("open"):

@@ -73,6 +73,7 @@ class StateFolder:
         self._lock = FileLock(self.path / "lock", blocking=False, thread_local=False)
         self._saved: Saved | None = None
         self._fell_back = False
+        self._first_version = container.VERSION
         self._inherited: dict[str, str] | None = None  # the origins that the model came with
 
     def __enter__(self) -> Self:
@@ -154,6 +155,7 @@ class StateFolder:
                 _take_monitor_settings(saved.monitor, given)
         source.seek(self.progress["position"])
         self._inherited = self.progress.get("inherited", {})
+        self._first_version = saved.first_version
         return saved.model
 
     def save(self, model: RateModel, source: Resumable) -> None:
@@ -184,7 +186,12 @@ class StateFolder:
         origins = self._inherited | (source.origins(position) if position else {})
         if monitor:
             monitor.provenance.origins = origins
-        stream = {"identity": source.identity, "position": position, "inherited": self._inherited}
+        stream = {
+            "identity": source.identity,
+            "position": position,
+            "inherited": self._inherited,
+            "first_version": self._first_version,
+        }
         sections = {"stream": stream | progress, "origins": origins}
         # A damaged checkpoint must not displace the good one before it.
         backup = self.path / ("damaged.oeb" if self._fell_back else PREVIOUS)

@@ -13,7 +13,8 @@ from online_eb.errors import InputError
 from online_eb.limits import MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
-from online_eb.records.labels import encode_column, group_label
+from online_eb.records.keys import key_groups, key_label
+from online_eb.records.labels import group_label
 from online_eb.records.observation import POISSON
 from online_eb.records.ranges import Between, split_ranges
 from online_eb.records.records import Record, Records, record_at
@@ -106,7 +107,7 @@ class NativeReader:
         check_shapes([*raw, *columns[len(raw) :]], size)
         records, valid = self._validate(raw)
         if schema.by is not None:
-            groups, labels = encode_column(columns[-1])
+            groups, labels = key_groups(columns[len(raw) :])
             records = dataclasses.replace(records, groups=groups, labels=labels)
         row = first_true(~valid)
         if row is None:
@@ -163,7 +164,7 @@ class NativeReader:
         require_covariates(x, schema.covariates)
         counts = numbers[: len(schema.counts)]
         exposure = 1.0 if schema.exposure is None else numbers[-1]
-        label = None if schema.by is None else group_label(values[-1])
+        label = None if schema.by is None else key_label(values[len(numbers) :])
         is_range = isinstance(values[0], Between)
         if is_range or not self._least_count <= max(counts) <= self._most_count:
             records, _ = self._validate([as_array([value]) for value in values[: len(numbers)]])
@@ -182,8 +183,6 @@ class NativeReader:
         problem = f"{missing[0]!r} is missing; there are {present}"
         if present[:1] == [0]:
             problem += f". Columns with no names must be just these, in this order: {list(names)}"
-        if isinstance(missing[0], tuple):
-            problem += ". `by` and `exposure` each name one field, so join several into one"
         raise InvalidRecordError(problem)
 
     def _numbers(self, values: Sequence[object]) -> list[float]:

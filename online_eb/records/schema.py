@@ -10,6 +10,7 @@ import numpy as np
 
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.options import conflicts_with, given, problem_with
+from online_eb.records.keys import Key, fields_of
 from online_eb.records.observation import POISSON, Observation
 from online_eb.records.records import Records
 from online_eb.records.validation import Fault, count_fault, valid_counts, valid_records
@@ -21,13 +22,13 @@ class Schema:
 
     counts: tuple[str, ...]
     exposure: str | None = None
-    by: str | None = None
+    by: Key | None = None
     frequency: str | None = None
     """How many units each row stands for."""
     observation: Observation = POISSON
     joint: bool = False
     """Whether results are named by their counts, as they must be if there are several."""
-    unit: str | None = None
+    unit: Key | None = None
     time: str | None = None
     in_seconds: bool = False
     """Whether a length of time was given in hours or the like, so that times must be seconds."""
@@ -52,19 +53,19 @@ class Schema:
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
         """The columns of numbers, and then those of the group, the unit and the time."""
-        return (*self.numeric, *_named(self.by), *self.identifying)
+        return (*self.numeric, *fields_of(self.by), *self.identifying)
 
     @property
     def required(self) -> tuple[str, ...]:
         """The columns that the input must have."""
-        return (
-            _named(self.by, self.unit) if self.optional_counts else (*self.names, *self.covariates)
-        )
+        if self.optional_counts:
+            return (*fields_of(self.by), *fields_of(self.unit))
+        return (*self.names, *self.covariates)
 
     @property
     def identifying(self) -> tuple[str, ...]:
         """The columns of the unit and the time."""
-        return _named(self.unit, self.time)
+        return (*fields_of(self.unit), *_named(self.time))
 
     @property
     def truncated(self) -> bool:

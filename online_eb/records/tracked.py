@@ -12,12 +12,13 @@ import numpy as np
 from online_eb.limits import MAX_UNIT_BYTES
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, shown
-from online_eb.records.labels import encode_column, group_label, is_missing
+from online_eb.records.keys import fields_of, key_groups, key_label, key_labels
+from online_eb.records.labels import is_missing
 from online_eb.records.native import Checked, InvalidRecordError, NativeReader, check_shapes
 from online_eb.records.records import Record
 from online_eb.records.schema import Schema
 from online_eb.records.times import as_time, read_times, time_fault
-from online_eb.records.units import label_fault, unit_labels, valid_labels
+from online_eb.records.units import label_fault, valid_labels
 
 _SURELY_SHORT = MAX_UNIT_BYTES // 4  # characters, of up to four bytes each
 
@@ -28,7 +29,7 @@ class TrackedReader(NativeReader):
     def __init__(self, schema: Schema) -> None:
         super().__init__(dataclasses.replace(schema, unit=None, time=None, optional_counts=False))
         self.schema = schema
-        self._unit = schema.unit
+        self._unit_fields = fields_of(schema.unit)
         self._may_lack_count = schema.optional_counts
 
     @property
@@ -41,7 +42,7 @@ class TrackedReader(NativeReader):
             record = self._read_uncounted(x)
         else:
             record = NativeReader.read_one(self, x)
-        unit = group_label(x.get(self._unit))
+        unit = key_label([*map(x.get, self._unit_fields)])
         if unit is None or len(unit) > _SURELY_SHORT:
             self._check_unit(unit)
         time = None if self.schema.time is None else self._time(x)
@@ -49,7 +50,6 @@ class TrackedReader(NativeReader):
 
     def read_many(self, X: Any) -> Checked:
         schema = self.schema
-        assert schema.unit is not None
         given, size = self._columns(X)
         if missing := [name for name in schema.required if name not in given]:
             return self._nothing(size, f"{missing[0]!r} is missing; there are {list(given)}")
@@ -58,10 +58,11 @@ class TrackedReader(NativeReader):
         raw = [as_array(columns[name]) for name in schema.numeric]
         blanks = [_blanks(column) for column in raw] if schema.optional_counts else []
         records, valid = self._validate(raw, blanks, schema)
-        records = dataclasses.replace(records, units=unit_labels(columns[schema.unit]))
+        units = key_labels([columns[name] for name in self._unit_fields])
+        records = dataclasses.replace(records, units=units)
         valid &= valid_labels(records.units)
         if schema.by is not None:
-            groups, labels = encode_column(columns[schema.by])
+            groups, labels = key_groups([columns[name] for name in fields_of(schema.by)])
             records = dataclasses.replace(records, groups=groups, labels=labels)
         if schema.time is not None:
             times = read_times(columns[schema.time])
@@ -91,7 +92,7 @@ class TrackedReader(NativeReader):
 
     def _check_unit(self, label: str | None) -> None:
         if reason := label_fault(label):
-            raise InvalidRecordError(f"the unit {self._unit!r} {reason}")
+            raise InvalidRecordError(f"the unit {self.schema.unit!r} {reason}")
 
     def _time(self, x: Mapping[Any, Any]) -> float:
         name = self.schema.time

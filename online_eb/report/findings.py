@@ -68,9 +68,12 @@ class Findings:
         with ignoring_alarms():
             return self.monitor.compare(self.monitor.pending_check())
 
-    @property
+    @functools.cached_property
     def reference(self) -> DirichletProcessEB | None:
-        return self.monitor.sampler() if self.monitor and self.latest else None
+        """The sampler, fitted to the units that G stands for."""
+        if not (self.monitor and self.latest):
+            return None
+        return self.monitor.sampler(self.monitor.seen.basis)
 
     def history(self) -> tuple[list[Comparison], bool]:
         """Checks to plot, and whether some were made for it, on random parts of the records."""
@@ -124,8 +127,10 @@ class Findings:
     def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
         """Give the totals for these rules, or else for the least count and the top twentieth."""
         fleet = self.model.fleet
-        if not (self.reference and self.snapshot) or (fleet and fleet.current_half_life):
-            return []  # a faded sum is no count that a rule could choose by
+        if not (self.monitor and self.snapshot and self.latest):
+            return []
+        if fleet and fleet.current_half_life:
+            return []  # sums over a whole history would not match the rates on the page
         if not rules and self.snapshot.censored.any():
             rules = [">=0"]  # any other might split a range
         if not rules:
@@ -136,7 +141,7 @@ class Findings:
             rules = [f">{high:.0f}", ">=0"]
             if sums.min() == least:
                 rules = [f"={least}", *rules]
-        return [(rule, self.reference.total(rule, self.level).per(self.per)) for rule in rules]
+        return [(rule, self.monitor.total(rule, self.level).per(self.per)) for rule in rules]
 
     def groups(self) -> list[tuple[str, int | None, MixingDistribution]]:
         """The largest groups, with their sizes if those are known, and their G."""

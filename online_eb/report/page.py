@@ -25,6 +25,7 @@ from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import monitor_of
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
 from online_eb.persistence.models import open_saved
+from online_eb.records.keys import fields_of
 from online_eb.report import plots, units
 from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import Findings, number
@@ -140,6 +141,7 @@ def page_for(
         "described": described,
         "each": np.atleast_1d,
         "when": units.when,
+        "key": lambda key: ", ".join(map(str, fields_of(key))),
     }
     groups = found.groups()
     coefficients = []
@@ -237,7 +239,9 @@ def _top(found: Findings, stats: RowStats) -> dict[str, Any]:
     others = [name for name in names if folded(name) not in used]
     hidden = others[max(_MOST_COLUMNS - len(used), 1) :]
     shown = [name for name in names if name not in hidden]
-    labels = [str(row.get(others[0]) if others else k) for k, row in enumerate(rows, 1)]
+    naming = [name for name in fields_of(found.schema.unit) if name in names] or others[:1]
+    labels = [" ".join(str(row.get(name)) for name in naming) for row in rows]
+    labels = [label or str(place) for place, label in enumerate(labels, 1)]
     rates, low, high = [
         [score[prefix + name] for score in scores] for name in ("rate", "rate_low", "rate_high")
     ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.prior.readouts import Readouts
+from online_eb.records.keys import key_columns
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema, free_name
 from online_eb.units.fleet import Fleet
@@ -59,15 +60,17 @@ def as_columns(
 ) -> pa.RecordBatch:
     """Records under the schema's names, with other columns after the unit's and at the end."""
     import pyarrow as pa
+    import pyarrow.compute as pc
 
-    assert records.units is not None
-    columns = [(schema.unit, records.units.cast(pa.string())), *(second or {}).items()]
+    units = key_columns(pc.cast(records.units, pa.string()), schema.unit)
+    columns = [*units.items(), *(second or {}).items()]
     columns += zip(schema.counts, map(_whole, records.counts.T), strict=True)
     if schema.exposure is not None:
         columns.append((schema.exposure, records.exposures))
-    if schema.by not in (None, schema.unit) and records.groups is not None:
+    if records.groups is not None:
         codes = pa.array(records.groups, mask=records.groups < 0)
-        columns.append((schema.by, pa.array(records.labels, pa.string()).take(codes)))
+        groups = key_columns(pa.array(records.labels, pa.string()), schema.by)
+        columns += [(name, part.take(codes)) for name, part in groups.items() if name not in units]
     columns += (last or {}).items()
     names = distinct_names([str(name) for name, _ in columns])
     return pa.record_batch([pa.array(values) for _, values in columns], names)

@@ -13,7 +13,7 @@ from online_eb.numerics.arrays import Floats
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.units.censored import imputed
-from online_eb.units.table import SQUARES, UnitTable
+from online_eb.units.table import SQUARES, TOTAL_EXPOSURE, UnitTable
 
 _LEAST_EXPOSURE = 1e-100
 
@@ -40,6 +40,15 @@ def snapshot_of(table: UnitTable, level: float, priors: Callable[[Records], Floa
         snapshot = snapshot.with_records(
             dataclasses.replace(sums, counts=counts, exposures=exposures)
         )
+    return snapshot
+
+
+def snapshot_of_totals(table: UnitTable) -> Snapshot:
+    """Give one record for each unit, from its totals, in which nothing has faded."""
+    snapshot = Snapshot.empty(table.dim, has_exposure=True)
+    for block in table.blocks():
+        counts = np.minimum(table.total_counts[block], MAX_COUNT)
+        snapshot = snapshot.with_records(Records(counts, table.cells[block, TOTAL_EXPOSURE]))
     return snapshot
 
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from online_eb.errors import InputError
+from online_eb.messages import option
 from online_eb.model.seen import Seen
 from online_eb.records.snapshot import Snapshot
+from online_eb.units import population
 
 if TYPE_CHECKING:
     from online_eb.units.history import UnitHistory
@@ -35,3 +38,15 @@ class SeenUnits(Seen):
         """The units as they were when G was last learnt. Against later ones it would seem off."""
         basis = self._history.fleet.basis
         return self.snapshot if basis is None else basis
+
+    @property
+    def whole_counts(self) -> Snapshot:
+        fleet = self._history.fleet
+        if not fleet.table.is_censored:
+            return population.snapshot_of_totals(fleet.table)
+        if fleet.current_half_life is not None:
+            raise InputError(
+                "the units' hidden counts are kept only as they have faded, so they cannot be "
+                f"summed: fit the model again with {option('half_life', 'none')}"
+            )
+        return self.snapshot

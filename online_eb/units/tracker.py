@@ -16,6 +16,7 @@ from online_eb.model.settings import Setting
 from online_eb.model.wrapper import ModelWrapper
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.prior.readouts import readouts_for
+from online_eb.records.keys import Key, checked_key, fields_of
 from online_eb.records.native import in_backend
 from online_eb.records.times import Duration, as_duration, has_clock_unit
 from online_eb.storage import container
@@ -40,7 +41,7 @@ class UnitTracker(ModelWrapper):
     model
         Either learner. It names the counts, the exposure and the groups, and holds G.
     unit
-        The field whose values tell units apart.
+        The field whose values tell units apart, or a tuple of fields that do so together.
     time
         The field that says when a record was seen: ISO 8601 text, a date or a datetime, epoch
         seconds or milliseconds, or a period number. Without it, a unit's own records count time.
@@ -75,7 +76,7 @@ class UnitTracker(ModelWrapper):
     def __init__(
         self,
         model: RateModel,
-        unit: str = "unit",
+        unit: Key = "unit",
         time: str | None = None,
         half_life: Duration | None = "auto",
     ) -> None:
@@ -157,14 +158,17 @@ class UnitTracker(ModelWrapper):
         return columns | half_life_options(settings["half_life"])
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
-        unit = settings["unit"]
+        unit = checked_key(settings["unit"], "unit")
         time = settings["time"]
-        if unit is None or not isinstance(unit, Hashable) or not isinstance(time, Hashable):
-            raise InputError("unit and time must each be the name of one field")
+        if unit is None or isinstance(time, tuple) or not isinstance(time, Hashable):
+            raise InputError("a tracker needs a unit, and its time must be the name of one field")
         self._require_learner(super()._checked(settings))
-        if self._goes_on_with(settings["model"]) and (time is None) != (self.time is None):
-            raise InputError("time cannot be added or removed once the tracker has learnt")
-        return settings
+        if self._goes_on_with(settings["model"]):
+            if (time is None) != (self.time is None):
+                raise InputError("time cannot be added or removed once the tracker has learnt")
+            if len(fields_of(unit)) != len(fields_of(self.unit)):
+                raise InputError(f"unit must have as many fields as {self.unit!r}, which it learnt")
+        return settings | {"unit": unit}
 
     def _goes_on_with(self, model: RateModel) -> bool:
         """Whether it has units, and they belong to this model's G."""

@@ -18,6 +18,7 @@ from online_eb.jobs.stream.status import Status, StatusLine
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
+from online_eb.options import conflicts_with
 from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
 
@@ -134,8 +135,9 @@ class StreamJob:
             start = end
 
     def _look_for_units(self, rows: Rows) -> None:
-        """Once in a state's life, with the rows that bring it to a fair number."""
-        if self.rows_done < _OPENING_ROWS <= self.rows_done + len(rows):
+        """Look for units that repeat, once in a state's life: when it has a fair number of rows."""
+        is_due = self.rows_done < _OPENING_ROWS <= self.rows_done + len(rows)
+        if is_due and not conflicts_with(self.monitor.options | {"stream"}, "unit"):
             note_repeating_units(rows, self.schema, self.source.context.notes)
 
     def _write(self, batches: Iterable[Batch]) -> None:

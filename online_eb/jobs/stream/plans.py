@@ -15,7 +15,13 @@ from online_eb.jobs.rows.stages import Stage
 from online_eb.jobs.stream.alerts import Alerts, check_alerts
 from online_eb.jobs.stream.event_time import EventClock
 from online_eb.jobs.stream.learning import LearnRecords, LearnWindows
-from online_eb.jobs.stream.screening import ColumnCheck, GroupCheck, RejectLog, SizeCheck
+from online_eb.jobs.stream.screening import (
+    ColumnCheck,
+    GroupCheck,
+    RejectLog,
+    SizeCheck,
+    WindowCheck,
+)
 from online_eb.messages import option
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor
@@ -36,6 +42,7 @@ class StreamPlan:
     flush: bool
     alert: float | None
     alert_on: str
+    skip_invalid: bool
 
     def check(self, model: RateModel) -> None:
         """Refuse values that cannot work, before anything is read."""
@@ -73,6 +80,8 @@ class StreamPlan:
         ]
         learning: Stage = LearnRecords(monitor, scoring)
         if self.windowing:
+            if not self.skip_invalid:
+                stages.append(WindowCheck())
             watermark = Watermark(self.windowing, self.idle_seconds)
             grouped = monitor.schema.by is not None
             stages.append(EventClock(watermark, self.windowing, grouped, self.flush))

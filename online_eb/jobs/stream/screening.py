@@ -16,8 +16,9 @@ from online_eb.io.rows import Position, described
 from online_eb.io.sinks.lines import longer_in_json
 from online_eb.io.values import json_bytes
 from online_eb.jobs.rows.stages import Stage
-from online_eb.messages import Notes, listed, log
+from online_eb.messages import Notes, listed, log, option
 from online_eb.model.estimator import RateModel
+from online_eb.records.keys import fields_of
 from online_eb.records.schema import Schema
 
 _ENOUGH = 100  # records without a count that show a mistake in the set-up, and not bad records
@@ -71,6 +72,19 @@ class ColumnCheck(Stage):
         if faults:
             message += f". Why they could not be read: {faults.most_common(1)[0][0]}"
         raise InputError(message)
+
+
+class WindowCheck(Stage):
+    """Stops at a count that is hidden or is a rate. Leaving it out would teach a false zero."""
+
+    def process(self, batch: Batch) -> Iterator[Batch]:
+        for row in batch.indices[~(batch.valid | batch.excused)].tolist():
+            if not batch.is_mistake(row):
+                raise InputError(
+                    f"{described(batch.rows.place(row))}: {batch.reason(row)}. If such rows are "
+                    f"few, {option('skip_invalid', True)} rejects them and goes on"
+                )
+        yield batch
 
 
 class SizeCheck(Stage):
@@ -136,7 +150,7 @@ class GroupCheck(Stage):
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         by = self._model.schema.by
-        if batch.missing == [by]:
+        if batch.missing and set(batch.missing) <= set(fields_of(by)):
             self._notes.add(f"Records without {by!r} have no group.")
         records = self._model.path.prior.within_group_limit(batch.records)
         if records is not batch.records:

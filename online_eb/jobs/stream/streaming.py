@@ -59,6 +59,7 @@ def stream(
     alert: float | None = None,
     alert_on: str = "high",
     metrics_port: int | str | None = None,
+    skip_invalid: bool = False,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -90,7 +91,7 @@ def stream(
         librdkafka settings for the output, and for a source that is given by its address.
     stop
         Setting this, from any thread, makes it checkpoint and return.
-    events, window, lateness, forget_after, idle_seconds, flush
+    events, window, lateness, forget_after, idle_seconds, flush, skip_invalid
         As the flags of the same names. They need a `UnitTracker` that has a `time`.
     alert, alert_on
         With a tracker, write only the rows whose surprise reaches `alert`, on the side "high",
@@ -141,7 +142,9 @@ def stream(
         )
         windowing = None if window is None else Windowing.of(window, lateness, forget_after, events)
         scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state))
-        plan = StreamPlan(schema, scoring, windowing, idle_seconds, flush, alert, alert_on)
+        plan = StreamPlan(
+            schema, scoring, windowing, idle_seconds, flush, alert, alert_on, skip_invalid
+        )
         plan.check(model)
         given = monitored(model, background=True)
         source.context.expect(schema)
