@@ -25,9 +25,9 @@ from river import stream as river_stream
 
 from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
-from brokers import EXTERNAL, Broker
-from registries import RegistryServer
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tools"))
+from rigs.brokers import EXTERNAL, Broker
+from rigs.registries import RegistryServer
 
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition

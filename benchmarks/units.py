@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import panels
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -15,6 +14,10 @@ import pyarrow.parquet
 from measure import online_eb, process
 
 from online_eb import MergingMonitor, NewtonPoissonEB, UnitTracker, stream
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tools"))
+from rigs import panels
+
 from online_eb.jobs.demo import LATE_DEPARTURES
 from online_eb.numerics.arrays import Ints
 

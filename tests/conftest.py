@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from brokers import EXTERNAL, Broker
 from hypothesis import settings
 from processes import Process
+from rigs.brokers import EXTERNAL, Broker
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from rigs.waiting import wait_until
 
 import online_eb
 from online_eb import StateError, batch, load
@@ -38,13 +39,6 @@ class Process(subprocess.Popen):
 
     def finish(self):
         return self.wait(180)
-
-
-def wait_until(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.02)
 
 
 def done(state):

@@ -7,8 +7,8 @@ import sys
 import uuid
 
 import boto3
-from brokers import free_port
-from processes import wait_until
+from rigs.brokers import free_port
+from rigs.waiting import wait_until
 
 
 class S3:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -192,11 +191,8 @@ class CovariateAdjusted(ModelWrapper):
 
     def _assemble(self) -> None:
         super()._assemble()
-        self.path.prior.expect_baselines()
-        names = tuple(self.covariates)
-        self._baseline = RegressionBaseline(names, self.coefficients or {})
-        schema = dataclasses.replace(self.path.schema, covariates=names)
-        self.path = dataclasses.replace(self.path, schema=schema, baselines=(self._baseline,))
+        self._baseline = RegressionBaseline(tuple(self.covariates), self.coefficients or {})
+        self.path = self.path.with_baseline(self._baseline, self._baseline.names)
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:

@@ -48,6 +48,12 @@ class Path:
         self.admit_one = self._admit_with_baseline if self.baselines else self._reader.read_one
         self.learn_one = self.history.learn_one
 
+    def with_baseline(self, baseline: Baseline, covariates: tuple[str, ...]) -> Path:
+        """Make a path that has one more baseline, which reads these columns."""
+        self.prior.expect_baselines()
+        schema = dataclasses.replace(self.schema, covariates=(*self.schema.covariates, *covariates))
+        return dataclasses.replace(self, schema=schema, baselines=(*self.baselines, baseline))
+
     def columns(self, readouts: Readouts) -> list[str]:
         """Name the scores that these read-outs give for each count."""
         if not readouts.details:

@@ -101,6 +101,7 @@ class NativeReader:
         given, size = self._columns(X)
         try:
             columns = self._pick(given)
+            require_covariates(given, schema.covariates)
         except InvalidRecordError as error:
             return self._nothing(size, str(error))
         raw = [as_array(column) for column in columns[: len(schema.numeric)]]
@@ -116,14 +117,14 @@ class NativeReader:
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
 
     def read_covariates(self, X: Any) -> dict[str, Any]:
-        """Give a batch's columns of covariates as they are."""
+        """Give a batch's columns of covariates as they are, with NaN for any that it lacks."""
         names = self._schema.covariates
         if not names:
             return {}
         given, size = self._columns(X)
-        require_covariates(given, names)
-        check_shapes([as_array(given[name]) for name in names], size)
-        return {name: given[name] for name in names}
+        columns = {name: given.get(name, np.full(size, np.nan)) for name in names}
+        check_shapes(list(map(as_array, columns.values())), size)
+        return columns
 
     def _are_plain(self, counts: list[Any]) -> bool:
         for count in counts:

@@ -1,0 +1,1 @@
+"""The brokers, registries and panels of counts that the tests and the benchmarks both use."""
