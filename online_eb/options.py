@@ -120,8 +120,8 @@ REQUIREMENTS = [
     Requirement("lateness", (), "{lateness} needs {window}", ("window",)),
     Requirement("forget_after", (), "{forget_after} needs {window}", ("window",)),
     Requirement("flush", (), "{flush} needs {window}", ("window",)),
-    Requirement("time", (), "times need {unit}, to say whose past is to fade", ("unit",)),
-    Requirement("half_life", (), "half-lives need {unit}, to say whose past fades", ("unit",)),
+    Requirement("time", (), "{time} needs {unit}, to say whose past is to fade", ("unit",)),
+    Requirement("half_life", (), "{half_life} needs {unit}, to say whose past fades", ("unit",)),
     Requirement("clock_half_life", (), "{clock_half_life} needs {time}", ("time",)),
     Requirement(
         "half_life",

@@ -24,7 +24,7 @@ from online_eb.model.estimator import RateModel
 from online_eb.model.settings import Setting
 from online_eb.model.wrapper import ModelWrapper
 from online_eb.newton.single import NewtonPoissonEB
-from online_eb.records.native import require_covariates
+from online_eb.records.native import check_covariates
 from online_eb.records.records import Record
 from online_eb.storage import container
 
@@ -135,7 +135,7 @@ class CovariateAdjusted(ModelWrapper):
 
         """
         self._baseline.check_ready()
-        require_covariates(x, self.covariates)
+        check_covariates(x, self.schema)
         return self._baseline.of_one(Record(0), x)
 
     def fit_baselines(self, data: Data, notes: Notes, afresh: bool) -> None:

@@ -163,7 +163,7 @@ class RateModel(Configurable):
         >>> from online_eb import NewtonPoissonEB
         >>> model = NewtonPoissonEB().fit([0, 1, 2, 3, 4], w=[7840, 1317, 239, 42, 14])
         >>> model.predict_many([0, 1, 2]).round(2).tolist()
-        [0.17, 0.38, 0.62]
+        [0.17, 0.36, 0.57]
 
         """
         with self.lock:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -101,9 +103,10 @@ class NativeReader:
         given, size = self._columns(X)
         try:
             columns = self._pick(given)
-            require_covariates(given, schema.covariates)
         except InvalidRecordError as error:
             return self._nothing(size, str(error))
+        if absent := [name for name in schema.covariates if name not in given]:
+            return self._nothing(size, f"{absent[0]!r} is missing; there are {list(given)}")
         raw = [as_array(column) for column in columns[: len(schema.numeric)]]
         check_shapes([*raw, *columns[len(raw) :]], size)
         records, valid = self._validate(raw)
@@ -162,7 +165,7 @@ class NativeReader:
             raise InputError(f"a record is a dict, such as {example}, not {shown(x)}")
         values = self._pick(x)
         numbers = self._numbers(values[: len(schema.numeric)])
-        require_covariates(x, schema.covariates)
+        check_covariates(x, schema)
         counts = numbers[: len(schema.counts)]
         exposure = 1.0 if schema.exposure is None else numbers[-1]
         label = None if schema.by is None else key_label(values[len(numbers) :])
@@ -222,14 +225,16 @@ class NativeReader:
         raise InputError(f"an array needs the columns {numeric}; got shape {array.shape}")
 
 
-def require_covariates(fields: Mapping[Any, Any], names: Sequence[str]) -> None:
-    """Refuse a record or a batch that lacks a covariate, since its name may be misspelt."""
-    for name in names:
-        if name not in fields:
-            raise InvalidRecordError(
-                f"{name!r} is missing; there are {list(fields.keys())}. "
-                "A covariate that is not known is given as None"
-            )
+def check_covariates(x: Mapping[Any, Any], schema: Schema) -> None:
+    """Warn of a covariate that a record lacks. If another field is spelt much like it, refuse."""
+    for name in schema.covariates:
+        if name in x:
+            continue
+        unused = [str(field).casefold() for field in x.keys() - set(schema.required)]
+        if difflib.get_close_matches(str(name).casefold(), unused):
+            raise InvalidRecordError(f"{name!r} is missing; there are {list(x.keys())}")
+        message = f"a record lacks {name!r}, so it counts as missing; give None to say so"
+        warnings.warn(message, stacklevel=2)
 
 
 def check_shapes(columns: Sequence[Any], size: int) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from numba.extending import overload
 
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
@@ -314,9 +315,19 @@ def _is_empty(cell: Floats) -> bool:
     return cell[RECORDS] == 0.0 and cell[TOTAL_EXPOSURE] == 0.0  # a roster's unit has an exposure
 
 
+def _exp2(x: float) -> float:
+    return math.exp2(x)
+
+
+@overload(_exp2, strict=False)
+def _exp2_in_kernels(x: Any) -> Any:
+    """Call the same function of the C library by NumPy's name, the only one in numba 0.62."""
+    return lambda x: np.exp2(x)
+
+
 @also_in_kernels
 def _weight(age: float, half_life: float) -> float:
-    return 1.0 if age <= 0.0 or half_life == math.inf else math.exp2(-age / half_life)
+    return 1.0 if age <= 0.0 or half_life == math.inf else _exp2(-age / half_life)
 
 
 @inline

@@ -123,5 +123,5 @@ def test_a_monitor_with_memory_compares_with_recent_records(rng, tmp_path):
     stale = MergingMonitor(NewtonPoissonEB(memory=1000), every="never")
     stale.learn_many(before)
     stale.model.learn_many(after)
-    with pytest.warns(UserWarning, match="from the reference"):
+    with pytest.warns(UserWarning, match="DIVERGES"):
         assert stale.check().diverged

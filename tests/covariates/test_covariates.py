@@ -320,3 +320,5 @@ def test_a_misspelt_covariate_is_an_error_for_one_record_as_for_many():
             method(x)
     with pytest.raises(InputError, match=r"'age' is missing.*'Age'"):
         model.predict_many(pd.DataFrame([x]))
+    with pytest.warns(UserWarning, match="lacks 'age'"):
+        assert model.predict_one({"y": 1, "e": 1}) == model.predict_one(x | {"age": None})

@@ -200,7 +200,7 @@ def test_events_of_one_period_merge_without_doubling_the_exposure(roster, capsys
         ("fit in.csv --count n --unit host --roster in.csv", "needs --events"),
         ("fit in.csv --count n --unit host --half-life 3", "needs --time"),
         ("fit in.csv --count n --unit hosts", "no column 'hosts'"),
-        ("fit in.csv --count n --time day", "need --unit"),
+        ("fit in.csv --count n --time day", "--time needs --unit"),
         ("fit in.csv --count n --unit host --frequency n", "names none"),
         ("stream in.csv --state s --events --unit host --time day", "--events needs --window"),
         ("stream in.csv --state s --events --unit host --window 1d", "needs --unit and --time"),

@@ -154,6 +154,7 @@ def assert_same(one, other, flights):
     )
 
 
+@pytest.mark.filterwarnings("ignore:a record lacks", "ignore:every record so far")
 def test_rivers_checks_hold_on_records_that_are_learnt(make, flights):
     rows = flights[:120].copy()
     for name in rows.select_dtypes(exclude="number"):  # River's checks take numbers only

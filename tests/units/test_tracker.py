@@ -123,7 +123,7 @@ def test_an_outline_keeps_the_tail_of_a_mixture():
     learner = NewtonPoissonEB()
     learner.learn_many(panels.simulated(periods=1, units=20_000, scale=5).counts)
     for past in (0, 2, 9):
-        weights, means, scales = learner.outline_records(
+        weights, means, scales = learner.path.prior.outline(
             Records(np.array([[past]], float), np.ones(1))
         )[0, 0]
         outline, whole = (
@@ -208,7 +208,7 @@ def test_fading_does_not_make_g_too_narrow(rng):
 def test_the_monitor_sees_a_wrong_g(rng):
     monitor = MergingMonitor(UnitTracker(NewtonPoissonEB("a", "e"), "host"))
     monitor.learn_many(frame(1500, 500))
-    monitor.replace_prior(MixingDistribution.gamma(50, 10), 1000)
+    monitor.path.prior.replace(MixingDistribution.gamma(50, 10), 1000)
     with warnings.catch_warnings(action="ignore"):
         assert monitor.check().diverged
 
