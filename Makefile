@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: .venv/core
 	$(BIN)/online-eb demo
 
 test: .venv/dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: .venv/dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 # mypy does not follow the mapping of batch/ into the package, so it checks an installed copy.
 lint: .venv/dev

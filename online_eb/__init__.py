@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from online_eb.records.ranges import Between
     from online_eb.units.tracker import UnitTracker
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Between",

@@ -22,6 +22,7 @@ def test_an_example_runs(name):  # the one that needs a broker runs in test_kafk
     assert "False" not in said
 
 
+@pytest.mark.slow
 def test_the_study_runs_in_quick_mode():
     said = output_of(ROOT / "examples" / "study", "--quick", "--output", "out")
     assert "of 192 published values" in said

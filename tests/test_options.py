@@ -90,6 +90,7 @@ def attempt(command, names):
     ("command", "first", "second"),
     [(command, *pair) for command in FLAGS for pair in itertools.combinations(FLAGS[command], 2)],
 )
+@pytest.mark.slow
 def test_a_pair_of_flags_works_or_its_advice_does(command, first, second, capsys):
     names = {first, second}
     tried = []

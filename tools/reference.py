@@ -1,4 +1,4 @@
-"""Write the API reference and the command's page from the code: `python tools/reference.py`."""
+"""Write the generated pages of the manual from the code: `python tools/reference.py`."""
 
 import argparse
 import importlib
@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from online_eb import options
 from online_eb.cli import arguments
+from online_eb.messages import naming_flags
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 MODULES = ["online_eb", *(f"online_eb.{m}" for m in ("batch", "datasets", "report", "errors"))]
@@ -42,9 +44,17 @@ _RESULTS = ("Comparison", "Snapshot", "Total", "Unseen", "Sample")  # no user co
 _NOTICE = "<!-- Made from the code by `make docs`. Edit the docstrings or the help text there. -->"
 _PROMISE = """
 The names on this page are public, and keep working in later releases. Everything else is internal,
-even without an underscore. A wrapper also has the methods of the model inside it. The release is
+even without an underscore. Every model has the methods that are listed for `NewtonPoissonEB`, and a
+wrapper also has the attributes of the model inside it. The release is
 `online_eb.__version__`, and notes go to the logger `online_eb`. The [glossary](glossary.md)
 explains the terms.
+"""
+_COMBINATIONS = """
+Options work together unless this page lists them. A conflict or an unmet need is refused before
+anything is read or changed, by an error that ends with what to leave out or to give. In Python the
+same rules hold for constructors, for assignments and for the jobs, where `--unit` stands for a
+`UnitTracker` and `--covariate` for a `CovariateAdjusted`. What is said of `--suppressed` holds for
+any [hidden count](hidden.md).
 """
 _HEADING = re.compile(r"^(\w+)\n-{3,}\n", re.MULTILINE)
 
@@ -149,8 +159,35 @@ def _spelling(action: argparse.Action) -> str:
     return " ".join([*action.option_strings, value]).strip()
 
 
+@naming_flags()
+def combinations_page() -> str:
+    blocks = ["# Combining options", _NOTICE, _COMBINATIONS.strip()]
+    tables = [
+        ("Conflicts", "does not go with", options.CONFLICTS),
+        ("Options that need others", "given with", options.REQUIREMENTS),
+        ("Weaker methods", "given with", options.FALLBACKS),
+    ]
+    for title, relation, rules in tables:
+        rows = [f"| option | {relation} | what is said |", "|---|---|---|", *map(_row, rules)]
+        blocks += [f"## {title}", _flags_as_code("\n".join(rows))]
+    return "\n\n".join(blocks) + "\n"
+
+
+def _row(rule: options.Rule) -> str:
+    jobs = [f"in `{name}`" for name in rule.others if name in options.JOBS]
+    others = " ".join([*(options.spelt(n) for n in rule.others if n not in options.JOBS), *jobs])
+    text = rule.statement.removesuffix(".") + "."
+    if unless := getattr(rule, "unless", None):
+        others += f", without {options.spelt(unless)}"
+    if instead := getattr(rule, "instead", None):
+        text += f" Use {options.spelt(instead)}."
+    if needs := [name for name in getattr(rule, "needs", ()) if f"{{{name}}}" not in rule.text]:
+        text += f" Give {' and '.join(map(options.spelt, needs))}."
+    return f"| {options.spelt(rule.option)} | {others} | {text[0].upper()}{text[1:]} |"
+
+
 def _flags_as_code(text: str) -> str:
-    return re.sub(r"(--[a-z-]+|<5|(?:s3|kafka)://[\w:/]+)", r"`\1`", text)
+    return re.sub(r"(--[a-z][a-z-]+|\b\w+=\w*|<5|(?:s3|kafka)://[\w:/]+)", r"`\1`", text)
 
 
 def _code(language: str, text: str) -> str:
@@ -158,7 +195,11 @@ def _code(language: str, text: str) -> str:
 
 
 def pages() -> dict[Path, str]:
-    return {DOCS / "api.md": api_page(), DOCS / "command.md": command_page()}
+    return {
+        DOCS / "api.md": api_page(),
+        DOCS / "command.md": command_page(),
+        DOCS / "combinations.md": combinations_page(),
+    }
 
 
 if __name__ == "__main__":

@@ -97,6 +97,7 @@ def test_diagnostics_match_arviz(correlation, offset, rng):
     assert ess == pytest.approx(array_stats.ess(traces, method="mean"), rel=0.02)
 
 
+@pytest.mark.slow
 def test_chains_mix_on_ten_million_records(rng):
     y = np.arange(30)
     frequencies = rng.multinomial(10**7, UNIFORM.oracle().pmf(y))

@@ -8,6 +8,7 @@ from online_eb.batch import NPMLE, DirichletProcessEB, Snapshot
 pytestmark = pytest.mark.filterwarnings("ignore::online_eb.errors.ConvergenceWarning")
 
 
+@pytest.mark.slow
 def test_totals_cover_where_a_fixed_g_would_not(rng):
     hits = []
     for _ in range(40):

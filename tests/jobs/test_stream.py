@@ -125,6 +125,7 @@ def test_every_format_resumes_where_it_stopped(kind):
 
 
 @pytest.mark.parametrize("output", ["out.csv", "out.parquet"])
+@pytest.mark.slow
 def test_killed_at_random_moments(output, start, rng):
     table(60_000).to_csv("in.csv", index=False)
     line = "stream in.csv --count n --exposure e --by g --check-every 25000"
@@ -145,6 +146,7 @@ os.fsync, os.replace = step(os.fsync), step(os.replace)
 
 
 @pytest.mark.parametrize("output", ["out.jsonl", "out.parquet"])
+@pytest.mark.slow
 def test_killed_at_each_step_of_a_checkpoint(output, start):
     table(3000).to_csv("in.csv", index=False)
     line = "stream in.csv --count n --no-check"

@@ -68,6 +68,7 @@ def killer(mark, armed):
 
 @pytest.mark.usefixtures("shards")
 @pytest.mark.parametrize(("output", "armed"), [("csv", "shards"), ("parquet", ".*.parts")])
+@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(cluster, output, armed, capsys):
     assert run(f"{FIT} --model whole --output whole.{output}") == 0
     capsys.readouterr()
@@ -87,6 +88,7 @@ def test_a_killed_worker_changes_nothing(cluster, output, armed, capsys):
 
 
 @pytest.mark.usefixtures("shards")
+@pytest.mark.slow
 def test_any_number_of_local_workers_gives_one_model():
     model = NewtonPoissonEB("n", "e")
     alone, *others = (fit_files("shards", model, check=False, workers=n) for n in (None, 1, 2))
@@ -141,6 +143,7 @@ def test_merging_gives_the_fit_of_all_and_refuses_what_it_should(rng, capsys):
         merge(["own", "own"])
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_no_workers_is_reported_and_waited_for(start):
     Path("in.csv").write_text("n\n1\n2\n")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}

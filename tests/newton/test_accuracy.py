@@ -85,10 +85,14 @@ def test_the_unit_of_exposure_only_rescales(unit, rng):
     ],
 )
 def test_intervals_cover(prior, rng):
-    rates = prior.rvs(200_000, rng)
-    counts = rng.poisson(rates)
-    _, low, high = fitted(counts).score_many(counts).T
-    assert 0.87 < np.mean((low <= rates) & (rates <= high)) < 0.93
+    """Small counts leave G in doubt, so one sample's coverage has an sd of 0.02 at any size."""
+    hits = []
+    for _ in range(20):
+        rates = prior.rvs(200_000, rng)
+        counts = rng.poisson(rates)
+        _, low, high = fitted(counts).score_many(counts).T
+        hits.append(np.mean((low <= rates) & (rates <= high)))
+    assert 0.87 < np.mean(hits) < 0.93
 
 
 def test_the_safeguard_does_not_inflate_the_spread_of_g(rng):

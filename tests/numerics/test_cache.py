@@ -55,6 +55,7 @@ def kernels():
     return {value for value in values if is_jitted(value) and value.stats.cache_path}
 
 
+@pytest.mark.slow
 def test_warm_up_runs_every_kernel():
     code = """
 from online_eb.cli import main

@@ -77,6 +77,7 @@ def test_opening_records_without_the_count_stop_a_follower(broker, capsys):
 
 
 @pytest.mark.parametrize("partitions", [1, 4])
+@pytest.mark.slow
 def test_killed_at_random_moments(broker, partitions, start, rng):
     topic, counts = broker.create(partitions), rng.negative_binomial(2, 0.4, 60_000)
     counts[::1000] = -1
@@ -223,6 +224,7 @@ def test_a_topic_id_that_changes_stops_the_stream(broker, monkeypatch, capsys):
     assert "topic id differs" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_topic_deleted_under_a_follower_stops_it(broker, start):
     topic = broker.create()
     broker.send(topic, events([1]))
@@ -285,6 +287,7 @@ def test_clusters_that_share_an_id_are_told_apart(broker, tmp_path):
         other.stop()
 
 
+@pytest.mark.slow
 def test_a_broker_that_goes_away_is_waited_for(tmp_path, start):
     own = Broker(tmp_path / "broker")
     try:
