@@ -18,7 +18,7 @@ from online_eb.model.settings import Configurable
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores, readouts_for
 from online_eb.records.keys import key_label
 from online_eb.records.native import InvalidRecordError, to_native
-from online_eb.records.records import Record, Records
+from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.validation import checked_frequencies
 from online_eb.storage import container
@@ -100,18 +100,20 @@ class RateModel(Configurable):
             How many units had this very record. It is learnt so many times.
 
         """
-        with self.lock:
-            try:
-                record = self.path.admit_one(x)
-            except InvalidRecordError as error:
-                self.path.skips.add_one(error, self.n)
-                return
+        path = self.path
+        self.lock.acquire()  # a `with` statement would add a tenth to the time
+        try:
+            record = path.admit_one(x)
             if w == 1:
-                self.learn_record(record)
-                return
-            options.check(self.options | {"frequency"})
-            for _ in range(checked_frequencies([w], 1)[0]):
-                self.learn_record(record)
+                path.learn_one(record)
+            else:
+                options.check(self.options | {"frequency"})
+                for _ in range(checked_frequencies([w], 1)[0]):
+                    path.learn_one(record)
+        except InvalidRecordError as error:
+            path.skips.add_one(error, self.n)
+        finally:
+            self.lock.release()
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None) -> None:
         """Learn rows in order, exactly as `learn_one` would, or none of them if one is bad.
@@ -395,10 +397,6 @@ class RateModel(Configurable):
         """Read a batch from Python. If this returns, learning it cannot fail."""
         with self.lock:
             return self.path.admit(X)
-
-    def learn_record(self, record: Record) -> None:
-        """Learn one record. The caller holds the lock."""
-        self.path.learn_one(record)
 
     def learn_records(self, records: Records, readouts: Readouts | None = None) -> Scores:
         """Learn records in order. Given `readouts`, also score each as it is learnt."""

@@ -114,12 +114,15 @@ class RecordAlone(History):
     def watch(self) -> Seen:
         return SeenRecords(self.prior)
 
+    # These two are the prior's own methods, since one more call would add a twentieth to the time.
+
     @property
     def learn_one(self) -> Any:
-        return self.prior.learn_one  # the method itself, since one more call would add a twentieth
+        return self.prior.learn_one
 
-    def posterior_mean(self, record: Record) -> Any:
-        return self.prior.posterior_mean(record)
+    @property
+    def posterior_mean(self) -> Any:
+        return self.prior.posterior_mean
 
     def posteriors(self, record: Record) -> list[MixingDistribution]:
         return self.prior.posteriors(record)

@@ -47,6 +47,7 @@ class Path:
         # For one record each call counts, so a part that has nothing to do is left out here.
         self.admit_one = self._admit_with_baseline if self.baselines else self._reader.read_one
         self.learn_one = self.history.learn_one
+        self.posterior_mean = self._mean_rate if self.baselines else self.history.posterior_mean
 
     def with_baseline(self, baseline: Baseline, covariates: tuple[str, ...]) -> Path:
         """Make a path that has one more baseline, which reads these columns."""
@@ -86,14 +87,16 @@ class Path:
 
     def read_to_score(self, x: Mapping[Any, Any]) -> Record:
         """Read a record that is to be scored, with its baseline if the model has any."""
-        self.check_ready()
         try:
             record = self._scoring_reader.read_one(x)
         except InvalidRecordError:
             if not self.skips.is_allowed:
                 raise
             record = self._scoring_reader.blank
-        return with_baseline(record, self.baselines, x) if self.baselines else record
+        if not self.baselines:
+            return record
+        self.check_ready()
+        return with_baseline(record, self.baselines, x)
 
     def own_exposure(self, x: Mapping[Any, Any]) -> float:
         """Give a record's exposure as it came, or 1 for a record that is being skipped."""
@@ -150,10 +153,12 @@ class Path:
         named = self.score(from_record(record, self._has_groups), readouts)
         return {name: float(row[0]) for name, row in named.columns(self.schema.prefixes).items()}
 
-    def posterior_mean(self, record: Record) -> Any:
+    def _mean_rate(self, record: Record) -> Any:
         """Give one record's estimated rate, or a list of them if there are several counts."""
         mean = self.history.posterior_mean(record)
-        return mean if record.baseline is None else np.multiply(mean, record.baseline).tolist()
+        if type(mean) is list:
+            return [factor * record.baseline for factor in mean]
+        return mean * record.baseline
 
     def posteriors(self, record: Record) -> list[MixingDistribution]:
         """Give the distribution of each of one record's rates."""

@@ -67,25 +67,30 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
     def binding_settings(self) -> dict[str, Any]:
         return self.model.binding_settings
 
-    # River asks wrappers to take any keywords, and its pipelines then hand them a time `t`, which
-    # is of no use here. Any other keyword is passed on, so that a misspelt one is an error.
+    # River asks wrappers to take any keywords, so these have to refuse a misspelt one themselves.
 
     def learn_one(self, x: dict[Any, Any], y: Any = None, w: int = 1, **kwargs: Any) -> None:
-        super().learn_one(x, y, w, **_without_time(kwargs))
+        if kwargs:
+            _refuse_unknown(kwargs)
+        RateModel.learn_one(self, x, y, w)
 
     def learn_many(self, X: Any, y: Any = None, w: Any = None, **kwargs: Any) -> None:
-        super().learn_many(X, y, w, **_without_time(kwargs))
+        _refuse_unknown(kwargs)
+        super().learn_many(X, y, w)
 
     def predict_one(self, x: dict[Any, Any], **kwargs: Any) -> Any:
-        return self._scorer.predict_one(x, **_without_time(kwargs))
+        _refuse_unknown(kwargs)
+        return self._scorer.predict_one(x)
 
     def predict_many(self, X: Any, **kwargs: Any) -> Any:
-        return self._scorer.predict_many(X, **_without_time(kwargs))
+        _refuse_unknown(kwargs)
+        return self._scorer.predict_many(X)
 
     def score_one(
         self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
     ) -> dict[str, float]:
-        return self._scorer.score_one(x, level, above, **_without_time(kwargs))
+        _refuse_unknown(kwargs)
+        return self._scorer.score_one(x, level, above)
 
     @property
     def _scorer(self) -> Any:
@@ -160,6 +165,7 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
 
-def _without_time(keywords: dict[str, Any]) -> dict[str, Any]:
-    keywords.pop("t", None)
-    return keywords
+def _refuse_unknown(keywords: dict[str, Any]) -> None:
+    for name in keywords:
+        if name != "t":  # a River pipeline hands its time to every step that takes keywords
+            raise TypeError(f"there is no keyword argument {name!r}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Iterator
@@ -114,8 +115,8 @@ class MergingMonitor(ModelWrapper):
 
     # Learning
 
-    def learn_record(self, record: Record) -> None:
-        self.model.learn_record(record)
+    def _learn_and_watch(self, record: Record) -> None:
+        self.model.path.learn_one(record)
         seen = self.seen
         seen.add_one(record)
         if seen.n >= self._due:
@@ -359,6 +360,8 @@ class MergingMonitor(ModelWrapper):
 
     def _assemble(self) -> None:
         super()._assemble()
+        self.path = copy.copy(self.path)
+        self.path.learn_one = self._learn_and_watch
         if not hasattr(self, "seen") or (self.seen.n and self._watched is not self.path.history):
             self._begin()
         elif not self.seen.n:  # the records' columns may have changed

@@ -12,7 +12,7 @@ from online_eb.prior.readouts import Readouts, Scores
 from online_eb.prior.recursion import Recursion
 from online_eb.prior.refiner import Refiner
 from online_eb.prior.stepper import Design, Stepper
-from online_eb.records.records import FIELDS, Record, Records, from_fields
+from online_eb.records.records import FIELDS, Record, Records, from_fields, new_record
 from online_eb.records.snapshot import Snapshot
 
 _MOST_QUEUED = FIELDS * 2**18
@@ -107,7 +107,7 @@ class Prior:
         if group is not None and group not in self._engine.recursion.groups.rows:
             self.admit_groups([group])
         queue = self._queue
-        queue += record
+        queue.extend(record)
         self.n += 1
         if len(queue) >= _MOST_QUEUED:
             self._learn_queue()
@@ -191,7 +191,7 @@ class Prior:
             return
         self._queue = []
         if len(queue) == FIELDS:  # as in a loop that also predicts
-            self._engine.learn_one(Record._make(queue))
+            self._engine.learn_one(new_record(queue))
         else:
             design = self.design
             self._engine.learn(from_fields(queue, design.has_groups, design.has_exposures), None)

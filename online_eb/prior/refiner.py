@@ -31,7 +31,7 @@ class Refiner(Stepper):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self._unstepped: list[Records] = []  # the block so far
-        self._means: dict[Record, float] = {}  # under the G of this block
+        self._means: dict[tuple[float, float], float] = {}  # under the G of this block
         self._builder = SnapshotBuilder(design.empty_snapshot, window_for(design.memory))
         self._schedule()
         if design.initial is not None and design.dim == 1:
@@ -44,13 +44,14 @@ class Refiner(Stepper):
 
     def posterior_mean(self, record: Record) -> Any:
         """Give the estimated rate or rates. Within a block, equal records share the work."""
-        if self.design.dim > 1:
+        if self._block_length == 1 or type(record.counts) is list:
             return self.recursion.posterior_mean(record)
-        mean = self._means.get(record)
+        key = record.counts, record.exposure  # a learner with blocks has no groups
+        mean = self._means.get(key)
         if mean is None:
             mean = self.recursion.posterior_mean(record)
-            if len(self._means) < self._block_length - 1:
-                self._means[record] = mean
+            if len(self._means) < self._block_length:
+                self._means[key] = mean
         return mean
 
     def learn_one(self, record: Record) -> None:

@@ -43,7 +43,7 @@ def group_label(value: object) -> str | None:
 
     """
     if type(value) is str:
-        return _text_label(value)
+        return text_label(value)
     if type(value) is int:
         return str(value)
     if is_missing(value):
@@ -52,7 +52,7 @@ def group_label(value: object) -> str | None:
         return _float_label(float(value))
     if isinstance(value, np.timedelta64):
         value = value.astype("timedelta64[us]")
-    return _text_label(str(value))
+    return text_label(str(value))
 
 
 def encode_labels(labels: Sequence[str | None]) -> tuple[Ints, list[str]]:
@@ -121,8 +121,8 @@ def is_missing(value: object) -> bool:
 
 
 @functools.lru_cache(2**14)
-def _text_label(text: str) -> str | None:
-    """Text that is just how a library prints a number or a time stands for that value."""
+def text_label(text: str) -> str | None:
+    """Give the label of some text. Text that spells a number or a time stands for that value."""
     text = unicodedata.normalize("NFC", text.strip())
     if _FLOAT.fullmatch(text) and repr(float(text)) == text:
         return _float_label(float(text))

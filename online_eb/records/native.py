@@ -16,10 +16,9 @@ from online_eb.limits import MAX_EXPOSURE, MIN_EXPOSURE
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
 from online_eb.records.keys import key_groups, key_label
-from online_eb.records.labels import group_label
-from online_eb.records.observation import POISSON
+from online_eb.records.labels import group_label, text_label
 from online_eb.records.ranges import Between, split_ranges
-from online_eb.records.records import Record, Records, record_at
+from online_eb.records.records import Record, Records, new_record, record_at
 from online_eb.records.schema import Schema
 
 if TYPE_CHECKING:
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
 TEXT_ADVICE = (
     "is text, not a number: convert it first, as with `converters` in river.stream.iter_csv"
 )
+_LARGEST_SMALL_INT = 2**30 - 1  # Python compares these faster than it does larger ones
 _SMALL = 1024
 _SMALL_RECORDS = [Record(count) for count in range(_SMALL)]  # making one takes longer than reading
 _RANGE = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?(\+|- ?\d+)|\*|suppressed", re.IGNORECASE)
@@ -59,7 +59,8 @@ class NativeReader:
         self._by = schema.by
         self._covariates = frozenset(schema.covariates)
         self._least_count, self._most_count = schema.observation.plain_counts
-        self._has_only_a_count = len(schema.required) == 1 and schema.observation == POISSON
+        self._most_small_count = min(self._most_count, _LARGEST_SMALL_INT)
+        self._has_only_a_count = len(schema.required) == 1
 
     @property
     def blank(self) -> Record:
@@ -73,9 +74,10 @@ class NativeReader:
         if type(x) is not dict:
             return self._read_any(x)
         count: Any = x.get(self._count)
-        if self._has_only_a_count and type(count) is int and 0 <= count < _SMALL:
-            return _SMALL_RECORDS[count]
-        if self._count is None:
+        if type(count) is int and self._least_count <= count <= self._most_small_count:
+            if self._has_only_a_count and count < _SMALL:
+                return _SMALL_RECORDS[count]
+        elif self._count is None:
             count = [x.get(name) for name in self._schema.counts]
             if not self._are_plain(count):
                 return self._read_any(x)
@@ -86,15 +88,19 @@ class NativeReader:
         exposure: Any = 1.0
         if self._exposure is not None:
             exposure = x.get(self._exposure)
-            is_number = type(exposure) is float or type(exposure) is int
-            if not (is_number and MIN_EXPOSURE <= exposure <= MAX_EXPOSURE):
+            if type(exposure) is not float and type(exposure) is not int:
+                return self._read_any(x)
+            if not MIN_EXPOSURE <= exposure <= MAX_EXPOSURE:
                 return self._read_any(x)
         if self._covariates and not x.keys() >= self._covariates:
             return self._read_any(x)
         if self._by is None:
-            return Record(count, exposure)
+            return new_record((count, exposure, None, None, None, None))
+        group = x.get(self._by)
+        if type(group) is str:
+            return new_record((count, exposure, text_label(group), None, None, None))
         if self._by in x:
-            return Record(count, exposure, group_label(x[self._by]))
+            return new_record((count, exposure, group_label(group), None, None, None))
         return self._read_any(x)
 
     def read_many(self, X: Any) -> Checked:
@@ -131,9 +137,9 @@ class NativeReader:
 
     def _are_plain(self, counts: list[Any]) -> bool:
         for count in counts:
-            if type(count) is not int or count < 0:
+            if type(count) is not int or not 0 <= count <= self._most_small_count:
                 return False
-        return self._least_count <= max(counts) <= self._most_count
+        return not self._least_count or max(counts) >= self._least_count
 
     def _validate(
         self, raw: list[np.ndarray], blanks: Sequence[Mask] = (), schema: Schema | None = None

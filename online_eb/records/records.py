@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,6 +30,9 @@ class Record(NamedTuple):
 
 
 FIELDS = len(Record._fields)
+
+new_record = functools.partial(tuple.__new__, Record)
+"""Make a `Record` from a tuple of all its fields, in half the time that its constructor takes."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,9 +13,9 @@ from online_eb.limits import MAX_UNIT_BYTES
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, shown
 from online_eb.records.keys import fields_of, key_groups, key_label, key_labels
-from online_eb.records.labels import is_missing
+from online_eb.records.labels import group_label, is_missing
 from online_eb.records.native import Checked, InvalidRecordError, NativeReader, check_shapes
-from online_eb.records.records import Record
+from online_eb.records.records import Record, new_record
 from online_eb.records.schema import Schema
 from online_eb.records.times import as_time, read_times, time_fault
 from online_eb.records.units import label_fault, valid_labels
@@ -42,11 +42,15 @@ class TrackedReader(NativeReader):
             record = self._read_uncounted(x)
         else:
             record = NativeReader.read_one(self, x)
-        unit = key_label([*map(x.get, self._unit_fields)])
+        fields = self._unit_fields
+        if len(fields) == 1:
+            unit = group_label(x.get(fields[0]))
+        else:
+            unit = key_label([x.get(name) for name in fields])
         if unit is None or len(unit) > _SURELY_SHORT:
             self._check_unit(unit)
         time = None if self.schema.time is None else self._time(x)
-        return Record(record.counts, record.exposure, record.group, unit, time)
+        return new_record((record.counts, record.exposure, record.group, unit, time, None))
 
     def read_many(self, X: Any) -> Checked:
         schema = self.schema

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from online_eb import limits
-from online_eb.records.records import FIELDS, Record, from_fields
+from online_eb.records.records import FIELDS, Record, from_fields, new_record
 from online_eb.units.fleet import Fleet
 from online_eb.units.table import Past, fading, next_time
 
@@ -85,7 +85,8 @@ class RecordQueue:
         past = self._after(count, exposure, unit, time, half_life)
         self._last_asked = record, past
         _, exposure, count = past
-        return fleet.prior.posterior_mean(Record(count, exposure, group)) * fleet.level
+        sums = new_record((count, exposure, group, None, None, None))
+        return fleet.prior.posterior_mean(sums) * fleet.level
 
     def _follow(self) -> None:
         fields = self._fields
