@@ -18,6 +18,7 @@ PUBLIC = {name: value for _, name, value in reference.public_objects() if callab
 
 
 @pytest.mark.parametrize("page", transcripts.PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_a_page_shows_what_its_code_prints(page, tmp_path):
     steps = [step for _, steps in transcripts.run(page, tmp_path) for step in steps]
     assert any(step.shown for step in steps)

@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sorted(path.name for path in (ROOT / "examples").glob("*.py"))
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
 
 
 def output_of(*arguments):
@@ -22,7 +22,6 @@ def test_an_example_runs(name):  # the one that needs a broker runs in test_kafk
     assert "False" not in said
 
 
-@pytest.mark.slow
 def test_the_study_runs_in_quick_mode():
     said = output_of(ROOT / "examples" / "study", "--quick", "--output", "out")
     assert "of 192 published values" in said

@@ -23,7 +23,7 @@ from online_eb.model.skips import Skips
 from online_eb.numerics.arrays import Mask
 from online_eb.prior.readouts import Readouts, Scores
 from online_eb.records.covariates import NativeCovariates, Sample
-from online_eb.records.native import Checked, InvalidRecordError
+from online_eb.records.native import Checked, InvalidRecordError, NativeReader
 from online_eb.records.records import Record, Records, from_record
 from online_eb.records.schema import Schema
 from online_eb.records.tracked import reader_for
@@ -71,19 +71,18 @@ class Path:
     def admit(self, X: Any) -> Records:
         """Read a batch that is to be learnt. If this returns, learning it cannot fail."""
         self.check_ready()
-        checked = self.skips.permit(self._reader.read_many(X))
-        records = self._with_baselines(checked.records, X, checked.valid)
+        checked, columns = self._read(self._reader, X)
+        records = self._with_baselines(checked.records, columns, checked.valid)
         self.history.make_room(records)
         self.skips.add(checked, self.prior.n)
         return records
 
     def read_table(self, X: Any, weights: Any) -> tuple[Table, Checked]:
         """Read a batch whose order does not matter, and change nothing."""
-        checked = self.skips.permit(self._reader.read_many(X))
+        checked, columns = self._read(self._reader, X)
         records, valid, _ = checked
         frequencies = None if weights is None else checked_frequencies(weights, len(valid))[valid]
-        covariates = NativeCovariates(self._reader.read_covariates(X), valid)
-        return Table(Sample(records, frequencies, covariates)), checked
+        return Table(Sample(records, frequencies, NativeCovariates(columns, valid))), checked
 
     def read_to_score(self, x: Mapping[Any, Any]) -> Record:
         """Read a record that is to be scored, with its baseline if the model has any."""
@@ -109,9 +108,13 @@ class Path:
         self.check_ready()
         return with_baseline(self._reader.read_one(x), self.baselines, x)
 
-    def _with_baselines(self, records: Records, X: Any, rows: Mask) -> Records:
-        covariates = NativeCovariates(self._reader.read_covariates(X), rows)
-        return with_baselines(records, self.baselines, covariates)
+    def _read(self, reader: NativeReader, X: Any) -> tuple[Checked, dict[str, Any]]:
+        """Read a batch's records, and pick out its columns of covariates."""
+        columns = reader.read_covariates(X, required=not self.skips.is_allowed)
+        return self.skips.permit(reader.read_many(X)), columns
+
+    def _with_baselines(self, records: Records, columns: dict[str, Any], rows: Mask) -> Records:
+        return with_baselines(records, self.baselines, NativeCovariates(columns, rows))
 
     # Learning and scoring records that have been admitted
 
@@ -135,14 +138,14 @@ class Path:
     def score_rows(self, X: Any, readouts: Readouts) -> Scores:
         """Score every row of a batch. One that is skipped tells nothing, and so gets its G."""
         self.check_ready()
-        records, valid, _ = self.skips.permit(self._scoring_reader.read_many(X))
+        (records, valid, _), columns = self._read(self._scoring_reader, X)
         if len(records) and valid.all():
-            return self.score(self._with_baselines(records, X, valid), readouts)
+            return self.score(self._with_baselines(records, columns, valid), readouts)
         blank = from_record(self._scoring_reader.blank, self._has_groups)
         blanks = blank[np.zeros(np.count_nonzero(~valid), np.int64)]
-        parts = [self.score(self._with_baselines(blanks, X, ~valid), readouts)]
+        parts = [self.score(self._with_baselines(blanks, columns, ~valid), readouts)]
         if len(records):
-            parts.append(self.score(self._with_baselines(records, X, valid), readouts))
+            parts.append(self.score(self._with_baselines(records, columns, valid), readouts))
         places = np.argsort(np.argsort(valid, kind="stable"))  # each row's, with the blanks first
         return Scores.joined(parts).take(places)
 

@@ -109,10 +109,9 @@ class NativeReader:
         given, size = self._columns(X)
         try:
             columns = self._pick(given)
+            check_covariates(given, schema)
         except InvalidRecordError as error:
             return self._nothing(size, str(error))
-        if absent := [name for name in schema.covariates if name not in given]:
-            return self._nothing(size, f"{absent[0]!r} is missing; there are {list(given)}")
         raw = [as_array(column) for column in columns[: len(schema.numeric)]]
         check_shapes([*raw, *columns[len(raw) :]], size)
         records, valid = self._validate(raw)
@@ -125,12 +124,14 @@ class NativeReader:
         values = [column[row] for column in raw]
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
 
-    def read_covariates(self, X: Any) -> dict[str, Any]:
-        """Give a batch's columns of covariates as they are, with NaN for any that it lacks."""
+    def read_covariates(self, X: Any, required: bool) -> dict[str, Any]:
+        """Give a batch's columns of covariates as they are. Unless `required`, they may be absent."""
         names = self._schema.covariates
         if not names:
             return {}
         given, size = self._columns(X)
+        if required and (absent := [name for name in names if name not in given]):
+            raise InputError(f"{absent[0]!r} is missing; there are {list(given)}")
         columns = {name: given.get(name, np.full(size, np.nan)) for name in names}
         check_shapes(list(map(as_array, columns.values())), size)
         return columns

@@ -355,6 +355,7 @@ PAST_A_LIMIT = {
 
 
 @pytest.mark.parametrize("name", PAST_A_LIMIT)
+@pytest.mark.slow
 def test_past_a_limit_is_refused_under_a_memory_cap(name, start):
     write(name, PAST_A_LIMIT[name]())
     process = start(f"fit {name} --count n", prelude=CAPPED)

@@ -50,6 +50,7 @@ def save_lines(path, lines):
     Path(path).write_text("".join(line + "\n" for line in lines))
 
 
+@pytest.mark.slow
 def test_metrics_of_a_running_stream(start):
     cluster = MockCluster()
     try:
@@ -98,6 +99,7 @@ def test_a_metrics_port_that_cannot_be_used_stops_before_any_row(capsys):
     assert not Path("out.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_one_status_line_and_a_log_file_none(start):
     Path("in.csv").write_text("n\n1\n2\nx\n")
     screen, terminal = pty.openpty()

@@ -166,6 +166,7 @@ def test_killed_at_each_step_of_a_checkpoint(output, start):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_live_state_is_shown_kept_and_saved_on_a_signal(number, start, capsys):
     Path("in.csv").write_text("n\n" + "2\n" * 300)
     line = "stream in.csv --count n --state s --output out.csv"
@@ -261,6 +262,7 @@ def test_a_folder_is_read_as_files_appear_and_grow(follow, monkeypatch):
     assert end() == [1, 2, 3, 4, 5]
 
 
+@pytest.mark.slow
 def test_standard_input_is_scored_at_once_and_checkpointed_when_quiet(start):
     for total in (2, 4):
         process = start(
@@ -362,6 +364,7 @@ def test_outputs_are_begun_anew_only_on_request_and_never_destroyed():
 
 
 @pytest.mark.parametrize(("output", "room"), [("out.csv", 300_000), ("out.parquet", 40_000)])
+@pytest.mark.slow
 def test_a_full_disk_stops_the_stream_and_loses_nothing(output, room, start):
     table(9000).assign(e=lambda d: d.e + d.id / 1e5).to_csv("in.csv", index=False)
     line = "stream in.csv --count n --no-check" + " --exposure e" * (room < 10**5)

@@ -26,7 +26,7 @@ from online_eb import (
 from online_eb.jobs.files import inputs, parts, runners
 from online_eb.numerics import cpus
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
 
 FIT = "fit shards --count n --exposure e --by g --above 3 --fdr 0.2 --no-check"
 
@@ -68,7 +68,6 @@ def killer(mark, armed):
 
 @pytest.mark.usefixtures("shards")
 @pytest.mark.parametrize(("output", "armed"), [("csv", "shards"), ("parquet", ".*.parts")])
-@pytest.mark.slow
 def test_a_killed_worker_changes_nothing(cluster, output, armed, capsys):
     assert run(f"{FIT} --model whole --output whole.{output}") == 0
     capsys.readouterr()
@@ -88,7 +87,6 @@ def test_a_killed_worker_changes_nothing(cluster, output, armed, capsys):
 
 
 @pytest.mark.usefixtures("shards")
-@pytest.mark.slow
 def test_any_number_of_local_workers_gives_one_model():
     model = NewtonPoissonEB("n", "e")
     alone, *others = (fit_files("shards", model, check=False, workers=n) for n in (None, 1, 2))
@@ -143,7 +141,6 @@ def test_merging_gives_the_fit_of_all_and_refuses_what_it_should(rng, capsys):
         merge(["own", "own"])
 
 
-@pytest.mark.slow
 def test_a_scheduler_with_no_workers_is_reported_and_waited_for(start):
     Path("in.csv").write_text("n\n1\n2\n")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}

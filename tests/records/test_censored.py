@@ -234,6 +234,7 @@ def panel(rng, periods):
 
 @pytest.mark.parametrize("periods", [1, 3, 12])
 @pytest.mark.parametrize("command", ["fit in.csv", "stream in.csv --state s"])
+@pytest.mark.slow
 def test_units_come_near_the_exact_posterior(rng, periods, command):
     frame, true, exact = panel(rng, periods)
     frame.to_csv("in.csv", index=False)
@@ -262,6 +263,7 @@ def test_units_do_not_depend_on_the_order_or_on_batches(rng):
     assert (scores.surprise[2], scores.surprise_low[2]) == (0, scores.surprise_low[3])
 
 
+@pytest.mark.slow
 def test_units_with_several_ranges_exposures_and_groups_fade_and_merge(rng, capsys):
     units = np.tile(np.arange(600), 6)
     true = rng.gamma(3, 1, 600) * np.tile([1, 3], 300)

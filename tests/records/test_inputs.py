@@ -153,7 +153,7 @@ GAMMA = MixingDistribution.gamma(2, 1)
         (lambda: NewtonPoissonEB().learn_many({"count": 3}), "use learn_one"),
         (lambda: NewtonPoissonEB().learn_many(3), "an array needs"),
         (lambda: NewtonPoissonEB(by="g").learn_many({"count": [1, 2], "g": [1]}), "equally long"),
-        (lambda: NewtonPoissonEB(by=["a", "b"]), "by must be the name of one field"),
+        (lambda: NewtonPoissonEB(by={"a", "b"}), "by must be the name of a field, or a tuple"),
         (lambda: NewtonPoissonEB(exposure=["e"]), "exposure must be the name of one field"),
         (lambda: NewtonPoissonEB(gamma="fast"), "gamma must be"),
         (lambda: JointNewtonPoissonEB(3), "distinct names"),

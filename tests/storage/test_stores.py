@@ -23,7 +23,7 @@ from online_eb.jobs.files import inputs
 from online_eb.storage.atomic import replacing
 from online_eb.storage.stores import StorePath, located
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
 
 OPTIONS = "--count n --no-check"
 
@@ -122,7 +122,6 @@ def test_folders_and_patterns_give_the_same_rows_and_partitions(bucket, table, g
 
 
 @pytest.mark.usefixtures("lake")
-@pytest.mark.slow
 def test_workers_read_and_write_a_store_and_leave_no_parts(bucket, table, monkeypatch):
     monkeypatch.setattr(inputs, "_SPLIT_ROWS", 200)
     table.to_parquet("lake/groups.parquet", row_group_size=100)

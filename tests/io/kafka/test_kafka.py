@@ -129,6 +129,7 @@ def test_compaction_leaves_gaps_that_are_no_loss(broker):
     assert written("offset")[:4] == written()[:4] == [0, 1, 3, 4]
 
 
+@pytest.mark.slow
 def test_added_partitions_are_found_while_following_and_on_resuming(broker, start):
     topic = broker.create()
     broker.send(topic, events([1]))
@@ -349,6 +350,7 @@ def test_output_to_a_topic_has_the_place_of_each_record(broker, capsys):
     assert "would be read as input" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_resumes(broker):
     topic, script = broker.create(), ROOT / "examples" / "kafka_loop.py"
     for counts, ending in [([1, 2] * 100, "200 messages in all"), ([90], "201 messages in all")]:

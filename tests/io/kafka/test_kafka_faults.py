@@ -15,7 +15,7 @@ from rigs.waiting import wait_until
 from online_eb import NewtonPoissonEB, StateError, StateFolder, load, open_source, stream
 from online_eb.io.kafka.settings import Settings
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = [pytest.mark.usefixtures("scratch"), pytest.mark.slow]
 
 FOLLOW = "--follow --checkpoint-seconds 0.1"
 HASTY = """
@@ -90,7 +90,6 @@ def test_a_loss_is_noticed_in_a_partition_that_was_not_yet_reached(cluster):
 
 
 @pytest.mark.parametrize("skip", ["", "--skip-lost"])
-@pytest.mark.slow
 def test_a_loss_under_a_running_stream(cluster, start, skip):
     url = cluster.create()
     cluster.send(counts([1, 2]))
@@ -161,7 +160,6 @@ def test_fetches_that_fail_in_passing_lose_nothing(cluster):
     assert written() == list(range(100))
 
 
-@pytest.mark.slow
 def test_a_topic_that_is_unknown_for_a_while_is_waited_for(cluster, start):
     url = cluster.create()
     cluster.send(counts([1]))
@@ -177,7 +175,6 @@ def test_a_topic_that_is_unknown_for_a_while_is_waited_for(cluster, start):
     assert (process.finish(), written()) == (0, [1, 2])
 
 
-@pytest.mark.slow
 def test_a_partition_with_no_leader_is_named_and_the_others_are_read(cluster, start):
     url = cluster.create(partitions=2)
     cluster.send(counts([1]), 0)
@@ -306,7 +303,6 @@ def proxy(cluster):
     proxy.close()
 
 
-@pytest.mark.slow
 def test_a_password_changed_under_a_follower_stops_it(proxy, start):
     process = start(line_for(f"kafka://{proxy.address}/t", f"{FOLLOW} --kafka-config login"), HASTY)
     wait_until(lambda: done("s") == 1)
@@ -317,7 +313,6 @@ def test_a_password_changed_under_a_follower_stops_it(proxy, start):
     assert "first-secret" not in process.said
 
 
-@pytest.mark.slow
 def test_a_password_changed_under_a_writer_stops_it(proxy, start):
     Path("in.csv").write_text("n\n1\n")
     output = f"kafka://{proxy.address}/t"
@@ -330,7 +325,6 @@ def test_a_password_changed_under_a_writer_stops_it(proxy, start):
     assert "the login to Kafka is refused" in process.said
 
 
-@pytest.mark.slow
 def test_a_login_that_fails_for_a_moment_is_waited_for(proxy, start):
     process = start(line_for(f"kafka://{proxy.address}/t", f"{FOLLOW} --kafka-config login"))
     wait_until(lambda: done("s") == 1)
