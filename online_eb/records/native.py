@@ -125,7 +125,7 @@ class NativeReader:
         return self._with_problem(records, valid, row, lambda: self._numbers(values))
 
     def read_covariates(self, X: Any, required: bool) -> dict[str, Any]:
-        """Give a batch's columns of covariates as they are. Unless `required`, they may be absent."""
+        """Give a batch's columns of covariates. Unless `required`, any may be absent."""
         names = self._schema.covariates
         if not names:
             return {}
