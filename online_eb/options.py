@@ -163,15 +163,22 @@ FALLBACKS = [
 ]
 
 
-def check(options: Set[str]) -> None:
-    """Refuse options that cannot work together, with advice that leads to some that can."""
-    if problem := problem_with(options):
+def check(options: Set[str], fixed: Set[str] = frozenset()) -> None:
+    """Refuse options that cannot work together, with advice that leads to some that can.
+
+    Those that are `fixed`, such as a saved model's, are in force too, and cannot be left out.
+    """
+    if problem := problem_with(options | fixed, fixed):
         raise InputError(problem)
 
 
-def problem_with(options: Set[str]) -> str | None:
+def problem_with(options: Set[str], fixed: Set[str] = frozenset()) -> str | None:
     """Say what is wrong with some options and what to do about it, if anything is wrong."""
     if conflict := _conflict_in(options):
+        free = [name for name in conflict.others if name not in JOBS and name not in fixed]
+        if conflict.option in fixed and free:
+            had = f"The model was made with {spelt(conflict.option)}"
+            return f"{conflict.statement}. {had}. Leave out {spelt(free[0])}"
         advice = f"Leave out {spelt(conflict.option)}"
         rest = set(options) - {conflict.option}
         if conflict.instead and (added := _to_add(rest, [conflict.instead])):

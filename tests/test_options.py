@@ -133,10 +133,18 @@ def test_advice_takes_the_other_flags_into_account(flags, advice, capsys):
 
 
 @pytest.mark.usefixtures("_rows")
-def test_a_starting_models_options_count_too(capsys):
-    assert run("fit in.csv --unit u --model m --no-output --no-check") == 0
-    assert run("stream in.csv --start-from m --memory 1000 --state s") == 1
-    assert capsys.readouterr().err.strip().endswith("Leave out --memory, and give --half-life")
+@pytest.mark.parametrize(
+    ("own", "added", "advice"),
+    [
+        ("--unit u", "--memory 1000", "Leave out --memory, and give --half-life"),
+        ("--memory 1000", "--unit u", "made with --memory. Leave out --unit"),
+        ("--truncated", "--suppressed 1-4", "made with --truncated. Leave out --suppressed"),
+    ],
+)
+def test_a_starting_models_options_count_too_and_cannot_be_left_out(own, added, advice, capsys):
+    assert run(f"stream in.csv {own} --state m --no-output --no-check") == 0
+    assert run(f"stream in.csv --start-from m {added} --state s") == 1
+    assert capsys.readouterr().err.strip().endswith(advice)
     assert not Path("s").exists()
 
 

@@ -206,11 +206,11 @@ def _named_counts(args: Namespace) -> Sequence[str] | None:
 
 
 def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
-    """The model's own columns and settings stand, but for those that flags give."""
+    """Open the model to start from. Its columns and settings stand, unless flags give others."""
     model = handover.starting_model(args.start_from, state)
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
-    options.check(_options_in(args, model.options))
+    options.check(_options_in(args, model.options), fixed=model.options)
     _keep_single_keys(args, model)
     return handover.adapted(
         model,

@@ -37,7 +37,7 @@ class Rows:
     urgent: bool = False
     """Whether earlier positions have become useless, so that a checkpoint should follow."""
     partitions: dict[int, bool] | None = None
-    """For a topic, each partition that is read, and whether these rows reach its present end."""
+    """Each partition of a topic that is read, and whether these rows reach its present end."""
 
     def __len__(self) -> int:
         return len(self.cells)

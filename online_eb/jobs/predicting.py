@@ -87,7 +87,7 @@ def predict_files(
     context = ReadContext(ReadOptions(**read_options))
     schema = _renamed(model.schema, count, exposure=exposure, by=by, unit=unit, time=time)
     asked = options.given(hidden=context.options.suppressed, workers=workers, scheduler=scheduler)
-    options.check(schema.options | asked)
+    options.check(asked, fixed=schema.options)
     scoring = Scoring(level, above, fdr, per=scale_of(model, per))
     model = model.unwatched
     model.path.check_ready()
