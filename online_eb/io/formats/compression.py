@@ -32,10 +32,10 @@ _WORKBOOK_PART = re.compile(r"\[Content_Types\]\.xml|mimetype|xl/.*")
 _CODECS: dict[tuple[bytes, ...], Callable[[BinaryIO], Any]] = {
     (b"\x1f\x8b",): lambda file: pa.CompressedInputStream(file, "gzip"),
     (b"\x28\xb5\x2f\xfd",): lambda file: pa.CompressedInputStream(file, "zstd"),
-    (b"\xfd7zXZ\x00",): lzma.LZMAFile,
+    (b"\xfd7zXZ\x00",): lambda file: io.BufferedReader(_Streams(file, lzma.LZMADecompressor)),
     tuple(
         b"BZh%d%s" % (level, block) for level in range(1, 10) for block in (b"1AY&", b"\x17rE8")
-    ): bz2.BZ2File,
+    ): lambda file: io.BufferedReader(_Streams(file, bz2.BZ2Decompressor)),
 }
 
 
@@ -74,6 +74,41 @@ class _View(io.RawIOBase):
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         return self._file.seek(offset, whence)
+
+
+class _Streams(io.RawIOBase):
+    """Compressed streams that lie end to end, perhaps with zeros between them.
+
+    Python's own readers take padding or a damaged stream for the end of the file, in silence.
+    """
+
+    def __init__(self, file: BinaryIO, new_decompressor: Callable[[], Any]) -> None:
+        self._file = file
+        self._new_decompressor = new_decompressor
+        self._decompressor = new_decompressor()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = b""
+        while len(buffer) and not data:
+            packed = b""
+            if self._decompressor.eof:
+                if not (packed := self._after_padding(self._decompressor.unused_data)):
+                    break
+                self._decompressor = self._new_decompressor()
+            elif self._decompressor.needs_input and not (packed := self._file.read(WINDOW)):
+                raise EOFError("it ends in the middle of its compressed data")
+            data = self._decompressor.decompress(packed, len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _after_padding(self, packed: bytes) -> bytes:
+        while not packed.lstrip(b"\0"):
+            if not (packed := self._file.read(WINDOW)):
+                break
+        return packed.lstrip(b"\0")
 
 
 def content_of(file: BinaryIO, opening: bytes, name: str) -> Content:
