@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 from online_eb import options
 from online_eb.covariates.baseline import RegressionBaseline
+from online_eb.covariates.bounds import Bounds, bounds_by_effect
 from online_eb.covariates.coefficients import (
     INTERCEPT,
     Coefficients,
@@ -67,7 +68,7 @@ class CovariateAdjusted(ModelWrapper):
 
     """
 
-    rebuilt: ClassVar[set[str]] = {"errors", "_baseline"}
+    rebuilt: ClassVar[set[str]] = {"errors", "bounds", "_baseline"}
 
     covariates: Any = Setting()
     categories: Any = Setting()
@@ -75,6 +76,8 @@ class CovariateAdjusted(ModelWrapper):
 
     errors: Coefficients
     """The standard errors of coefficients that were fitted, under the same keys."""
+    bounds: Bounds
+    """For each number that was fitted, the values beyond which it counts as missing."""
 
     def __init__(
         self,
@@ -142,7 +145,13 @@ class CovariateAdjusted(ModelWrapper):
         if afresh or self.coefficients is None:
             fitted = fit_regression(data.summed, self.covariates, self.categories, notes)
             self.coefficients = fitted.coefficients
-            self.errors = fitted.errors
+            self._keep_fit(fitted.errors, fitted.bounds)
+
+    def _keep_fit(self, errors: Coefficients, bounds: Bounds) -> None:
+        """Take on what a fit has found beside the coefficients."""
+        self.errors = errors
+        self.bounds = bounds
+        self.reassemble()
 
     # Settings
 
@@ -160,6 +169,8 @@ class CovariateAdjusted(ModelWrapper):
         twin = super().clone(new_params, include_attributes)
         if twin.coefficients == self.coefficients:
             twin.errors = self.errors
+            twin.bounds = self.bounds
+            twin.reassemble()
         return twin
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
@@ -187,11 +198,14 @@ class CovariateAdjusted(ModelWrapper):
     def _adopt(self, settings: dict[str, Any]) -> None:
         if not self._is_assembled or settings["coefficients"] != self.coefficients:
             self.errors = {}
+            self.bounds = {}
         super()._adopt(settings)
 
     def _assemble(self) -> None:
         super()._assemble()
-        self._baseline = RegressionBaseline(tuple(self.covariates), self.coefficients or {})
+        self._baseline = RegressionBaseline(
+            tuple(self.covariates), self.coefficients or {}, self.bounds
+        )
         self.path = self.path.with_baseline(self._baseline, self._baseline.names)
 
     @classmethod
@@ -206,6 +220,7 @@ class CovariateAdjusted(ModelWrapper):
             "categories": self.categories,
             "coefficients": self.coefficients and as_pairs(self.coefficients),
             "errors": as_pairs(self.errors),
+            "bounds": list(self.bounds.items()),
         }
         return {"covariates": section}
 
@@ -217,7 +232,11 @@ class CovariateAdjusted(ModelWrapper):
             coefficients = checked_coefficients(from_pairs(coefficients), names)
         own = {"categories": section["categories"], "coefficients": coefficients}
         self._adopt({"model": model, "covariates": names, **own})
-        self.errors = from_pairs(section["errors"])
+        errors = from_pairs(section["errors"])
+        bounds = dict(section.get("bounds", ()))
+        if errors and "bounds" not in section:
+            bounds = bounds_by_effect(coefficients)
+        self._keep_fit(errors, bounds)
 
 
 def _names(names: Sequence[str]) -> list[str]:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from online_eb.covariates.bounds import Bounded, Bounds, bounds_from, is_within
 from online_eb.covariates.coefficients import INTERCEPT, Coefficients, if_missing
 from online_eb.covariates.design import Category, Curvature, Number, Term
 from online_eb.covariates.survey import Levels, Survey
@@ -42,19 +43,25 @@ class Passes(Protocol):
 
 
 class Regression(NamedTuple):
-    """The coefficients, and their standard errors under the same keys."""
+    """The coefficients, their standard errors under the same keys, and the numbers' bounds."""
 
     coefficients: Coefficients
     errors: Coefficients
+    bounds: Bounds
 
 
 def fit_regression(
     passes: Passes, names: Sequence[str], categories: Collection[str], notes: Notes
 ) -> Regression:
     """Fit the named covariates. Any that is in `categories`, or holds words, gets levels."""
-    survey = passes(functools.partial(Survey.of, [n for n in names if n not in categories]))
+    surveying = functools.partial(Survey.of, [name for name in names if name not in categories])
+    survey = passes(surveying)
     if survey is None or not survey.exposure:
         raise InputError("there is no record with a positive exposure to fit covariates to")
+    bounds = _bounds(survey)
+    if _note_wild_values(survey, bounds, notes):
+        passes = functools.partial(_within, passes, bounds)
+        survey = passes(surveying)
     terms, size = _terms(passes, survey, names, notes)
     centre = np.zeros(size)
     centre[0] = _shortened(math.log(max(survey.events, 0.5) / survey.exposure))
@@ -81,7 +88,37 @@ def fit_regression(
             break
     else:
         notes.add("The covariates' coefficients have not settled, so they may be rough.")
-    return _on_own_scales(terms, np.round(parameters, _KEPT_DIGITS), covariance)
+    coefficients, errors = _on_own_scales(terms, np.round(parameters, _KEPT_DIGITS), covariance)
+    return Regression(coefficients, errors, bounds)
+
+
+def _bounds(survey: Survey) -> Bounds:
+    spreads = {name: spread for name, spread in survey.spreads.items() if spread.is_numeric}
+    return {
+        name: ends for name, spread in spreads.items() if (ends := bounds_from(spread.extremes))
+    }
+
+
+def _note_wild_values(survey: Survey, bounds: Bounds, notes: Notes) -> bool:
+    """Name the values that are out of bounds, and say whether there are any."""
+    found = False
+    for name in bounds:
+        extremes = survey.spreads[name].extremes.tolist()
+        if wild := [f"{value:g}" for value in extremes if not is_within(bounds, name, value)]:
+            notes.add(
+                f"In {name!r}, {' and '.join(wild)} is far from all other values, and counts as "
+                "missing. If it is true, give the covariate's logarithm."
+            )
+            found = True
+    return found
+
+
+def _within(passes: Passes, bounds: Bounds, summarise: Callable[[Sample], Any]) -> Any:
+    return passes(functools.partial(_summarised_within, bounds, summarise))
+
+
+def _summarised_within(bounds: Bounds, summarise: Callable[[Sample], Any], sample: Sample) -> Any:
+    return summarise(sample._replace(covariates=Bounded(sample.covariates, bounds)))
 
 
 def _terms(
@@ -163,7 +200,9 @@ def _inverse(matrix: Floats) -> Floats:
 
 
 @one_blas_thread
-def _on_own_scales(terms: list[Term], parameters: Floats, covariance: Floats) -> Regression:
+def _on_own_scales(
+    terms: list[Term], parameters: Floats, covariance: Floats
+) -> tuple[Coefficients, Coefficients]:
     """Undo the standardising: slopes are per unit, and the intercept is where all are zero."""
     coefficients: Coefficients = {}
     errors: Coefficients = {}
@@ -186,7 +225,7 @@ def _on_own_scales(terms: list[Term], parameters: Floats, covariance: Floats) ->
         to_intercept[term.start] = -term.centre / term.scale
     intercept = float(to_intercept @ parameters)
     error = math.sqrt(max(float(to_intercept @ covariance @ to_intercept), 0.0))
-    return Regression({INTERCEPT: intercept} | coefficients, {INTERCEPT: error} | errors)
+    return {INTERCEPT: intercept} | coefficients, {INTERCEPT: error} | errors
 
 
 def _shortened(number: float) -> float:

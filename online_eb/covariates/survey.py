@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from online_eb.covariates.bounds import extremes_of
 from online_eb.covariates.coefficients import MISSING
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
@@ -30,19 +31,21 @@ class Spread:
     squares: float = 0.0
     """The sum of the numbers' squared distances from their mean."""
     words: int = 0
+    extremes: Floats = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, values: Floats, words: int) -> Self:
         known = values[np.isfinite(values)]
         mean = float(known.mean()) if len(known) else 0.0
-        return cls(len(known), mean, float(((known - mean) ** 2).sum()), words)
+        return cls(len(known), mean, float(((known - mean) ** 2).sum()), words, extremes_of(known))
 
     def __add__(self, other: Spread) -> Spread:
         numbers = self.numbers + other.numbers
         gap = other.mean - self.mean
         share = other.numbers / max(numbers, 1)
         squares = self.squares + other.squares + gap * gap * self.numbers * share
-        return Spread(numbers, self.mean + gap * share, squares, self.words + other.words)
+        extremes = extremes_of(np.append(self.extremes, other.extremes))
+        return Spread(numbers, self.mean + gap * share, squares, self.words + other.words, extremes)
 
     @property
     def is_numeric(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from online_eb.limits import MAX_EXPOSURE, MIN_EXPOSURE
-from online_eb.numerics.arrays import Floats
+from online_eb.numerics.arrays import Floats, Mask
 from online_eb.records.covariates import Covariates
 from online_eb.records.records import Record, Records
 
@@ -26,6 +26,10 @@ class Baseline(abc.ABC):
     @abc.abstractmethod
     def of_one(self, record: Record, x: Mapping[Any, Any]) -> float:
         """Give the factor of one record, read from the dict `x`, with the very bits of `of`."""
+
+    def disbelieved(self, covariates: Covariates) -> dict[str, Mask]:
+        """For each covariate that it reads as a number, say which values are too wild to use."""
+        return {}
 
     def check_ready(self) -> None:
         """Raise an error that says what to do, if it cannot give factors yet."""

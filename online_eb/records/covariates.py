@@ -13,6 +13,9 @@ from online_eb.records.columns import as_array, as_number, numbers_or_nan
 from online_eb.records.labels import NO_GROUP, encode_column
 from online_eb.records.records import Records
 
+SIGNS = "%$€£¥ "
+"""What may stand around a covariate's number, and is no part of it."""
+
 
 class Covariates(Protocol):
     """The covariates of a batch of records."""
@@ -69,7 +72,7 @@ def covariate_number(value: object) -> float:
     """Read a value as a number, even if it is text that spells one. Any other gives NaN."""
     if isinstance(value, str):
         try:
-            return float(value)
+            return float(value.strip(SIGNS))
         except ValueError:
             return math.nan
     number = as_number(value)
