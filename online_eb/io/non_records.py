@@ -1,7 +1,7 @@
 """Rows that belong to a table's layout and not to its data: headers, totals and footers.
 
-A total is told by its label and by the sum of the rows before it, together. Nothing depends on
-whether a row is the last so far, so a stream may stop anywhere.
+A total is told by its label and by the sum of the rows before it, together, so a stream may
+stop anywhere. Only in a file that comes in one piece are the rows after it summed too.
 """
 
 from __future__ import annotations
@@ -145,6 +145,9 @@ class NonRecords:
             | rows.is_yearlike_after_a_total(labels)
         )
         suspects[0] |= after_left_out
+        grand_total = None if self._schema.frequency else rows.sum_of_all_others()
+        if grand_total is not None:
+            suspects[grand_total] = True
         for row in np.flatnonzero(suspects).tolist():
             self._add_units(rows, start, row)
             start = row
@@ -156,6 +159,8 @@ class NonRecords:
                 found[row] = self._leave_out(rows, row, "a total")
                 progress.at_totals = [*progress.at_totals[1 - _MOST_LEVELS :], list(progress.sums)]
                 progress.counted = progress.uncounted = 0
+            elif row == grand_total:
+                found[row] = self._leave_out(rows, row, "a total")
             elif labels[row] >= Label.NAMED_TOTAL and rows.batch.valid[row]:
                 self._note(
                     f"{rows.where(row)}: {rows.label(row)!r} is learnt as a unit, since its count "

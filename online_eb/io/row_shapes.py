@@ -24,6 +24,7 @@ _TOTAL = (
 )
 _PLAIN_TOTAL = rf"(?i)^[^\pL\pN]*{_TOTAL}[^\pL\pN]*$"
 _NAMED_TOTAL = rf"(?i)(^|[^\pL\pN]){_TOTAL}($|[^\pL\pN])|^\s*(all|overall)($|\s)"
+_MENTIONS_ALL = r"(?i)\b(all|overall|combined|(state|nation)wide|national)\b"
 _FOOTER = (
     r"(?i)^\s*(((data )?sources?|notes?|quelle|fuente)\s*:|[#*©]"
     r"|(copyright|printed|generated|retrieved|downloaded|exported|(last )?updated|as of)\b)"
@@ -32,6 +33,7 @@ _LABEL_COLUMNS = 6
 ROUNDING = 0.02  # published totals are often rounded apart from their parts
 TELLING_SUM = 5  # a smaller count equals the sum above it by chance too often
 _MOST_SEARCHED = 50
+_EXACT = 1e-3
 
 
 class Label(enum.IntEnum):
@@ -169,6 +171,30 @@ class RowShapes:
         ends = np.flatnonzero(np.append(is_total | np.isnan(counts), self.batch.rows.closing))
         return bool(parts >= 2 and count >= 2 * TELLING_SUM and count in sums[ends])
 
+    def sum_of_all_others(self) -> int | None:
+        """Find a row whose count is the sum of all others, in a file that has come in one piece.
+
+        Its exposure must be their sum too. With no exposures, its label must speak of all.
+        """
+        rows = self.batch.rows
+        assert self.batch.unchecked is not None
+        counts = self._all_counts
+        if not rows.closing or rows.place(0).get("row") != 1 or np.isnan(counts).all():
+            return None
+        index = int(np.nanargmax(counts))
+        row = index - self._first
+        is_sum = 2 * counts[index] == np.nansum(counts) and counts[index] >= 2 * TELLING_SUM
+        if not (is_sum and np.count_nonzero(counts > 0) > 3 and 0 <= row < len(self)):
+            return None
+        exposures = self.batch.unchecked.exposures
+        if exposures is None:
+            columns = self._label_columns(self._take(row))
+            is_named = self._all_labels[index] >= Label.NAMED_TOTAL
+            is_total = is_named or any(_matching(c, _MENTIONS_ALL)[0] for c in columns)
+        else:
+            is_total = abs(2 * exposures[index] - np.nansum(exposures)) <= _EXACT * exposures[index]
+        return row if is_total else None
+
     @property
     def _all_labels(self) -> Ints:
         if self.known_labels is None:
@@ -196,6 +222,12 @@ class RowShapes:
 
     def _take(self, row: int) -> Cells:
         return self.batch.rows.cells.take(np.array([self._first + row]))
+
+
+def total_labels(labels: pa.Array) -> Ints:
+    """Give the `Label` that each of some texts suggests."""
+    named = np.where(_matching(labels, _NAMED_TOTAL), Label.NAMED_TOTAL, Label.UNIT)
+    return np.where(_matching(labels, _PLAIN_TOTAL), Label.PLAIN_TOTAL, named)
 
 
 def _matching(column: pa.Array, pattern: str) -> Mask:

@@ -13,6 +13,7 @@ from online_eb.io.cells import find_column, folded
 from online_eb.io.guessing import field_names
 from online_eb.io.listing import data_files
 from online_eb.io.options import ReadContext
+from online_eb.io.row_shapes import ROUNDING, Label, total_labels
 from online_eb.io.rows import Rows
 from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.files.inputs import rereadable
@@ -30,6 +31,7 @@ from online_eb.units.table import (
 from online_eb.units.totals import UnitTotals
 
 _MOST_NAMED = 5
+_FEW_UNITS = 10  # among which one exposure may be the sum of the others by chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Roster:
     name: str
     table: UnitTable
     exposure: str | None
+    keep_total: bool
 
     @classmethod
     def read(cls, address: Address, schema: Schema, context: ReadContext) -> Roster:
@@ -57,7 +60,7 @@ class Roster:
                 table = job.tallied(functools.partial(UnitTotals, schema, math.inf)).finished()
         if schema.exposure is None:
             table.set_exposures_to_one()
-        return cls(str(location), table, schema.exposure)
+        return cls(str(location), table, schema.exposure, context.options.keep_total)
 
     def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:
         """Put the events into the roster's table. Other units' are reported and left out."""
@@ -83,7 +86,30 @@ class Roster:
             unit = self.table.index.labels[unexposed[0]].as_py()
             raise InputError(f"unit {unit!r} has events, but an exposure of zero in {self.name}")
         self.table.cells[:, [RECORDS, COUNTS, COUNTS + 1]] = totals[:, None]
+        if not self.keep_total:
+            self._leave_out_totals(notes)
         return self.table
+
+    def _leave_out_totals(self, notes: Notes) -> None:
+        """A total has no event. It is called Total, or its exposure is the sum of the others."""
+        table = self.table
+        labels = total_labels(table.index.labels)
+        exposures = table.cells[:, TOTAL_EXPOSURE]
+        has_no_event = table.cells[:, RECORDS] == 0
+        is_total = has_no_event & (labels == Label.PLAIN_TOTAL)
+        if self.exposure is not None:
+            is_named = has_no_event & (labels >= Label.NAMED_TOTAL)
+            rest = np.where(is_named, 0.0, exposures).sum()
+            is_total |= is_named & np.isclose(exposures, rest, rtol=ROUNDING)
+            if len(table) > _FEW_UNITS:
+                is_total |= has_no_event & np.isclose(2 * exposures, exposures.sum(), rtol=1e-6)
+        if is_total.any():
+            names = listed(table.index.labels.filter(is_total).to_pylist())
+            notes.add(
+                f"In {self.name}, {names} is a total, not a unit; {option('keep_total', True)} "
+                "keeps it."
+            )
+            table.keep_only(~is_total)
 
 
 def _exposure_among(names: list[str], schema: Schema, notes: Notes) -> str | None:
