@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from online_eb.io.hidden import is_mark, looks_hidden, meaning
+from online_eb.io.hidden import is_mark, is_range_like, looks_hidden, meaning
 from online_eb.io.numbers import Numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows
+from online_eb.limits import MAX_RANGE_END
 from online_eb.messages import option
 from online_eb.numerics.arrays import Floats
 from online_eb.records.keys import fields_of
@@ -66,6 +67,10 @@ def fault_in(rows: Rows, row: int, schema: Schema, numbers: list[Numbers]) -> st
         reason = (
             f"could mean {small:g} or {small * 1000:.0f}: say which with {option('decimal', '.')} "
             f"or {option('decimal', ',')} (the mark before a fraction)"
+        )
+    elif name in schema.counts and isinstance(value, str) and is_range_like(value):
+        reason = (
+            f"is no range that can be used: its ends must rise, and be from 0 to {MAX_RANGE_END:,}"
         )
     elif np.isnan(column.values[row]):
         reason = "is not a number"

@@ -93,6 +93,13 @@ def spelt_range(text: str) -> Between | None:
     return None
 
 
+def is_range_like(text: str) -> bool:
+    """Whether a text is spelt as a range is, whatever its ends."""
+    return any(
+        form.fullmatch(folded(text)) for form in (_UNDER, _AT_MOST, _OVER, _AT_LEAST, _FROM_TO)
+    )
+
+
 def is_mark(text: str) -> bool:
     """Whether a text that is no number could stand for a hidden count, without saying which."""
     return not _NO_MARK.fullmatch(folded(text))
