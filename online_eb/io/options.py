@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+from typing import Any
 
 from online_eb.errors import InputError
 from online_eb.io.hidden import spelt_range
@@ -90,6 +91,8 @@ class ReadContext:
     by: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     notes: Notes = dataclasses.field(default_factory=Notes)
+    headers: dict[bytes, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    """The last header line that named the wanted columns, and the dialect that it showed."""
 
     @property
     def bare_name(self) -> str:
@@ -98,6 +101,7 @@ class ReadContext:
 
     def expect(self, schema: Schema) -> None:
         """Hear which columns will be read."""
+        self.headers = {}
         self.wanted = schema.numeric
         self.identifying = schema.identifying
         self.by = fields_of(schema.by)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable
 
@@ -36,16 +37,20 @@ from online_eb.io.formats.scanning import CELLS, END, FILLED, FIRST, START, STRA
 from online_eb.io.formats.text import Dialect, Split, TextReader, unended
 from online_eb.io.numbers import evident_decimal
 from online_eb.limits import MAX_COLUMNS
+from online_eb.messages import option
 from online_eb.numerics.arrays import Ints
 
 _DECLARED = re.compile(rb'\s*"?sep=([^\r\n])"?[^\w\r\n]*[\r\n]', re.IGNORECASE)
 _BINARY = re.compile(rb"[^\r\n]{0,200}\x00")
+_FIRST_LINE = re.compile(rb"[^\n]*\n(?=[^\n]+\n)")  # with a whole row after it
+_PROSE = re.compile(rb"^[-=_*]{3}|[A-Za-z]:( |$)|[a-z] [a-z]+\.$")
 _PRESUMED = {
     ";": "",
     "\t": ".",
     "|": ".",
     " ": ".",
 }  # see `Notation`; semicolons suggest a decimal comma
+_SMALL_BLOCK = 2**19
 _MOST_CELLS = 2**22
 _OPENING_CELLS = 2**17
 
@@ -107,6 +112,19 @@ class DelimitedReader(TextReader):
     """The dialect of the file that this one follows, in case this one has no header."""
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
+        first_line = _FIRST_LINE.match(block)
+        known = first_line and self.context.headers.get(first_line[0])
+        if first_line and known:  # finding a header takes longer than reading a small file does
+            dialect, start = known, first_line.end()
+        elif found := self._find_header(block, last):
+            dialect, start = found
+        else:
+            return None
+        if "notation" in dialect:
+            return dialect, start
+        return dialect | {"notation": self._notation(block[start:], dialect, last)}, start
+
+    def _find_header(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
         name = self.text.name
         declared = _DECLARED.match(block)
         if _BINARY.match(block):
@@ -133,7 +151,11 @@ class DelimitedReader(TextReader):
         if cut.most_cells:
             dialect["most_cells"] = cut.most_cells
         start += cut.ends[header.rows]
-        return dialect | {"notation": self._notation(block[start:], dialect, last)}, start
+        is_plain = header.is_named and header.is_regular and not cut.has_row_names
+        names_all = block[:start].rstrip(b"\r\n").count(cut.mark.encode()) + 1 == len(header.names)
+        if is_plain and names_all and block.find(b"\n") + 1 == start:
+            self.context.headers = {block[:start]: dialect}
+        return dialect, start
 
     def _cut(self, block: bytes, given: str | None, last: bool) -> Cut | None:
         """The likeliest way to take the opening rows apart, if there are any."""
@@ -167,12 +189,13 @@ class DelimitedReader(TextReader):
         names = dialect["names"]
         cells = TextCells(names, *_scan(block, dialect, last, _rows_at_once(names)), self._decode)
         wanted = []
-        for name in self.context.wanted:
+        for name in (*self.context.wanted, *self.context.covariates):
             with contextlib.suppress(InputError):  # a name that is there twice is reported later
                 wanted.append(cells.column(name))
         decimal = evident_decimal(column for column in wanted if column is not None)
-        if decimal is None and mark == ";":
-            decimal = evident_decimal(map(cells.column_at, range(min(len(names), 100))))
+        if decimal is None and mark in ";\t|":
+            elsewhere = evident_decimal(map(cells.column_at, range(min(len(names), 100))))
+            decimal = elsewhere if mark == ";" or elsewhere == "," else None
         return [decimal, _PRESUMED.get(mark, ".,")]
 
     def _split(self, block: bytes, last: bool) -> Split:
@@ -187,6 +210,8 @@ class DelimitedReader(TextReader):
         elif filled.any():  # in one column a blank line is a row, unless none follows it
             records = records[: np.flatnonzero(filled)[-1] + 1]
             size = records[-1, END]
+        if last and size == len(block) and len(names) > 1 and not self.context.options.keep_total:
+            records = self._without_footer(cells, records)
         faults = {
             row: f"the row has {records[row, FILLED]} values, but the header has {len(names)}; "
             "a value that holds the delimiter needs quotes"
@@ -204,8 +229,24 @@ class DelimitedReader(TextReader):
             found, records[:, START], records[:, END], int(size), faults, unended(block, size)
         )
 
-    def _decode(self, raw: bytes) -> str:
-        return decoded(raw, self.text.name, self.context)
+    def _without_footer(self, cells: pa.Array, records: Ints) -> Ints:
+        """Leave out the lines of prose that end a file, in its first column alone."""
+        wide = np.flatnonzero((records[:, FILLED] > 1) | (records[:, STRAY] > 0))
+        if not len(wide) or len(footer := records[wide[-1] + 1 :]) < 2:
+            return records
+        lines = cells.take(footer[:, FIRST]).cast(pa.binary()).to_pylist()
+        if not any(map(_PROSE.search, lines)):
+            return records
+        self.context.notes.add(
+            f"The last {len(footer):,} lines of {self.text.name} are a footer, and are not read; "
+            f"{option('keep_total', True)} keeps them."
+        )
+        return records[: wide[-1] + 1]
+
+    @functools.cached_property
+    def _decode(self) -> Callable[[bytes], str]:
+        """It is no method, or the cells that hold it would keep the reader's buffers alive."""
+        return functools.partial(decoded, name=self.text.name, context=self.context)
 
 
 class TabDelimitedReader(DelimitedReader):
@@ -229,6 +270,9 @@ def _scan(block: bytes, dialect: Dialect, last: bool, most: int) -> tuple[pa.Arr
     marks = ord(dialect["delimiter"]) or -1, dialect.get("most_cells", 0)
     count = scanning.delimited(np.frombuffer(block, np.uint8), *marks, last, text, offsets, records)
     size = records[count - 1, FIRST] + records[count - 1, CELLS] if count else 1
+    if len(block) <= _SMALL_BLOCK:  # thousands may be kept at once, so their spare room goes
+        offsets = offsets[: size + 1].copy()
+        records = records[:count].copy()
     kind = pa.string() if block.isascii() else pa.binary()  # which is checked when it is used
     buffers = [None, pa.py_buffer(offsets), pa.py_buffer(text)]
     return pa.Array.from_buffers(kind, size, buffers), records[:count]
