@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import base64
+import contextlib
 import importlib
 import math
 from typing import Any
 
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 from google.protobuf.descriptor import FieldDescriptor
+from google.protobuf.message import DecodeError
 
 _MAIN_FILE = "online-eb/schema.proto"
 # A registry does not list the standard files among a schema's references.
@@ -93,10 +95,12 @@ def _as_json(message: Any) -> Any:
     descriptor = message.DESCRIPTOR
     if descriptor.file.name == _WRAPPERS:
         return _value(descriptor.fields[0], message.value)
-    if descriptor.file.name.startswith("google/protobuf/"):  # such as a timestamp
-        return json_format.MessageToDict(message)
-    if descriptor.full_name == "confluent.type.Decimal":
-        return int.from_bytes(message.value, signed=True) / 10**message.scale
+    # What has no form of its own, such as an Any of an unknown type, is given field by field.
+    with contextlib.suppress(json_format.Error, DecodeError, OverflowError, TypeError, ValueError):
+        if descriptor.file.name.startswith("google/protobuf/"):  # such as a timestamp
+            return json_format.MessageToDict(message)
+        if descriptor.full_name == "confluent.type.Decimal":
+            return float(f"{int.from_bytes(message.value, signed=True)}e{-message.scale}")
     return {field.name: _field(message, field) for field in descriptor.fields}
 
 
