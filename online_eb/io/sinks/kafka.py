@@ -27,6 +27,7 @@ _DEFAULTS = {
 _LARGEST = 10**6  # bytes in a message, by librdkafka's default
 _LEAST_LARGEST = 1000  # below which librdkafka's limit cannot be set
 _ASKING_SECONDS = 2.0
+_DELETED = "has been deleted. Create it again, and resume from the last checkpoint"
 
 
 class KafkaSink(Sink):
@@ -103,12 +104,21 @@ class KafkaSink(Sink):
                 complaints.raise_if_locked_out()
                 if self._stopping():
                     raise ServiceError(f"{self.name} does not answer; the last checkpoint stands")
+                self._raise_if_deleted()
                 if not warned:
                     log.warning("Waiting for the broker of %s. %s", self.name, complaints.latest)
                 warned = True
         if self._failure is not None:
             raise self._refusal(self._failure)
         complaints.clear()
+
+    def _raise_if_deleted(self) -> None:
+        try:
+            self._topic.metadata(_ASKING_SECONDS)
+        except TopicMissingError:
+            raise ServiceError(f"{self.name} {_DELETED}") from None
+        except TimeoutError:
+            pass
 
     def _delivered(self, error: Any, _: Any) -> None:
         self._failure = self._failure or error
@@ -121,7 +131,20 @@ class KafkaSink(Sink):
         except self._topic.kafka.KafkaException as error:
             raise self._refusal(error.args[0]) from None
 
+    def _cause(self, error: Any) -> Any:
+        """After a fatal error every call and every row fails, and only polling tells why."""
+        if error.name() in codes.AFTER_FATAL:
+            try:
+                self._producer.flush(_ASKING_SECONDS)
+                self._producer.poll(0)
+            except self._topic.kafka.KafkaException as cause:
+                return cause.args[0]
+        return error
+
     def _refusal(self, error: Any) -> ServiceError:
+        error = self._cause(error)
+        if error.name() in codes.TOPIC_GONE:
+            return ServiceError(f"{self.name} {_DELETED}")
         config = option("kafka_config")
         message = f"{self.name} did not take a row: {self._topic.say(error)}"
         if error.name() in codes.TOPIC_DENIED:
