@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import collections
 import contextlib
 import dataclasses
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
@@ -24,6 +25,7 @@ Task = Callable[[Input, FileSplit, Progress], T]
 
 _CONNECT_SECONDS = 10
 _NO_WORKERS_SECONDS = 3
+_STOPPING_SECONDS = 120
 # Dask has glibc hand back freed memory at once, and every batch would then fault it in again.
 _KEEP_HEAP = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
 
@@ -56,16 +58,35 @@ class ClusterRunner(Runner):
 
     def __init__(self, client: Client) -> None:
         self._client = client
+        self._address = client.scheduler.address
 
     def map(
         self, task: Task[T], source: Input, splits: Sequence[FileSplit], activity: str
     ) -> Iterator[T]:
         from distributed import KilledWorker
 
+        running: collections.deque[Future] = collections.deque()
+        try:
+            yield from self._results(task, source, splits, activity, running)
+        except KilledWorker as error:
+            raise ServiceError(f"workers keep dying on one split: {error}") from error
+        except (Exception, GeneratorExit, asyncio.CancelledError) as error:
+            if not self._is_connected():
+                raise ServiceError(f"the Dask scheduler at {self._address} has gone") from error
+            self._wait_for(running)
+            raise
+
+    def _results(
+        self,
+        task: Task[T],
+        source: Input,
+        splits: Sequence[FileSplit],
+        activity: str,
+        running: collections.deque[Future],
+    ) -> Iterator[T]:
         client = self._client
         left = collections.deque(splits)
         shared = client.submit(_same, [task], pure=False)  # sent once, and sent again if it is lost
-        running: collections.deque[Future] = collections.deque()
         with progress_bar(activity) as bar:
             while left or running:
                 while left and len(running) < 4 * max(sum(client.nthreads().values()), 1):
@@ -75,14 +96,25 @@ class ClusterRunner(Runner):
                     )
                     arguments = shared, source, split, at_command_line()
                     running.append(client.submit(_run, *arguments, pure=False))
-                try:
-                    result, rows, notes = self._result(running.popleft())
-                except KilledWorker as error:
-                    raise ServiceError(f"workers keep dying on one split: {error}") from error
+                result, rows, notes = self._result(running.popleft())
                 bar.update(rows)
                 for note in notes:
                     source.context.notes.add(note)
                 yield result
+
+    def _is_connected(self) -> bool:
+        try:
+            self._client.nthreads()
+        except Exception:  # Dask has many ways to say so
+            return False
+        return self._client.status == "running"
+
+    def _wait_for(self, running: Iterable[Future]) -> None:
+        """Dask cannot stop a task that has begun, and it may still be writing a part."""
+        from distributed import wait
+
+        with contextlib.suppress(Exception):
+            wait(list(running), timeout=_STOPPING_SECONDS)
 
     def _result(self, future: Future) -> Any:
         """A cluster that scales itself has no workers until it has work, so this only warns."""
@@ -95,11 +127,10 @@ class ClusterRunner(Runner):
                     return future.result()
             if not has_warned and not self._client.nthreads():
                 has_warned = True
-                address = self._client.scheduler.address
                 log.warning(
                     "The scheduler at %s has no workers. Waiting; `dask worker %s` starts one.",
-                    address,
-                    address,
+                    self._address,
+                    self._address,
                 )
 
 
@@ -117,6 +148,9 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
     except ImportError:
         raise InputError('workers need the extra: pip install ".[dask]" in a clone') from None
     with contextlib.ExitStack() as stack:
+        chatter = logging.getLogger("distributed.client")
+        chatter.addFilter(_has_no_traceback)
+        stack.callback(chatter.removeFilter, _has_no_traceback)
         address: Any = scheduler
         if scheduler is None:
             stack.enter_context(dask.config.set(_KEEP_HEAP))
@@ -137,6 +171,11 @@ def open_runner(workers: int | None, scheduler: str | None) -> Iterator[Runner]:
         except (OSError, ValueError) as error:
             raise ServiceError(f"cannot reach a Dask scheduler at {address}: {error}") from error
         yield ClusterRunner(stack.enter_context(client))
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs its own tasks' tracebacks when a scheduler goes, and our error says all."""
+    return not record.exc_info
 
 
 def _restore_environment(before: dict[str, str]) -> None:
