@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import fnmatch
+import functools
 import glob
 import hashlib
 import io
@@ -18,6 +19,7 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 from online_eb.errors import InputError, ServiceError
+from online_eb.messages import log
 
 if TYPE_CHECKING:
     from pyarrow import NativeFile
@@ -25,13 +27,20 @@ if TYPE_CHECKING:
 
 # A key is taken as it is typed, so `?` starts the options only if all that follows is some.
 _ADDRESS = re.compile(
-    r"(?P<scheme>[a-z][a-z\d+.-]+://)(?P<login>[^/]*@)?(?P<place>.*?)"
+    r"(?P<scheme>[a-z][a-z\d+.-]+://)"
+    r"(?P<login>[^/]*@|[^/:@]*:(?!\d{1,5}/)[^@]*@|(?<=s3://)[^/:@]*:[^@]*@)?(?P<place>.*?)"
     r"(?P<options>(?:\?\w+=[^&]*(?:&\w+=[^&]*)*)?)",
     re.IGNORECASE | re.DOTALL,
 )
 _PASSWORD = re.compile(r"(?<=://)[^/:]*:.*@")
-_OBJECT_STORES = ("s3", "gcs", "abfs")  # they cannot rename, and an upload ends in one step
+_OBJECT_STORES = ("s3", "gcs", "abfs")  # they have no folders to make
 _READ_AHEAD = 2**20
+_UPLOAD_BYTES = 2**25  # that may be in memory, on their way
+_LARGEST_COPY = 5 * 2**30  # that S3 makes in one request, which is how Arrow renames
+
+
+class ChangedError(ServiceError):
+    """An object was replaced while it was being read."""
 
 
 @dataclasses.dataclass(frozen=True, order=True)
@@ -73,6 +82,11 @@ class StorePath:
     def parents(self) -> list[StorePath]:
         return [self._at(key) for key in self.key.parents]
 
+    @property
+    def bucket(self) -> StorePath:
+        """The topmost folder of the key."""
+        return self._at(PurePosixPath(self.key.parts[0]))
+
     def with_name(self, name: str) -> StorePath:
         return self._at(self.key.with_name(name))
 
@@ -87,10 +101,20 @@ class StorePath:
         return entry.is_file() or entry.is_dir()
 
     def is_dir(self) -> bool:
-        return self._entry().is_dir()
+        """Some tools mark a folder with an empty object of its name."""
+        entry = self._entry()
+        if entry.is_file() and not entry.info.size and self.store.type_name in _OBJECT_STORES:
+            with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+                return bool(self.entries())
+        return entry.is_dir()
 
     def is_file(self) -> bool:
         return self._entry().is_file()
+
+    def version(self) -> object:
+        """Give something that differs whenever the object is replaced."""
+        with self.named_in_errors(), self.store.open_input_file(str(self.key)) as file:
+            return _version_of(self, file)
 
     def stat(self) -> os.stat_result:
         return self._entry().stat()
@@ -100,7 +124,18 @@ class StorePath:
         from pyarrow.fs import FileSelector
 
         with self.named_in_errors():
-            return list(map(StoreEntry, self.store.get_file_info(FileSelector(str(self.key)))))
+            found = self.store.get_file_info(FileSelector(str(self.key)))
+        entries = []
+        for info in found:
+            if PurePosixPath(info.path).parent == self.key and info.base_name not in (
+                "",
+                ".",
+                "..",
+            ):
+                entries.append(StoreEntry(info))
+            else:
+                _warn_of_odd_keys(str(self))
+        return entries
 
     def matches(self, pattern: tuple[str, ...]) -> Iterator[StorePath]:
         """What lies under this folder and fits a pattern's parts. `**` stands for any depth."""
@@ -130,22 +165,25 @@ class StorePath:
         return io.BufferedReader(_StoreFile(self, file), _READ_AHEAD)
 
     def upload(self, local: Path) -> None:
-        """Put a finished local file here, so that readers see all of it or none."""
-        from pyarrow.fs import LocalFileSystem, copy_files
+        """Put a finished local file here, so that readers see all of it or none.
 
-        is_direct = self.store.type_name in _OBJECT_STORES
-        first = self if is_direct else self.with_name(f".{self.name}.{secrets.token_hex(4)}.tmp")
-        with self.named_in_errors():
-            if not is_direct:
-                self.store.create_dir(str(self.key.parent))
-            copy_files(
-                str(local),
-                str(first.key),
-                source_filesystem=LocalFileSystem(),
-                destination_filesystem=self.store,
-            )
-            if not is_direct:
-                self.store.move(str(first.key), str(self.key))
+        Arrow completes an upload even after an error, so it goes to another key first.
+        """
+        if self.store.type_name == "s3" and local.stat().st_size > _LARGEST_COPY:
+            log.warning("%s is too large to be renamed, so a failure would leave a part.", self)
+            self._write(local, self.key)
+            return
+        scratch = self.key.with_name(f".{self.name[:100]}.{secrets.token_hex(4)}.tmp")
+        try:
+            self._write(local, scratch)
+            with self.named_in_errors():
+                if self.store.type_name in _OBJECT_STORES:
+                    self.store.copy_file(str(scratch), str(self.key))
+                else:
+                    self.store.move(str(scratch), str(self.key))
+        finally:
+            with contextlib.suppress(OSError):
+                self.store.delete_file(str(scratch))
 
     def remove_folder(self) -> None:
         """Remove the folder with all that it holds."""
@@ -161,6 +199,17 @@ class StorePath:
             raise FileNotFoundError(f"{self} does not exist") from None
         except (OSError, ValueError) as error:
             raise ServiceError(f"cannot use {self}: {error}") from error
+
+    def _write(self, local: Path, key: PurePosixPath) -> None:
+        with self.named_in_errors():
+            if self.store.type_name not in _OBJECT_STORES:
+                self.store.create_dir(str(key.parent))
+            with local.open("rb") as file, self.store.open_output_stream(str(key), None) as stream:
+                while block := file.read(_UPLOAD_BYTES):
+                    stream.write(block)
+                    stream.flush()  # which waits for the parts that are on their way
+            if self.store.get_file_info(str(key)).size != local.stat().st_size:
+                raise OSError("only a part of it was uploaded")
 
     def _at(self, key: PurePosixPath) -> StorePath:
         return StorePath(self.prefix, key, self.store)
@@ -209,6 +258,7 @@ class _StoreFile(io.RawIOBase):
         self._file = file
         self._size: int = file.size()
         self._position = 0
+        self._version = _version_of(path, file)
 
     def readable(self) -> bool:
         return True
@@ -226,8 +276,13 @@ class _StoreFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         if self._position >= self._size:
             return 0
-        with self._path.named_in_errors():
-            data = self._file.read_at(min(len(buffer), self._size - self._position), self._position)
+        size = min(len(buffer), self._size - self._position)
+        try:
+            with self._path.named_in_errors():
+                data = self._file.read_at(size, self._position)
+        finally:  # each read is a request of its own, which a new object would answer just as well
+            if self._path.version() != self._version:
+                raise ChangedError(f"{self._path} was replaced while it was being read")
         buffer[: len(data)] = data
         self._position += len(data)
         return len(data)
@@ -250,15 +305,15 @@ def located(address: Address) -> Location:
         return address
     if not isinstance(address, str) or not (parts := _ADDRESS.fullmatch(address)):
         return Path(address)
+    scheme, login, place, options = parts.groups("")
+    if scheme == "file://":
+        return _from_file_address(address)
     from pyarrow import ArrowException
     from pyarrow.fs import FileSystem
 
-    scheme, login, place, options = parts.groups("")
-    if scheme == "file://":
-        return Path(FileSystem.from_uri(address)[1])
     shown = _without_password(scheme + login + place)
     try:
-        uri = scheme + login + urllib.parse.quote(place, "/:@") + options
+        uri = scheme + urllib.parse.quote(login, "%:@") + urllib.parse.quote(place, "/:@") + options
         store, key = FileSystem.from_uri(uri)
     except (ArrowException, OSError, ImportError) as error:
         reason = _without_password(str(error).replace(options, ""))
@@ -279,6 +334,25 @@ def local(address: Address, what: str) -> Path:
 def relative(path: Location, folder: Location) -> PurePosixPath:
     """The way from a folder to something within it."""
     return PurePosixPath(*path.parts[len(folder.parts) :])
+
+
+def _from_file_address(address: str) -> Path:
+    from urllib.request import url2pathname
+
+    host, slash, path = address.removeprefix("file://").partition("/")
+    if host not in ("", "localhost") or not slash:
+        raise InputError(f"{_without_password(address)} is no path here; write it as file:///a/b")
+    return Path(url2pathname(slash + path))
+
+
+def _version_of(path: StorePath, file: NativeFile) -> object:
+    """Give an open object's tag. A store that has none gives the time of the last change."""
+    return file.size(), file.metadata().get("ETag") or path.stat().st_mtime_ns
+
+
+@functools.cache
+def _warn_of_odd_keys(folder: str) -> None:
+    log.warning("Keys that go on from %s with //, /./ or /../ cannot be read.", folder)
 
 
 def _without_password(text: str) -> str:
