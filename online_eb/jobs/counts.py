@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,9 +21,10 @@ def counts_in_files(
 ) -> tuple[str]:
     """Choose the count's column from the first rows, among those that are not `taken`."""
     for file in data_files(addresses, context.notes):
-        for rows in read_data_file(file, context):
-            if len(rows) > len(rows.faults):
-                return (choose_count(rows, taken, context.notes),)
+        with contextlib.closing(read_data_file(file, context)) as blocks:
+            for rows in blocks:
+                if len(rows) > len(rows.faults):
+                    return (choose_count(rows, taken, context.notes),)
     raise InputError(f"there is no row to find a count in, in {addresses[0]}")
 
 

@@ -91,6 +91,8 @@ class MergingMonitor(ModelWrapper):
     unit = Delegated()
     time = Delegated()
     half_life = Delegated()
+    timezone = Delegated()
+    time_format = Delegated()
     n_units = Delegated()
     current_half_life = Delegated()
     forecast_one = Delegated()
@@ -99,6 +101,7 @@ class MergingMonitor(ModelWrapper):
     categories = Delegated()
     coefficients = Delegated()
     errors = Delegated()
+    bounds = Delegated()
     coefficient_table = Delegated()
     baseline_one = Delegated()
 
@@ -247,7 +250,7 @@ class MergingMonitor(ModelWrapper):
         A sentence or two on each sign, with the way on. Usually there is none.
 
         """
-        return notes_on(self.recent, self.schema, self.provenance.frequency_table)
+        return notes_on(self.recent, self.schema, self.provenance)
 
     def check_in_background(self) -> None:
         """Start a comparison of the model as it is now, unless the latest one is just that."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from online_eb.messages import at_command_line, option
 from online_eb.mixing.censoring import in_range
+from online_eb.monitoring.provenance import Provenance
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
 from online_eb.options import conflicts_with
@@ -25,18 +26,17 @@ _LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
 
 
 @one_blas_thread
-def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | None) -> list[str]:
-    """Each note is a sentence or two, and names the way on.
-
-    `frequency_table` is the pair of columns, if the input looked like one.
-    """
-    if frequency_table:  # the records are then not units at all, so nothing else applies
-        count, units = frequency_table
+def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list[str]:
+    """Each note is a sentence or two, and names the way on."""
+    if provenance.frequency_table:  # the records are then not units at all, so nothing else applies
+        count, units = provenance.frequency_table
         named = f"--count {count}" if at_command_line() else f"on={count!r}"
         return [
             f"This looks like a frequency table, in which {units!r} is how many units had each "
             f"value of {count!r}. If so, fit it with {named} and {option('frequency', units)}."
         ]
+    if provenance.note_on_zeros:
+        return [provenance.note_on_zeros]
     if snapshot.frequencies[snapshot.exposures > 0].sum() < _LEAST_RECORDS:
         return []
     if snapshot.censored.any():
@@ -51,7 +51,12 @@ def notes_on(snapshot: Snapshot, schema: Schema, frequency_table: list[str] | No
             continue
         problem = Problem.of(records, schema.truncated)
         gamma = fit_gamma(problem)
-        if gamma.gain_over_equal < _LEAST_GAIN:
+        if gamma.gain_over_equal < _LEAST_GAIN and schema.covariates:
+            notes.append(
+                f"There is no spread in {name!r} beyond the covariates, apart from chance: each "
+                "unit's rate is about its baseline."
+            )
+        elif gamma.gain_over_equal < _LEAST_GAIN:
             notes.append(
                 f"The spread of {name!r} is within chance: every unit may have the same rate, "
                 "so do not rank them. Counts over a longer exposure could tell them apart."

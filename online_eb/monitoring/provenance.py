@@ -75,6 +75,8 @@ class Provenance:
     """What a sampler made of the units with no event, when truncated files were fitted."""
     row_stats: RowStats = dataclasses.field(default_factory=RowStats)
     """The job's rows in brief. They quote the user's data, so they are never saved."""
+    note_on_zeros: str | None = None
+    """What may have become of the zeros, if files that were fitted showed none."""
 
     def rows_summary(self, scored: bool) -> str:
         """Say what became of a job's rows."""
@@ -98,6 +100,7 @@ class Provenance:
             "frequency_table": self.frequency_table,
             "alerts": [list(alert) for alert in self.alerts],
             "unseen": self.unseen and dataclasses.asdict(self.unseen),
+            "note_on_zeros": self.note_on_zeros,
         }
 
     @classmethod
@@ -109,4 +112,5 @@ class Provenance:
             document.get("frequency_table"),
             [Alert(*alert) for alert in document.get("alerts", ())],
             Unseen(**document["unseen"]) if document.get("unseen") else None,
+            note_on_zeros=document.get("note_on_zeros"),
         )

@@ -154,6 +154,27 @@ def test_a_scheduler_with_no_workers_is_reported_and_waited_for(start):
     assert len(pd.read_csv("o.csv")) == 2
 
 
+def test_a_scheduler_that_goes_away_is_named(start):
+    Path("in.csv").write_text("n\n1\n2\n")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **local) as empty:
+        process = start(f"fit in.csv --no-check --scheduler {empty.scheduler_address}")
+        wait_until(lambda: "has no workers" in process.said)
+    assert process.finish() == 1
+    assert "has gone" in process.said
+    assert "Traceback" not in process.said
+
+
+def test_a_bad_row_on_a_worker_leaves_no_part():
+    Path("in").mkdir()
+    Path("in/0.csv").write_text("n\n1\n-1\n")
+    for k in range(1, 9):
+        Path(f"in/{k}.csv").write_text("n\n" + "1\n2\n" * 50_000)
+    assert run("fit in/1.csv --no-check --no-output --model m") == 0
+    assert run("predict in --model m --workers 2 --output out.csv") == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["in", "m"]
+
+
 def test_parts_can_be_written_and_read_by_other_users_but_not_listed():
     umask = os.umask(0o077)
     try:

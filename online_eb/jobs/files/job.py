@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
 from online_eb.errors import InputError
@@ -15,6 +15,7 @@ from online_eb.io.sinks.files import Writer, whole_output
 from online_eb.io.sinks.formats import format_of
 from online_eb.io.sinks.layout import Layout
 from online_eb.jobs.files import passes
+from online_eb.jobs.files.changes import ChangeWatch
 from online_eb.jobs.files.inputs import FileSplit, Input, rereadable, splits_of
 from online_eb.jobs.files.parts import parts_folder, release
 from online_eb.jobs.files.passes import Scorer
@@ -43,6 +44,7 @@ class FileJob:
         self._input = source
         self._runner = runner
         self._layout = Layout()
+        self._watch = ChangeWatch((split.path for split in splits), source.context.notes)
 
     def tallied(self, new_tally: Callable[[], T], baselines: Sequence[Baseline] = ()) -> T:
         """Tally each split, and add the tallies up."""
@@ -56,6 +58,7 @@ class FileJob:
         self._layout = found.layout
         self.provenance.origins = found.origins
         self.provenance.frequency_table = found.frequency_table
+        self.provenance.note_on_zeros = found.small_counts.note(self.schema)
         self.provenance.row_stats = found.stats
         return found.tally
 
@@ -103,10 +106,12 @@ class FileJob:
     ) -> None:
         with parts_folder(output) as folder:
             task = functools.partial(scorer.to_part, folder, format_of(output), self._layout)
-            for found, part in self._map(task, "scoring", scorer.model.path.baselines):
-                stats.add(found)
-                writer.append(part)
-                release(part)
+            results = self._map(task, "scoring", scorer.model.path.baselines)
+            with contextlib.closing(results):  # so that no worker writes after the folder is gone
+                for found, part in results:
+                    stats.add(found)
+                    writer.append(part)
+                    release(part)
 
     @functools.cached_property
     def _bytes(self) -> int:
@@ -117,9 +122,12 @@ class FileJob:
         names = list(dict.fromkeys(str(split.path) for split in self._splits))
         return ", ".join(names[:_MOST_NAMED]) + (" and others" if names[_MOST_NAMED:] else "")
 
-    def _map(self, task: Task[R], activity: str, baselines: Sequence[Baseline] = ()) -> Iterator[R]:
+    def _map(
+        self, task: Task[R], activity: str, baselines: Sequence[Baseline] = ()
+    ) -> Generator[R, None, None]:
         source = dataclasses.replace(self._input, baselines=baselines)
-        return self._runner.map(task, source, self._splits, activity)
+        yield from self._runner.map(task, source, self._splits, activity)
+        self._watch.check()
 
 
 @contextlib.contextmanager

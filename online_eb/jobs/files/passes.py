@@ -24,6 +24,7 @@ from online_eb.io.sources.opened import read_data_file
 from online_eb.jobs.files.inputs import FileSplit, Input
 from online_eb.jobs.files.interpolation import Interpolator, is_worthwhile
 from online_eb.jobs.files.parts import new_part
+from online_eb.jobs.files.zeros import SmallCounts
 from online_eb.jobs.rows.adjusting import sample_of
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.messages import Progress
@@ -47,6 +48,7 @@ class ScanResult(Generic[T]):
     stats: RowStats = dataclasses.field(default_factory=RowStats)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
     frequency_table: list[str] | None = None
+    small_counts: SmallCounts = dataclasses.field(default_factory=SmallCounts)
 
     def add(self, other: ScanResult[T]) -> None:
         """Take in the split that comes next."""
@@ -54,6 +56,7 @@ class ScanResult(Generic[T]):
         self.layout = self.layout.widened(other.layout.schema)
         self.stats.add(other.stats)
         self.origins |= other.origins
+        self.small_counts += other.small_counts
         self.frequency_table = self.frequency_table or other.frequency_table
 
 
@@ -64,6 +67,7 @@ def scan(
     found = ScanResult(new_tally())
     for batch in source.batches(split, progress):
         found.tally = found.tally.with_records(batch.records, batch.frequencies)
+        found.small_counts = found.small_counts.with_records(batch.records)
         found.layout = found.layout.widened(batch.rows.cells.schema)
         if not found.stats.rows:
             found.frequency_table = as_frequency_table(batch.rows, source.schema)
