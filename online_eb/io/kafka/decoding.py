@@ -12,8 +12,9 @@ from online_eb.errors import ServiceError
 from online_eb.io.cells import Fields
 from online_eb.io.formats.json import as_record, parse_objects
 from online_eb.io.kafka.envelopes import note_change_events
-from online_eb.io.kafka.fields import add_message_fields, is_text
+from online_eb.io.kafka.fields import add_message_fields
 from online_eb.io.kafka.frames import framed, unframed
+from online_eb.io.kafka.keys import KeyReader, is_text
 from online_eb.io.kafka.registry import Registry
 from online_eb.io.options import ReadContext
 from online_eb.io.values import json_bytes
@@ -43,7 +44,9 @@ class MessageReader:
         decoder: Decoder | None,
         registry: Registry | None,
         fields: Sequence[str],
+        key_type: str | None = None,
     ) -> None:
+        self.keys = KeyReader(key_type, registry, context.notes)
         self._context = context
         self._decoder = decoder
         self._registry = registry
@@ -60,7 +63,7 @@ class MessageReader:
         whole = (x for row, x in enumerate(decoded.records) if row not in decoded.faults)
         note_change_events(next(whole, {}), self._context.notes)
         names = dict.fromkeys((*self._context.names, *self._fields))
-        add_message_fields(decoded.records, decoded.faults, messages, names, self._registry)
+        add_message_fields(decoded.records, decoded.faults, messages, names, self.keys)
         return decoded
 
     def close(self) -> None:
@@ -90,10 +93,11 @@ class MessageReader:
                     "the value is binary, with no Schema Registry id. Such Avro, Protobuf and the "
                     "like need a decoder: pass decoder= to online_eb.open_source"
                 )
-        self._by_schema(decoded, {row: frames[row] for row in sorted(binary)})
+        subject = f"{messages[0].topic()}-value"
+        self._by_schema(decoded, {row: frames[row] for row in sorted(binary)}, subject)
         return decoded
 
-    def _by_schema(self, decoded: Decoded, frames: dict[int, Any]) -> None:
+    def _by_schema(self, decoded: Decoded, frames: dict[int, Any], subject: str) -> None:
         if self._registry is None:
             reason = (
                 "the value has a Schema Registry id but is not a JSON object. Avro and Protobuf "
@@ -101,7 +105,8 @@ class MessageReader:
             )
             decoded.faults.update(dict.fromkeys(frames, reason))
         else:
-            self._fill(decoded, frames.items(), self._registry.decode, _undecodable)
+            decode = functools.partial(self._registry.decode, subject=subject)
+            self._fill(decoded, frames.items(), decode, _undecodable)
 
     def _by_decoder(self, values: list[Any]) -> Decoded:
         decoded = Decoded([{} for _ in values], {})

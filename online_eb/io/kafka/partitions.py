@@ -12,6 +12,7 @@ import numpy as np
 
 from online_eb.errors import StateError
 from online_eb.io.kafka import codes
+from online_eb.io.kafka.ends import Ends
 from online_eb.io.kafka.marks import Fingerprint, Marks, Witness, bounds, fingerprint, recreated
 from online_eb.io.kafka.topic import Topic
 from online_eb.messages import Notes, log, option
@@ -111,6 +112,12 @@ class Partitions:
         self._consumer = topic.client(topic.kafka.Consumer, _DEFAULTS, fixed)
         self._rereader = topic.client(topic.kafka.Consumer, _DEFAULTS, _FIXED | _ONE_AT_A_TIME)
         self._witness = Witness(topic, self._rereader)
+        self._ends = Ends(topic)
+        if topic.settings.client.get("isolation.level", "read_committed") != "read_committed":
+            notes.add(
+                "The Kafka settings give isolation.level=read_uncommitted, so the records of "
+                "aborted transactions are learnt too. Leave that line out to pass over them."
+            )
 
     @property
     def are_finished(self) -> bool:
@@ -118,14 +125,26 @@ class Partitions:
         return self._finished >= self._leaders.keys()
 
     @property
+    def held_up(self) -> list[int]:
+        """The partitions that gave their last message, although more lie behind a transaction."""
+        return sorted(p for p in self._caught_up if self.highs[p] > self.marks[str(p)]["next"])
+
     def caught_up(self) -> dict[int, bool]:
-        """Say for each partition whether it is known to have nothing more to read."""
-        return {
-            p: p in self._caught_up and leader is not None for p, leader in self._leaders.items()
-        }
+        """Say for each partition whether its leader has just said that it has nothing more."""
+        if len(self._leaders) < 2:  # one alone has no other to be waited for by
+            return dict.fromkeys(self._leaders, False)
+        for broker in self._ends.collect():
+            self._warn(f"Broker {broker} does not answer, so windows wait for its partitions.")
+        quiet = {p: leader for p in self._caught_up if (leader := self._leaders[p]) is not None}
+        self._ends.ask(quiet)
+        ends = {p: end for p in quiet if (end := self._ends.of(p)) is not None}
+        self.highs = self.highs | {p: max(end, self.highs[p]) for p, end in ends.items()}
+        idle = ends.keys() - set(self.held_up)
+        return {partition: partition in idle for partition in self._leaders}
 
     def follow(self, leaders: dict[int, int | None], timeout: float) -> None:
         """Take up those of these partitions that are not being read, as far as they answer."""
+        has_moved = any(leaders.get(p) != self._leaders[p] for p in self._assigned)
         self._leaders = leaders
         if self.unopened is None:
             self.unopened = [p for p in sorted(leaders) if str(p) not in self.marks]
@@ -134,7 +153,7 @@ class Partitions:
                 f"Partition {partition} of {self._topic.name} has no leader; waiting for it."
             )
         waiting = [p for p in sorted(leaders.keys() - self._assigned) if leaders[p] is not None]
-        if waiting:
+        if waiting or has_moved:
             self._topic.metadata(timeout, self._consumer)
         for leader in {leaders[partition] for partition in waiting}:
             try:
@@ -196,7 +215,7 @@ class Partitions:
         """Take the partitions' ends from the latest fetches, without asking a broker."""
         for partition in self._assigned:
             _, high = self._consumer.get_watermark_offsets(self._topic.at(partition), cached=True)
-            if high >= 0:
+            if high > self.highs[partition]:
                 self.highs = self.highs | {partition: high}
 
     def commit(self, marks: Marks) -> None:

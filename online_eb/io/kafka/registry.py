@@ -40,11 +40,11 @@ class Registry:
         """Refuse settings that cannot work. The registry itself is not asked."""
         self._client(None)
 
-    def decode(self, data: bytes) -> Any:
+    def decode(self, data: bytes, subject: str) -> Any:
         """A framed value, in JSON's types. Anything but a `ServiceError` is the message's fault."""
         key = schema_id(data)
         if key not in self._decoders:
-            self._learn(key)
+            self._learn(key, subject)
         return self._decoders[key](unframed(data))
 
     def forget_failures(self) -> None:
@@ -57,23 +57,23 @@ class Registry:
             _, client = self._clients.popitem()
             client.__exit__(None, None, None)
 
-    def _learn(self, key: SchemaId) -> None:
+    def _learn(self, key: SchemaId, subject: str) -> None:
         if key not in self._failures:
             try:
-                self._decoders[key] = self._decoder(key)
+                self._decoders[key] = self._decoder(key, subject)
                 return
             except LookupError:
                 self._failures[key] = f"{self._name} has no schema {key}, or none that it refers to"
         raise ValueError(self._failures[key])
 
-    def _decoder(self, key: SchemaId) -> Callable[[bytes], Any]:
-        schema = self._schema(key, None)
+    def _decoder(self, key: SchemaId, subject: str) -> Callable[[bytes], Any]:
+        schema = self._schema(key, subject, None)
         kind = schema.schema_type or "AVRO"
         if kind == "JSON":
             return orjson.loads
         form = _SERIALIZED if kind == "PROTOBUF" else None
         if form:
-            schema = self._schema(key, form)
+            schema = self._schema(key, subject, form)
         references = self._references(schema, form)
         try:
             if kind == "PROTOBUF":
@@ -88,12 +88,16 @@ class Registry:
                 f"the {kind} schema {key} of {self._name} cannot be used: {error!r:.200}"
             ) from None
 
-    def _schema(self, key: SchemaId, form: str | None) -> Any:
+    def _schema(self, key: SchemaId, subject: str, form: str | None) -> Any:
+        """A registry finds a schema's context, and the right to read it, by the topic's subject."""
         client = self._client(form)
-        with self._asking():
-            if isinstance(key, int):
-                return client.get_schema(key, fmt=form)
-            return client.get_schema_by_guid(str(key), fmt=form)
+        if not isinstance(key, int):
+            with self._asking():
+                return client.get_schema_by_guid(str(key), fmt=form)
+        with contextlib.suppress(LookupError), self._asking():
+            return client.get_schema(key, subject_name=subject, fmt=form)
+        with self._asking():  # the producer may name its subjects in another way
+            return client.get_schema(key, fmt=form)
 
     def _references(self, schema: Any, form: str | None) -> dict[str, str]:
         """Collect by name the text of each schema that this one needs, dependencies first."""

@@ -73,6 +73,7 @@ class Topic:
         shared = {
             "enable.metrics.push": False,
             "reconnect.backoff.max.ms": 2000,
+            "topic.metadata.refresh.interval.ms": 3000,  # a hung broker names no successor
             "logger": chatter,
             "error_cb": self.complaints.hear,
         }
@@ -97,12 +98,15 @@ class Topic:
 
     def metadata(self, timeout: float, client: Any = None) -> Metadata:
         """Ask the cluster. A `client` that is given does the asking, and so learns the answer."""
+        admin = self._admin
         try:
-            cluster = (self._admin if client is None else client).list_topics(self.name, timeout)
+            cluster = (admin if client is None else client).list_topics(self.name, timeout)
         except self.kafka.KafkaException as error:
+            if client is None and error.args[0].name() in codes.TIMED_OUT:
+                self.close()  # or it would go on asking a broker that hangs, and no other
             raise TimeoutError(self.say(error)) from None
         finally:
-            self._admin.poll(0)  # hears what that client has had to say
+            admin.poll(0)  # hears what that client has had to say
         self._has_controller = cluster.controller_id in cluster.brokers
         topic = cluster.topics.get(self.name)
         if topic is None or (topic.error and topic.error.name() in codes.NO_SUCH_TOPIC):
@@ -175,11 +179,15 @@ class Topic:
 
     def size(self, partitions: list[int]) -> int | None:
         """The sum of the offsets at which some partitions end. None if a broker does not say."""
-        latest = {self.at(p): self.kafka.admin.OffsetSpec.latest() for p in partitions}
         with contextlib.suppress(self.kafka.KafkaException):
-            futures = self._admin.list_offsets(latest, request_timeout=PATIENCE)
-            return sum(future.result().offset for future in futures.values())
+            return sum(end.result().offset for end in self.ends(partitions, PATIENCE).values())
         return None
+
+    def ends(self, partitions: list[int], timeout: float) -> dict[Any, Any]:
+        """Ask for some partitions' high watermarks, and give a future for each."""
+        latest = {self.at(p): self.kafka.admin.OffsetSpec.latest() for p in partitions}
+        everything = self.kafka.IsolationLevel.READ_UNCOMMITTED
+        return self._admin.list_offsets(latest, isolation_level=everything, request_timeout=timeout)
 
     def refusal(self, error: Any) -> ServiceError:
         """The error for a lasting one of the client's."""

@@ -99,6 +99,8 @@ class KafkaSource(Source):
                 yield self._as_rows(fetched, decoded, position_after)
             if time.monotonic() - self._refreshed_at > _REFRESH_SECONDS:
                 self._outage.attempt(self._refresh)
+        for partition in self._partitions.held_up:
+            log.info("Partition %s has more messages, behind an open transaction.", partition)
 
     def _connect(self, position: Position | None) -> None:
         notes = self.context.notes
@@ -110,6 +112,8 @@ class KafkaSource(Source):
             self._ids = {key: position[key] for key in self._ids}
             self._partitions.marks = position["marks"]
             self._partitions.unopened = position.get("unopened")  # which version 1 did not keep
+            keys = self._reader.keys
+            keys.key_type = keys.key_type or position.get("key_type")
         self.topic.at_start(self._refresh, PATIENCE)
 
     def _fetch(self) -> list[Fetched]:
@@ -185,7 +189,9 @@ class KafkaSource(Source):
         return leaders
 
     def _position_at(self, marks: dict[str, Any]) -> Position:
-        return self._ids | {"marks": marks, "unopened": self._partitions.unopened}
+        position: Position = self._ids | {"marks": marks, "unopened": self._partitions.unopened}
+        key_type = self._reader.keys.key_type
+        return position | {"key_type": key_type} if key_type else position
 
     def _positions_in(self, fetched: Fetched) -> Callable[[int], Position]:
         before = self._position_at(self._partitions.marks)
@@ -195,7 +201,7 @@ class KafkaSource(Source):
         self, fetched: Fetched, decoded: Decoded, after: Callable[[int], Position]
     ) -> Rows:
         stamps = {"partition": fetched.partitions, "offset": fetched.offsets}
-        caught_up = self._partitions.caught_up
+        caught_up = self._partitions.caught_up()
         return Rows(
             JsonCells(decoded.records),
             after,
