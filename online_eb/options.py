@@ -15,7 +15,7 @@ from online_eb.messages import at_command_line, option
 
 JOBS = frozenset({"fit", "stream", "total"})
 
-_SWITCHES = {"events", "flush", "follow", "refine", "truncated"}
+_SWITCHES = {"events", "flush", "follow", "refine", "reset_clock", "truncated"}
 _SPELLINGS = {  # at the command line, and in Python
     "clock_half_life": ("a --half-life such as 6h", "a half_life such as '6h'"),
     "coefficients": ("--start-from", "coefficients="),
@@ -119,8 +119,11 @@ REQUIREMENTS = [
     Requirement("window", (), "{window} needs {unit} and {time}", ("unit", "time")),
     Requirement("lateness", (), "{lateness} needs {window}", ("window",)),
     Requirement("forget_after", (), "{forget_after} needs {window}", ("window",)),
+    Requirement("reset_clock", (), "{reset_clock} needs {window}", ("window",)),
     Requirement("flush", (), "{flush} needs {window}", ("window",)),
     Requirement("time", (), "{time} needs {unit}, to say whose past is to fade", ("unit",)),
+    Requirement("timezone", (), "{timezone} needs {time}", ("time",)),
+    Requirement("time_format", (), "{time_format} needs {time}", ("time",)),
     Requirement("half_life", (), "{half_life} needs {unit}, to say whose past fades", ("unit",)),
     Requirement("clock_half_life", (), "{clock_half_life} needs {time}", ("time",)),
     Requirement(

@@ -200,6 +200,11 @@ def _stream(command: Parser) -> None:
         help="Read Avro and Protobuf by the schemas in this registry.",
     )
     kafka.add_argument(
+        "--key-type",
+        choices=["text", "integer", "bytes", "schema"],
+        help="Read every key as this type. The default is the type that the first keys fit.",
+    )
+    kafka.add_argument(
         "--partitions",
         metavar="LIST",
         type=_partitions,
@@ -425,6 +430,18 @@ def _add_unit_columns(group: Group) -> None:
         metavar="COL",
         help="This column says when each row was seen, in ISO 8601, epoch time or periods.",
     )
+    group.add_argument(
+        "--time-format",
+        metavar="X",
+        help="Times are spelt by this pattern, such as '%%d.%%m.%%Y %%H:%%M'. Numbers and codes "
+        "may be days, seconds, milliseconds, year-week, year-month or financial-year.",
+    )
+    group.add_argument(
+        "--timezone",
+        metavar="ZONE",
+        help="Times with no zone, and days and weeks, are in this zone, such as Europe/Berlin. "
+        "The default is UTC.",
+    )
 
 
 def _add_history(command: Parser) -> Group:
@@ -464,7 +481,8 @@ def _add_windows(command: Parser) -> None:
         metavar="S",
         type=float,
         default=10.0,
-        help="Windows wait this long for a silent Kafka partition. The default is 10.",
+        help="Windows wait this long for a silent Kafka partition, or for the other files of a "
+        "folder. The default is 10.",
     )
     group.add_argument(
         "--skip-invalid",
@@ -473,6 +491,12 @@ def _add_windows(command: Parser) -> None:
         "too low.",
     )
     group.add_argument("--flush", action="store_true", help="Close the open windows at the end.")
+    group.add_argument(
+        "--reset-clock",
+        action="store_true",
+        help="If the first records are late, put the state's clock back to them, and keep its "
+        "model.",
+    )
 
 
 def _add_learning(command: Parser) -> Group:

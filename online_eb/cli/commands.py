@@ -85,7 +85,7 @@ def stream(args: Namespace) -> None:
     source = open_source(
         args.source,
         message_fields=taken,
-        **_values(args, "follow partitions kafka_config group skip_lost schema_registry"),
+        **_values(args, "follow partitions kafka_config group skip_lost schema_registry key_type"),
         **_read_options(args),
     )
     with source:
@@ -104,7 +104,7 @@ def stream(args: Namespace) -> None:
             output=None if args.no_output else args.output or "-",
             **_values(args, "level above per alert alert_on new_output kafka_config metrics_port"),
             **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
-            **_values(args, "checkpoint_every checkpoint_seconds"),
+            **_values(args, "reset_clock checkpoint_every checkpoint_seconds"),
         )
     learnt = f"{monitor.n:,} {'window counts' if args.window else 'records'}{of_units(monitor)}"
     log.info(f"Stopped with {learnt} learnt and {monitor.n_skipped:,} rejected in all.")
@@ -115,10 +115,11 @@ def stream(args: Namespace) -> None:
 def predict(args: Namespace) -> None:
     output = args.output or "-"
     check_targets([args.model], output_path(output))
-    names = "count exposure by unit time level above fdr per skip_invalid workers scheduler"
     model = load(args.model)
     _keep_single_keys(args, model)
-    predict_files(args.files, model, output=output, **_values(args, names), **_read_options(args))
+    columns = _values(args, "count exposure by unit time timezone time_format")
+    others = _values(args, "level above fdr per skip_invalid workers scheduler")
+    predict_files(args.files, model, output=output, **columns, **others, **_read_options(args))
 
 
 def units(args: Namespace) -> None:
@@ -220,9 +221,7 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
         memory=args.memory,
         truncated=args.truncated or None,
         refine=False if args.no_refine else None,
-        unit=args.unit,
-        time=args.time,
-        half_life=args.half_life,
+        **_values(args, "unit time half_life timezone time_format"),
     )
 
 
@@ -231,7 +230,10 @@ def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
     if _covariates(args):
         learner = CovariateAdjusted(learner, _covariates(args), args.category)
     if args.unit is not None:
-        return UnitTracker(learner, args.unit, args.time, args.half_life or "auto")
+        half_life = args.half_life or "auto"
+        return UnitTracker(
+            learner, args.unit, args.time, half_life, args.timezone, args.time_format
+        )
     return learner
 
 

@@ -10,21 +10,29 @@ from typing import Any
 # A flag may be cut to any prefix that no other flag has. These prefixes once meant one flag, and
 # must go on doing so, although a newer flag begins in the same way. A test finds any that is new.
 _OLDER_FLAG_WINS = {
-    "fit": {"--help": "--h", "--count": "--c --co", "--report": "--r", "--decimal": "--d --de"},
+    "fit": {
+        "--help": "--h",
+        "--count": "--c --co",
+        "--report": "--r",
+        "--decimal": "--d --de",
+        "--time": "--ti --tim",
+    },
     "stream": {
         "--above": "--a",
         "--count": "--co",
         "--decimal": "--d --de",
         "--follow": "--f --fo",
         "--help": "--h",
+        "--keep-total": "--ke",
         "--level": "--l",
         "--memory": "--m --me",
         "--partitions": "--p",
         "--skip-lost": "--sk --ski --skip --skip-",
         "--state": "--st --sta",
+        "--time": "--ti --tim",
         "--truncated": "--t",
     },
-    "predict": {"--decimal": "--d --de"},
+    "predict": {"--decimal": "--d --de", "--time": "--t --ti --tim"},
     "total": {"--periods": "--p --pe"},
     "report": {"--no-check": "--n --no --no-", "--decimal": "--d --de", "--sheet": "--s"},
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -75,6 +76,19 @@ class Batch:
             frequencies=None if self.frequencies is None else self.frequencies[kept],
         )
 
+    def at(self, places: Ints) -> Batch:
+        """Return a batch of some of the rows, given by their places in this one."""
+        kept = (np.cumsum(self.valid) - 1)[places[self.valid[places]]]
+        return dataclasses.replace(
+            self,
+            indices=self.indices[places],
+            valid=self.valid[places],
+            excused=self.excused[places],
+            records=self.records[kept],
+            frequencies=None if self.frequencies is None else self.frequencies[kept],
+            added=None if self.added is None else self.added.take(places),
+        )
+
     def rejecting(self, reasons: dict[int, str]) -> Batch:
         """Return a copy in which some rows, given by their places in this batch, are invalid."""
         valid = self.valid.copy()
@@ -95,18 +109,6 @@ class Batch:
         excused[list(reasons)] = True
         return dataclasses.replace(self.rejecting(reasons), excused=excused)
 
-    def chosen(self, rows: Ints) -> Batch:
-        """Return a batch of the given rows, all of which must be valid and scored."""
-        assert self.added is not None
-        return dataclasses.replace(
-            self,
-            indices=self.indices[rows],
-            valid=self.valid[rows],
-            excused=self.excused[rows],
-            records=self.records[rows],
-            added=self.added.take(rows),
-        )
-
     @classmethod
     def of(cls, rows: Rows, records: Records) -> Batch:
         """Rows that a stage has made, which are all valid."""
@@ -121,8 +123,10 @@ class Batch:
         )
 
 
-def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
-    """Read the columns that a schema names."""
+def read_batch(
+    rows: Rows, schema: Schema, context: ReadContext, previous_time: float = math.nan
+) -> Batch:
+    """Read the columns that a schema names. `previous_time` is that of the row before these."""
     columns = {name: rows.cells.column(name) for name in schema.numeric}
     missing = [name for name, column in columns.items() if column is None]
     numbers = [
@@ -144,7 +148,7 @@ def read_batch(rows: Rows, schema: Schema, context: ReadContext) -> Batch:
         valid[:] = False
     identities = None
     if schema.unit is not None:
-        identities = read_identities(rows, schema, context.notes)
+        identities = read_identities(rows, schema, context.notes, previous_time)
         records = identities.given_to(records)
         valid &= identities.valid
         missing += identities.missing

@@ -10,13 +10,17 @@ import pyarrow as pa
 from online_eb.io.numbers import blanks
 from online_eb.io.rows import Rows
 from online_eb.io.values import text_of
-from online_eb.messages import Notes
+from online_eb.messages import Notes, option
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.records.keys import fields_of
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
-from online_eb.records.times import LEAST_EPOCH, read_times, time_fault
+from online_eb.records.spellings import financial_year_in
+from online_eb.records.times import LEAST_EPOCH, TimeRule, is_code
 from online_eb.records.units import label_fault, valid_labels
+
+_ENOUGH = 1000  # times, to see how they are spelt
+_DIGITS_OF_AN_HOUR = len("2024013109")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Identities:
         if column is None or blanks(column)[0]:
             return f"the time {name!r} is empty or missing"
         value = text_of(column)[0].as_py()
-        return f"{value!r:.60} in column {name!r} {time_fault(value)}"
+        return f"{value!r:.60} in column {name!r} {self.schema.time_rule.fault(value)}"
 
     @property
     def has_no_time(self) -> bool:
@@ -52,8 +56,8 @@ class Identities:
         return self.times is not None and len(self.times) > 0 and bool(np.isnan(self.times).all())
 
 
-def read_identities(rows: Rows, schema: Schema, notes: Notes) -> Identities:
-    """Read each row's unit and time. The schema must have a unit."""
+def read_identities(rows: Rows, schema: Schema, notes: Notes, previous: float) -> Identities:
+    """Read each row's unit and time. `previous` is the time of the row before these."""
     units = rows.cells.units(schema.unit)
     valid = valid_labels(units)
     missing = [] if valid.any() else rows.cells.lacking(fields_of(schema.unit))
@@ -63,26 +67,46 @@ def read_identities(rows: Rows, schema: Schema, notes: Notes) -> Identities:
     if column is None:
         missing.append(schema.time)
         column = pa.nulls(len(rows))
-    times = read_times(column)
+    times = schema.time_rule.read(column, previous) if rows.times is None else rows.times
     unread = np.isnan(times)
     if schema.optional_counts and unread.any():
         unread &= ~blanks(column)
-    if _look_like_dates(times):
-        notes.add(
-            f"The times in {schema.time!r} are read as period numbers. If they are dates or "
-            "months, write them with dashes, as in 2024-01-31 or 2024-01."
-        )
-    elif schema.in_seconds and len(times) and (np.abs(times) < LEAST_EPOCH).all():
-        notes.add(
-            f"The times in {schema.time!r} are plain numbers, and are taken for seconds. If they "
-            "count days, years or other periods, give lengths of time as plain numbers too."
-        )
+    if schema.time_rule.format is None and (doubt := _doubt(column, times, schema.time_rule)):
+        notes.add(f"The times in {schema.time!r} {doubt}")
     return Identities(rows, schema, units, times, valid & ~unread, missing)
 
 
-def _look_like_dates(times: Floats) -> bool:
-    """Whether numbers could all be spellings such as 20240131 or 202401."""
-    opening = times[:1000]
-    months = np.where(opening > 1e7, opening // 100, opening)
-    is_month = (months > 190_000) & (months < 210_000) & (months % 100 >= 1) & (months % 100 <= 12)
-    return bool(len(times) and is_month.all() and (opening == np.floor(opening)).all())
+def _doubt(column: pa.Array, times: Floats, rule: TimeRule) -> str | None:
+    """Say how times are read, if they may well mean something else, as the end of a sentence."""
+    opening = times[:_ENOUGH]
+    opening = opening[~np.isnan(opening)]
+    if not len(opening):
+        return None
+    if is_code(opening, 53):
+        return (
+            "are read as period numbers, so the step from one year to the next is a long gap. If "
+            f"they are codes for weeks or months, give {option('time_format', 'year-week')} or "
+            f"{option('time_format', 'year-month')}."
+        )
+    if is_code(opening // 100, 12):
+        return (
+            "are read as period numbers. If they are dates, give "
+            f"{option('time_format', '%Y%m%d')}, and lengths of time such as 7d."
+        )
+    if rule.in_seconds and (np.abs(opening) < LEAST_EPOCH).all():
+        return (
+            "are plain numbers, and are taken for seconds. If they are days since 1970, as "
+            f"Debezium writes dates, give {option('time_format', 'days')}. If they count other "
+            "periods, give lengths of time as plain numbers too."
+        )
+    first = text_of(column[:1])[0].as_py() or ""
+    if len(first) == _DIGITS_OF_AN_HOUR and first.isdecimal() and is_code(opening // 10**4, 12):
+        return (
+            "are read as epoch seconds. If they are dates with an hour, give "
+            f"{option('time_format', '%Y%m%d%H')}."
+        )
+    is_one_date = not rule.in_seconds and (opening == opening[0]).all() and opening[0] > LEAST_EPOCH
+    if is_one_date and financial_year_in(first):
+        advice = option("time_format", "financial-year")
+        return f"are read as months. If {first} is a financial year, give {advice}."
+    return None

@@ -6,13 +6,11 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import orjson
 
 from online_eb.io.batches import Batch
-from online_eb.io.rows import Position, Rows
+from online_eb.io.rows import Position, Rows, raw_row
 from online_eb.io.sinks.journal import Journal, continues
-from online_eb.io.values import json_bytes
 from online_eb.messages import log
 from online_eb.storage.stores import Location
 
@@ -37,8 +35,7 @@ def reject(batch: Batch, row: int) -> dict[str, Any]:
 
 def row_text(rows: Rows, row: int) -> str:
     """A row as it came, or as JSON if it was not text. A long one is cut short."""
-    raw = rows.raw(row) if rows.raw else json_bytes(rows.cells.take(np.array([row])).records()[0])
-    return raw[:_KEPT_BYTES].decode(errors="backslashreplace")
+    return raw_row(rows, row)[:_KEPT_BYTES].decode(errors="backslashreplace")
 
 
 def first_rejects(folder: Location, most: int) -> list[dict[str, Any]]:

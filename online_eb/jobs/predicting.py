@@ -21,6 +21,7 @@ from online_eb.model.estimator import RateModel
 from online_eb.monitoring.provenance import TopUnit
 from online_eb.records.keys import Key, checked_key, fields_of
 from online_eb.records.schema import Schema
+from online_eb.records.times import TimeRule
 from online_eb.storage.stores import Address
 
 __all__ = ["predict_files"]
@@ -43,6 +44,8 @@ def predict_files(
     skip_invalid: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
+    timezone: str | None = None,
+    time_format: str | None = None,
     **read_options: Any,
 ) -> pa.Table | None:
     """Score the rows of files with a model, which learns nothing, as `online-eb predict` does.
@@ -62,6 +65,8 @@ def predict_files(
     per
         Rates are per so many units of exposure, and `above` is on that scale. By default it is the
         scale that the model was made with.
+    timezone, time_format
+        The zone and the spelling of the files' times, where they differ from the model's.
     skip_invalid, workers, scheduler, read_options
         As in `fit_files`.
 
@@ -88,6 +93,14 @@ def predict_files(
     schema = _renamed(model.schema, count, exposure=exposure, by=by, unit=unit, time=time)
     asked = options.given(hidden=context.options.suppressed, workers=workers, scheduler=scheduler)
     options.check(asked, fixed=schema.options)
+    if timezone or time_format:
+        if schema.time is None:
+            name = "timezone" if timezone else "time_format"
+            raise InputError(f"{option(name)} is only for a model that has times")
+        own = schema.time_rule
+        rule = TimeRule(timezone or own.timezone, time_format or own.format, own.in_seconds)
+        rule.check()
+        schema = dataclasses.replace(schema, time_rule=rule)
     scoring = Scoring(level, above, fdr, per=scale_of(model, per))
     model = model.unwatched
     model.path.check_ready()

@@ -13,6 +13,7 @@ from online_eb.options import conflicts_with, given, problem_with
 from online_eb.records.keys import Key, fields_of
 from online_eb.records.observation import POISSON, Observation
 from online_eb.records.records import Records
+from online_eb.records.times import TimeRule
 from online_eb.records.validation import Fault, count_fault, valid_counts, valid_records
 
 
@@ -30,8 +31,7 @@ class Schema:
     """Whether results are named by their counts, as they must be if there are several."""
     unit: Key | None = None
     time: str | None = None
-    in_seconds: bool = False
-    """Whether a length of time was given in hours or the like, so that times must be seconds."""
+    time_rule: TimeRule = dataclasses.field(default_factory=TimeRule)
     events: bool = False
     """Whether each row is one event, so that there is no column for the count."""
     optional_counts: bool = False
@@ -96,6 +96,8 @@ class Schema:
             truncated=self.truncated,
             unit=self.unit,
             time=self.time,
+            timezone=self.time_rule.timezone,
+            time_format=self.time_rule.format,
             events=self.events,
             window=self.windowed,
             covariate=bool(self.covariates),

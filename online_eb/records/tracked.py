@@ -17,7 +17,7 @@ from online_eb.records.labels import group_label, is_missing
 from online_eb.records.native import Checked, InvalidRecordError, NativeReader, check_shapes
 from online_eb.records.records import Record, new_record
 from online_eb.records.schema import Schema
-from online_eb.records.times import as_time, read_times, time_fault
+from online_eb.records.times import last_time
 from online_eb.records.units import label_fault, valid_labels
 
 _SURELY_SHORT = MAX_UNIT_BYTES // 4  # characters, of up to four bytes each
@@ -31,6 +31,7 @@ class TrackedReader(NativeReader):
         self.schema = schema
         self._unit_fields = fields_of(schema.unit)
         self._may_lack_count = schema.optional_counts
+        self._previous_time = math.nan
 
     @property
     def blank(self) -> Record:
@@ -69,7 +70,8 @@ class TrackedReader(NativeReader):
             groups, labels = key_groups([columns[name] for name in fields_of(schema.by)])
             records = dataclasses.replace(records, groups=groups, labels=labels)
         if schema.time is not None:
-            times = read_times(columns[schema.time])
+            times = schema.time_rule.read(columns[schema.time], self._previous_time)
+            self._previous_time = last_time(times, self._previous_time)
             records = dataclasses.replace(records, times=times)
             unread = np.isnan(times)
             if schema.optional_counts and unread.any():
@@ -101,12 +103,16 @@ class TrackedReader(NativeReader):
     def _time(self, x: Mapping[Any, Any]) -> float:
         name = self.schema.time
         value = x.get(name)
-        time = as_time(value)
-        if not math.isnan(time) or (self.schema.optional_counts and _is_blank(value)):
+        rule = self.schema.time_rule
+        time = rule.read_one(value, self._previous_time)
+        if not math.isnan(time):
+            self._previous_time = time
+            return time
+        if self.schema.optional_counts and _is_blank(value):
             return time
         if _is_blank(value):
             raise InvalidRecordError(f"the time {name!r} is empty or missing")
-        raise InvalidRecordError(f"{shown(value)} in {name!r} {time_fault(value)}")
+        raise InvalidRecordError(f"{shown(value)} in {name!r} {rule.fault(value)}")
 
 
 def reader_for(schema: Schema) -> NativeReader:

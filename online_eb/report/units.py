@@ -11,8 +11,9 @@ from online_eb.model.estimator import RateModel
 from online_eb.numerics.arrays import Floats
 from online_eb.prior.readouts import readouts_for
 from online_eb.records.records import Records
-from online_eb.records.times import LEAST_EPOCH, iso_time
+from online_eb.records.times import LEAST_EPOCH
 from online_eb.records.units import as_labels
+from online_eb.records.zones import iso_time
 from online_eb.report.plots import ready
 from online_eb.units.index import UNKNOWN
 from online_eb.units.table import TIME

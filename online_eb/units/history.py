@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from online_eb import options
-from online_eb.messages import Progress
+from online_eb.messages import Progress, log
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.model.baseline import Baseline
 from online_eb.model.data import Data
@@ -23,7 +23,7 @@ from online_eb.units.fleet import FORECASTS, Fleet
 from online_eb.units.forecast import Forecast
 from online_eb.units.queue import RecordQueue
 from online_eb.units.seen import SeenUnits
-from online_eb.units.table import UnitTable
+from online_eb.units.table import TIME, UnitTable
 from online_eb.units.totals import UnitTotals
 
 
@@ -98,6 +98,15 @@ class UnitHistory(History):
         has_times = self._schema.time is not None
         new_totals = functools.partial(UnitTotals, self._schema)
         totals = data.tallied(functools.partial(new_totals, fleet.half_life, has_times), baselines)
+        if has_times and (end := totals.believed_end()) is not None:
+            stray = totals.table.index.labels[int(totals.table.cells[:, TIME].argmax())].as_py()
+            log.warning(
+                "A few times, such as one of unit %r, are far after all the others. Their records "
+                "are taken to be from the last of those.",
+                stray,
+            )
+            new_totals = functools.partial(new_totals, end=end)
+            totals = data.tallied(functools.partial(new_totals, fleet.half_life, True), baselines)
         if has_times:
             rehearsal = Fleet(self.prior.blank(), self._half_life)
             rehearsal.learn(totals.sample(), None)

@@ -12,10 +12,12 @@ from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.records import Records, joined
 from online_eb.records.schema import Schema
 from online_eb.units.index import hashes_of
-from online_eb.units.table import COUNTS, EXPOSURE, SQUARES, TOTAL_EXPOSURE, UnitTable
+from online_eb.units.table import COUNTS, EXPOSURE, SQUARES, TIME, TOTAL_EXPOSURE, UnitTable
 
 _SAMPLE = 2**18
 _KEPT_BITS = 24
+_FAR = 10  # times the span of the middle half of all times
+_FEW = 0.001
 
 
 class UnitTotals:
@@ -24,7 +26,11 @@ class UnitTotals:
     The sampled units are those whose labels hash lowest, which no order of the rows can change.
     """
 
-    def __init__(self, schema: Schema, half_life: float, sampling: bool = False) -> None:
+    def __init__(
+        self, schema: Schema, half_life: float, sampling: bool = False, end: float = math.inf
+    ) -> None:
+        """A time after the `end` is taken to be that."""
+        self._end = end
         self.table = UnitTable(len(schema.counts), schema.by is not None)
         self.n = 0
         self._half_life = half_life
@@ -33,6 +39,8 @@ class UnitTotals:
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Self:
         """Take in more records."""
+        if records.times is not None and self._end < math.inf:
+            records = dataclasses.replace(records, times=np.minimum(records.times, self._end))
         if len(records):
             self.table.add_records(records, self._half_life)
             self.n += len(records)
@@ -52,6 +60,18 @@ class UnitTotals:
         (records,) = self.sampled_parts
         assert records.times is not None
         return records[np.argsort(records.times, kind="stable")]
+
+    def believed_end(self) -> float | None:
+        """Give the latest time that can be believed, if a few units have one that is far later."""
+        sampled = self.sample().times
+        assert sampled is not None
+        low, high = np.quantile(np.unique(sampled), [0.25, 0.75], method="lower")
+        times = np.append(sampled, self.table.cells[:, TIME])
+        is_stray = times > high + _FAR * (high - low)
+        strays = np.count_nonzero(is_stray)
+        if low == high or not 0 < strays <= max(4, _FEW * len(times)):  # each may be there twice
+            return None
+        return float(times[~is_stray].max())
 
     def finished(self) -> UnitTable:
         """The table, with no trace left of the order in which its records came."""

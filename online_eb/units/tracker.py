@@ -16,9 +16,10 @@ from online_eb.model.settings import Setting
 from online_eb.model.wrapper import ModelWrapper
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.prior.readouts import readouts_for
+from online_eb.records.durations import Duration, as_duration, has_clock_unit
 from online_eb.records.keys import Key, checked_key, fields_of
 from online_eb.records.native import in_backend
-from online_eb.records.times import Duration, as_duration, has_clock_unit
+from online_eb.records.times import TimeRule
 from online_eb.storage import container
 from online_eb.units.history import UnitHistory
 from online_eb.units.listing import unit_batches
@@ -48,6 +49,12 @@ class UnitTracker(ModelWrapper):
     half_life
         How long a record takes to lose half its weight: a number, or with `time` also text such as
         "6h". With "auto" it is learnt from how well it predicts, and with None nothing fades.
+    timezone
+        The zone of times that name none, and of days and weeks, such as "Europe/Berlin". By default
+        it is UTC.
+    time_format
+        How times are spelt, if they are not recognised: a pattern of `strptime`, or one of "days",
+        "seconds", "milliseconds", "year-week", "year-month" and "financial-year".
 
     Examples
     --------
@@ -70,6 +77,8 @@ class UnitTracker(ModelWrapper):
     unit: Any = Setting()
     time: Any = Setting()
     half_life: Any = Setting()
+    timezone: Any = Setting()
+    time_format: Any = Setting()
 
     _history: UnitHistory
 
@@ -79,8 +88,11 @@ class UnitTracker(ModelWrapper):
         unit: Key = "unit",
         time: str | None = None,
         half_life: Duration | None = "auto",
+        timezone: str | None = None,
+        time_format: str | None = None,
     ) -> None:
-        self._configure({"model": model, "unit": unit, "time": time, "half_life": half_life})
+        settings = {"model": model, "unit": unit, "time": time, "half_life": half_life}
+        self._configure(settings | {"timezone": timezone, "time_format": time_format})
 
     @property
     def n_units(self) -> int:
@@ -151,17 +163,19 @@ class UnitTracker(ModelWrapper):
         length = half_life_length(self.half_life)
         half_life = "none" if length == math.inf else length or "auto"
         own = {"unit": self.unit, "time": self.time, "half_life": half_life}
-        return self.model.binding_settings | own
+        return self.model.binding_settings | own | {"timezone": self.timezone}
 
     def options_added(self, settings: dict[str, Any]) -> set[str]:
-        columns = options.given(unit=settings["unit"], time=settings["time"])
-        return columns | half_life_options(settings["half_life"])
+        names = "unit", "time", "timezone", "time_format"
+        given = options.given(**{name: settings[name] for name in names})
+        return given | half_life_options(settings["half_life"])
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
         unit = checked_key(settings["unit"], "unit")
         time = settings["time"]
         if unit is None or isinstance(time, tuple) or not isinstance(time, Hashable):
             raise InputError("a tracker needs a unit, and its time must be the name of one field")
+        TimeRule(settings["timezone"], settings["time_format"]).check()
         self._require_learner(super()._checked(settings))
         if self._goes_on_with(settings["model"]):
             if (time is None) != (self.time is None):
@@ -177,9 +191,9 @@ class UnitTracker(ModelWrapper):
 
     def _assemble(self) -> None:
         super()._assemble()
-        in_seconds = has_clock_unit(self.half_life)
+        rule = TimeRule(self.timezone, self.time_format, has_clock_unit(self.half_life))
         schema = dataclasses.replace(
-            self.path.schema, unit=self.unit, time=self.time, in_seconds=in_seconds
+            self.path.schema, unit=self.unit, time=self.time, time_rule=rule
         )
         length = half_life_length(self.half_life)
         if self._goes_on_with(self.model):
@@ -199,7 +213,7 @@ class UnitTracker(ModelWrapper):
     # Saving and copying
 
     def own_sections(self) -> container.Document:
-        params = {"unit": self.unit, "time": self.time, "half_life": self.half_life}
+        params = {name: value for name, value in self.settings.items() if name != "model"}
         if isinstance(self.half_life, datetime.timedelta):
             params["half_life"] = f"{self.half_life.total_seconds()!r}s"
         return {"units": {"params": params, **self.fleet.get_state()}}
@@ -208,7 +222,8 @@ class UnitTracker(ModelWrapper):
         if model.learner.memory:  # until format 4 it could be assigned, and was then saved
             log.warning("The model was saved with a memory, which a tracker has no use for.")
             model.learner.memory = None
-        self._adopt(self._checked({"model": model, **document["units"]["params"]}))
+        defaults = {"timezone": None, "time_format": None}  # which format 3 did not have
+        self._adopt(self._checked({"model": model, **defaults, **document["units"]["params"]}))
         self.fleet.set_state(document["units"])
 
 

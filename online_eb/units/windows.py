@@ -5,64 +5,25 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints, first_true
 from online_eb.prior.readouts import Readouts
 from online_eb.records.records import Records
-from online_eb.records.times import LEAST_EPOCH, Duration, as_duration, has_clock_unit, iso_time
+from online_eb.records.times import LEAST_EPOCH
+from online_eb.records.zones import DAY
 from online_eb.units.fleet import Fleet, WindowScores
 from online_eb.units.index import UNKNOWN
-from online_eb.units.table import ACTIVE, GROUP, TIME, TOTAL_EXPOSURE, UnitTable
+from online_eb.units.table import ACTIVE, GROUP, RECORDS, TIME, TOTAL_EXPOSURE, UnitTable
+from online_eb.units.windowing import Windowing
 
-_LATENESS = 0.2  # these two defaults are in windows
-_FORGET_AFTER = 1000
+_STRAY = 1000  # windows, by which a few units' latest times must lead all others to be wrong
+_FEW = 0.01
 _LEAST_WATCHED = 1e-3
-
-
-@dataclasses.dataclass(frozen=True)
-class Windowing:
-    """The settings of windows. Lengths are in the units of times."""
-
-    length: float
-    lateness: float
-    forget_after: float
-    events: bool
-    in_seconds: bool
-    """Whether the length was given in seconds, hours or the like."""
-
-    @classmethod
-    def of(
-        cls,
-        window: Duration,
-        lateness: Duration | None,
-        forget_after: Duration | None,
-        events: bool,
-    ) -> Windowing:
-        """Read the settings from the options as users give them."""
-        length = as_duration(window, "window")
-        return cls(
-            length,
-            _LATENESS * length if lateness is None else as_duration(lateness, "lateness", True),
-            _FORGET_AFTER * length
-            if forget_after is None
-            else as_duration(forget_after, "forget_after"),
-            events,
-            has_clock_unit(window),
-        )
-
-    def numbers(self, times: Floats) -> Floats:
-        """The window that each time falls in, counted from the one that starts at zero."""
-        return np.floor(times / self.length + 1e-9)  # 0.3 / 0.1 is just under 3
-
-    def spelling(self, time: float) -> str | int | float:
-        """A time for the user: ISO 8601, unless times are period numbers."""
-        if self.in_seconds or abs(time) >= LEAST_EPOCH:
-            return iso_time(time)
-        return int(time) if time.is_integer() and self.length.is_integer() else time
 
 
 class ClosedWindow(NamedTuple):
@@ -71,6 +32,8 @@ class ClosedWindow(NamedTuple):
     start: float
     records: Records
     learnt: WindowScores
+    watched: Ints | None
+    """The units that it says anything about, if those are not all."""
 
 
 class OpenWindows:
@@ -86,7 +49,17 @@ class OpenWindows:
         """Begin with the units that the fleet has, and give the first window after their past."""
         cells = self._fleet.table.cells
         cells[:, ACTIVE] = np.where(cells[:, ACTIVE] == 0, cells[:, TIME], cells[:, ACTIVE])
-        return float(self._windowing.numbers(cells[:, TIME]).max()) + 1
+        latest = _latest_believed(cells[:, TIME], _STRAY * self._windowing.length)
+        self._put_units_back(latest)
+        return self._windowing.number(latest) + 1
+
+    def put_back(self, now: float, limit: float) -> int:
+        """Go back to a time, and say how many events were lost with the windows past a limit."""
+        far = [number for number in self._open if self._windowing.start(number) > limit]
+        lost = sum(int(self._open.pop(number).cells[:, RECORDS].sum()) for number in far)
+        self._put_units_back(now)
+        self._next = None
+        return lost
 
     @property
     def numbers(self) -> list[int]:
@@ -104,19 +77,29 @@ class OpenWindows:
                 self._open[number] = self._new_table()
             self._open[number].add_records(records[rows], math.inf)
 
-    def close_before(self, end: float, readouts: Readouts | None) -> Iterator[ClosedWindow]:
-        """Learn each window whose number is under `end`, those with nothing in them too."""
+    def close_before(
+        self, end: float, readouts: Readouts | None, watched_before: float = math.inf
+    ) -> Iterator[ClosedWindow]:
+        """Learn each window whose number is under `end`, those with nothing in them too.
+
+        From `watched_before` on, only clocks that run ahead have got there, so no zero is true.
+        """
         while True:
             is_watching = self._next is not None and len(self._fleet.table)
-            number = self._next if is_watching else min(self._open, default=None)
+            number = self._next if is_watching else None
+            if number is None or number >= watched_before:
+                number = min(self._open, default=None)
             if number is None or number >= end:
                 return
-            start = number * self._windowing.length
-            self._forget_silent(start)
+            self._forget_silent(self._windowing.start(number))
             sums = self._open.pop(number, None) or self._new_table()
             self._next = number + 1
             if len(sums) or len(self._fleet.table):
-                yield self._learn(start, sums, readouts)
+                yield self._learn(number, sums, readouts, number < watched_before)
+
+    def _put_units_back(self, now: float) -> None:
+        cells = self._fleet.table.cells
+        cells[:, [TIME, ACTIVE]] = np.minimum(cells[:, [TIME, ACTIVE]], now)
 
     def _new_table(self) -> UnitTable:
         return UnitTable(self._fleet.table.dim, self._fleet.table.has_groups)
@@ -128,18 +111,22 @@ class OpenWindows:
         if not remembered.all():
             table.keep_only(remembered)
 
-    def _learn(self, start: float, sums: UnitTable, readouts: Readouts | None) -> ClosedWindow:
+    def _learn(
+        self, number: int, sums: UnitTable, readouts: Readouts | None, is_whole: bool
+    ) -> ClosedWindow:
+        start = self._windowing.start(number)
+        share = self._windowing.share(number)
         table = self._fleet.table
         known = len(table)
         rows = self._rows_for(sums)
         table.cells[rows, ACTIVE] = start
         counts = np.zeros((len(table), table.dim))
         counts[rows] = sums.total_counts
-        exposures = np.ones(len(table))
+        exposures = np.zeros(len(table))
         if self._fleet.prior.design.has_exposures:
-            exposures[:] = 0.0
             exposures[rows] = sums.cells[:, TOTAL_EXPOSURE]
         else:
+            exposures[slice(None) if is_whole else rows] = share
             self._fleet.window = self._windowing.length
         groups = None
         if table.has_groups:
@@ -150,11 +137,11 @@ class OpenWindows:
 
         first_times = np.empty(len(table))
         first_times[rows] = -sums.cells[:, TIME]
-        evidence = self._evidence(records, known, start, first_times[known:])
+        evidence = self._evidence(records, known, share, first_times[known:] - start)
         learnt = self._fleet.learn_window(
             records, evidence, known, self._windowing.length, readouts
         )
-        return ClosedWindow(start, records, learnt)
+        return ClosedWindow(start, records, learnt, None if is_whole else np.sort(rows))
 
     def _rows_for(self, sums: UnitTable) -> Ints:
         """New units join in the order of their labels, however the partitions were interleaved."""
@@ -168,16 +155,19 @@ class OpenWindows:
             rows[is_new] = table.index.find(new)
         return rows
 
-    def _evidence(self, records: Records, known: int, start: float, first_times: Floats) -> Records:
-        """What a window says of the rates. The units after the first `known` are new in it."""
+    def _evidence(self, records: Records, known: int, share: float, waits: Floats) -> Records:
+        """Give what a window says of the rates.
+
+        The units after the first `known` are new in it, and came so long after its start.
+        """
         if self._fleet.prior.design.has_exposures:  # their rows say how long they were watched
             return records
         counts = records.counts.copy()
-        exposures = np.ones(len(records))
+        exposures = records.exposures_or_ones.copy()
         if self._windowing.events:  # the first event is why it is here, and only starts the watch
             counts[known:] -= 1
-            rest = 1 - (first_times - start) / self._windowing.length
-            exposures[known:] = np.clip(rest, _LEAST_WATCHED, 1.0)
+            rest = share - waits / self._windowing.length
+            exposures[known:] = np.clip(rest, _LEAST_WATCHED, share)
         else:  # nothing says for how much of the window its rows stand
             counts[known:] = 0.0
             exposures[known:] = 0.0
@@ -193,6 +183,15 @@ class OpenWindows:
         shape = self._fleet.table.dim, self._fleet.table.has_groups
         self._open = {number: UnitTable.from_state(sums, *shape) for number, sums in state["open"]}
         self._next = state["next"]
+
+
+def _latest_believed(times: Floats, gap: float) -> float:
+    """Give the latest of the units' times, apart from a few that are in the future or far ahead."""
+    few = min(max(2, int(_FEW * len(times))), len(times) // 2)
+    top = np.sort(times)[len(times) - few - 1 :]
+    is_future = (top[1:] > time.time() + 2 * DAY) & (LEAST_EPOCH <= top[0] < time.time())
+    wrong = first_true((np.diff(top) > gap) | is_future)
+    return float(top[-1] if wrong is None else top[wrong])
 
 
 def _runs(numbers: Floats) -> Iterator[tuple[int, slice | Ints]]:

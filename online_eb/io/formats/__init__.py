@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import tempfile
 from collections.abc import Callable, Iterator
-from typing import BinaryIO, NamedTuple, cast
+from typing import IO, BinaryIO, NamedTuple, cast
 
 import pyarrow as pa
 
@@ -65,14 +66,20 @@ def open_reader(
             if not file.seekable():
                 raise InputError(f"{name}: only text can be streamed from a pipe; name the file")
             batches = functools.partial(table.batches, name, context)
-            whole = _on_disk(content, name) if content.is_unpacked else file
-            return TableReader(whole, name, batches, position, span)
+            if not content.is_unpacked:
+                return TableReader(file, name, batches, position, span)
+            with contextlib.ExitStack() as unless_opened:
+                whole = unless_opened.enter_context(tempfile.NamedTemporaryFile())
+                _unpack(content, name, whole)
+                reader = TableReader(cast(BinaryIO, whole), name, batches, position, span)
+                unless_opened.pop_all()
+            return reader
     text = TextBuffer(content, name, context)
     if position:  # the file may have been renamed since, so its name says nothing
         if "dialect" not in position:
             raise replaced(name)
-        reader = JsonReader if "json" in position["dialect"] else DelimitedReader
-        return reader(text, context, position)
+        as_before = JsonReader if "json" in position["dialect"] else DelimitedReader
+        return as_before(text, context, position)
     kind = names.extension(content.member or name)
     if content.opening and any(kind in table.extensions for table in TABLE_FORMATS):
         raise InputError(f"{name} cannot be read: it does not begin as a {kind} file does")
@@ -81,9 +88,8 @@ def open_reader(
     return TEXT_FORMATS.get(kind, by_content)(text, context, position)
 
 
-def _on_disk(content: Content, name: str) -> BinaryIO:
+def _unpack(content: Content, name: str, file: IO[bytes]) -> None:
     """A binary format is not read from front to back, so it is unpacked to a temporary file."""
-    file = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lasts as long as its reader)
     block = content.opening
     try:
         while block:
@@ -96,4 +102,3 @@ def _on_disk(content: Content, name: str) -> BinaryIO:
         file.flush()
     except READ_ERRORS as error:
         raise InputError(f"{name} cannot be unpacked: {error}") from error
-    return cast(BinaryIO, file)

@@ -34,7 +34,7 @@ class TableReader:
         span: range | None,
     ) -> None:
         self._name = name
-        self._file = file  # a temporary one would vanish with its last reference
+        self._file = file
         self._end = span.stop if span else None
         self._digest = file_digest(file, file.seek(0, os.SEEK_END))
         if position and position["digest"] != self._digest:
@@ -45,8 +45,8 @@ class TableReader:
         file.seek(0)
         self._pairs = itertools.pairwise(itertools.chain(batches(file, self._row), [None]))
 
-    def read(self, final: bool) -> Rows | None:
-        """The next rows, if any."""
+    def read(self, final: bool, most_bytes: int | None = None) -> Rows | None:
+        """The next rows, if any. They come in the batches that the file has, however large."""
         if self._row == self._end:
             return None
         try:
@@ -62,12 +62,17 @@ class TableReader:
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise InputError(f"{self._name} cannot be read: {error}") from error
         self._row += len(cells)
+        name, digest = self._name, self._digest  # so that the rows do not keep the reader alive
         return Rows(
             cells,
-            lambda done: {"row": first + done, "digest": self._digest},
-            lambda index: {"file": self._name, "row": first + index + 1},
+            lambda done: {"row": first + done, "digest": digest},
+            lambda index: {"file": name, "row": first + index + 1},
             closing=following is None and len(cells) == len(batch),
         )
+
+    def close(self) -> None:
+        """Close the file, which removes it if it is a temporary one."""
+        self._file.close()
 
 
 def parquet_batches(

@@ -64,30 +64,32 @@ class TextReader(abc.ABC):
     @abc.abstractmethod
     def _split(self, block: bytes, last: bool) -> Split: ...
 
-    def read(self, final: bool) -> Rows | None:
+    def read(self, final: bool, most_bytes: int | None = None) -> Rows | None:
         """The next rows, if any. Unless `final`, a last line with no ending waits for it."""
         text = self.text
-        size = self.block_bytes
+        is_limited = most_bytes is not None and self.dialect is not None
+        size = min(most_bytes or 0, self.block_bytes) if is_limited else self.block_bytes
         while True:
             text.fill(size)
             if text.offset == 0 and text.data.startswith(codecs.BOM_UTF8):
                 text.advance(len(codecs.BOM_UTF8))
-            block = text.data
-            last = final and text.ended
+            block = text.data[:size] if is_limited else text.data
+            has_ended = text.ended and len(block) == len(text.data)
+            last = final and has_ended
             if self.dialect is None:
                 if sniffed := self._sniff(block, last):
                     self.dialect = sniffed[0]
-                    return self._rows(self._split(b"", False)._replace(size=sniffed[1]))
+                    return self._rows(block, self._split(b"", False)._replace(size=sniffed[1]))
             elif self._midline and block:
                 if split := self._rest_of_line(block, last):
-                    return self._rows(split)
+                    return self._rows(block, split)
             elif (split := self._split(block, last)).size or len(split.starts):
-                return self._rows(split)
+                return self._rows(block, split)
             if len(block) > MAX_LINE_BYTES:
                 if self.dialect is None:
                     raise LimitError(f"{text.name}, line {self._line}: {TOO_LONG}")
-                return self._rows(_skip_line(block, TOO_LONG))
-            if text.ended:
+                return self._rows(block, _skip_line(block, TOO_LONG))
+            if has_ended:
                 return None
             size = min(2 * size, MAX_LINE_BYTES + 1)
 
@@ -102,11 +104,11 @@ class TextReader(abc.ABC):
             cells=JsonCells([]), starts=split.starts[:0], ends=split.ends[:0], faults={}
         )
 
-    def _rows(self, split: Split) -> Rows:
+    def _rows(self, block: bytes, split: Split) -> Rows:
         text = self.text
         line = self._line
         row = self._row
-        block = text.data
+        name = text.name
         mark = text.marker()
         dialect = dict(self.dialect or {})
         ending = b"\n" if b"\n" in block else b"\r"
@@ -127,7 +129,7 @@ class TextReader(abc.ABC):
 
         def place(index: int) -> Place:
             number = line + int(breaks().searchsorted(split.starts[index]))
-            return {"file": text.name, "line": number, "row": row + index + 1}
+            return {"file": name, "line": number, "row": row + index + 1}
 
         text.advance(split.size)
         self._line = line + int(np.count_nonzero(is_break))

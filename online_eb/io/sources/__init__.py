@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from online_eb.errors import InputError
+from online_eb.io.formats.names import extension, is_data_file
 from online_eb.io.kafka import is_kafka
 from online_eb.io.kafka.decoding import Decoder, MessageReader
 from online_eb.io.kafka.registry import registry_for
@@ -41,6 +42,7 @@ def open_source(
     skip_lost: bool = False,
     schema_registry: str | None = None,
     message_fields: Sequence[str] = (),
+    key_type: str | None = None,
 ) -> Source:
     """Open a source of records, to iterate as dicts or to give to `stream`.
 
@@ -73,6 +75,9 @@ def open_source(
     message_fields
         Which of "kafka.key", "kafka.key.NAME" and "kafka.timestamp" to add to each record. Those
         that a model names are added anyway by `stream`.
+    key_type
+        What the messages' keys are: "text", "integer", "bytes", or "schema" for those that a
+        registry describes. By default it is the type that the first keys fit.
 
     Returns
     -------
@@ -95,17 +100,22 @@ def open_source(
     if is_kafka(address):
         topic = Topic(str(address), kafka_config, "READ")
         registry = registry_for(schema_registry, topic.settings)
-        reader = MessageReader(context, decoder, registry, message_fields)
+        reader = MessageReader(context, decoder, registry, message_fields, key_type)
         return KafkaSource(topic, reader, context, follow, partitions, group, skip_lost)
-    if partitions or group or decoder or schema_registry:
+    if partitions or group or decoder or schema_registry or key_type:
         raise InputError(
-            "partitions, a group, a decoder and a Schema Registry are only for a Kafka source"
+            "partitions, a group, a decoder, a key type and a Schema Registry are only for a Kafka "
+            "source"
         )
     if str(address) == "-":
         return PipeSource(None, context)
     path = located(address)
     if not path.exists():
-        raise InputError(f"{path} does not exist")
+        # A store has no empty folders, so one that is to be followed need not exist yet.
+        if not (follow and isinstance(path, StorePath) and path.bucket.exists()):
+            raise InputError(f"{path} does not exist")
+        if not (extension(path.name) and is_data_file(path.name)):
+            return FolderSource(path, context, follow, skip_lost)
     if path.is_dir():
         return FolderSource(path, context, follow, skip_lost)
     if isinstance(path, StorePath):

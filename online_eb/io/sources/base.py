@@ -18,8 +18,10 @@ from online_eb.io.hidden import meaning
 from online_eb.io.numbers import is_blank, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows, described
+from online_eb.io.sources.merging import Merging
 from online_eb.io.values import is_text, text_of
 from online_eb.messages import log
+from online_eb.records.schema import Schema
 
 POLL_SECONDS = 0.1
 
@@ -67,6 +69,9 @@ class Source(abc.ABC):
 
     def committed(self, position: Position) -> None:
         """Hear that a position is safe in a checkpoint."""
+
+    def order_by_time(self, schema: Schema, merging: Merging | None) -> None:
+        """Hear which column holds the time, and whether files are to be interleaved by it."""
 
     def exclude(self, *paths: Path) -> None:
         """Hear of files and folders that the job writes, and which are therefore no input."""

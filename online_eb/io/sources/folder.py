@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
+import dataclasses
 import functools
 import os
 import time
@@ -10,29 +10,37 @@ from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
 
-from online_eb.errors import InputError, StateError
+from online_eb.errors import InputError, ServiceError, StateError
+from online_eb.io.cells import JsonCells
 from online_eb.io.formats.buffer import replaced
 from online_eb.io.formats.names import is_rotated
-from online_eb.io.listing import DataFile, is_spare_archive, list_folder
+from online_eb.io.guessing import field_names
+from online_eb.io.listing import is_spare_archive, list_folder
 from online_eb.io.options import ReadContext
-from online_eb.io.rows import Position, Rows
+from online_eb.io.rows import Merged, Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
+from online_eb.io.sources.ceiling import Ceiling
+from online_eb.io.sources.cursors import Cursor, Piece
 from online_eb.io.sources.generations import is_generation
-from online_eb.io.sources.opened import OpenFile, as_opening, opening_of
+from online_eb.io.sources.members import Member, MovedError
+from online_eb.io.sources.merging import Merging, rounds
+from online_eb.io.sources.opened import opening_of
 from online_eb.io.sources.renames import Entries, RenameFinder, stamp_of
-from online_eb.messages import log, option
-from online_eb.storage.stores import Location, StorePath, relative
+from online_eb.messages import listed, log, option
+from online_eb.numerics.arrays import Ints
+from online_eb.records.schema import Schema
+from online_eb.storage.stores import ChangedError, Location, StorePath, relative
 
 _SETTLED_SECONDS = 10.0  # a file that has been quiet for this long is taken to be finished
 _MOVING_SECONDS = 0.3
-
-
-class _MovedError(Exception):
-    """A file was renamed or replaced as the folder was listed, or since."""
+_RETRY_SECONDS = 1.0
 
 
 class FolderSource(Source):
-    """Reads files at any depth in the order of their names, and whatever is later added to them.
+    """Reads files at any depth, and whatever is later added to them.
+
+    Files go in the order of their names, or of their first times if records have times. For a job
+    that has windows, their rows are interleaved by time.
 
     The position has one entry for each file, which follows it if it is renamed or compressed.
     """
@@ -46,6 +54,9 @@ class FolderSource(Source):
         self._files: Entries = {}
         self._gone: list[Position] = []
         self._current: str | None = None
+        self._schema: Schema | None = None
+        self._ceiling: Ceiling | None = None
+        self._is_waiting = False
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -56,6 +67,10 @@ class FolderSource(Source):
 
     def exclude(self, *paths: Path) -> None:
         self._excluded |= {path.resolve() for path in paths}
+
+    def order_by_time(self, schema: Schema, merging: Merging | None) -> None:
+        self._schema = None if schema.time is None else schema
+        self._ceiling = merging and Ceiling(merging, self.follow)
 
     def found_nothing(self) -> None:
         raise InputError(f"there is no record in {self.path}, or in any folder within it")
@@ -68,21 +83,133 @@ class FolderSource(Source):
         while True:
             started = time.monotonic()
             try:
-                for name, status in self._look().items():
-                    yield from self._read_file(name, status)
-            except _MovedError:
+                yield from self._read_all()
+            except (MovedError, ChangedError):
                 continue
+            except ServiceError as error:
+                self._wait_out(error)
+                yield self._under_ceiling(Rows.idle(None))
+                continue
+            if self._is_waiting:
+                log.warning("The store is back.")
+            self._is_waiting = False
             self._current = None
-            yield Rows.idle({"files": self._files, "gone": self._gone, "current": None})
+            yield self._under_ceiling(Rows.idle(self._whole_position()))
             if not self.follow:
                 return
             if not self._files and not self._gone:
                 self.context.notes.add(f"There is no record in {self.path} yet; waiting.")
             time.sleep(min(POLL_SECONDS + 10 * (time.monotonic() - started), 1.0))
 
+    def _wait_out(self, error: ServiceError) -> None:
+        """A stream that follows a store waits for it, for as long as it takes."""
+        if not self.follow:
+            raise error
+        if not self._is_waiting:
+            log.warning("Waiting for the store: %s", error)
+        self._is_waiting = True
+        time.sleep(_RETRY_SECONDS)
+
+    def _read_all(self) -> Iterator[Rows]:
+        """Read whatever is new in the folder."""
+        found = self._look()
+        changed = [
+            Member(
+                self.path, name, status, self._is_final(status), self._files.get(name), self.context
+            )
+            for name, status in found.items()
+            if self._has_changed(name, status)
+        ]
+        schema = self._schema
+        if schema and self._ceiling:
+            newest = max((status.st_mtime for status in found.values()), default=0.0)
+            yield from self._interleaved(changed, schema, self._ceiling, newest)
+            return
+        if schema and len(changed) > 1:
+            changed.sort(key=lambda file: (file.name != self._current, file.next_time(schema)))
+        for file in changed:
+            for rows in file.blocks():
+                yield from self._passed_on(file.name, rows)
+            self._mark_as_read(file)
+
+    def _interleaved(
+        self, changed: list[Member], schema: Schema, ceiling: Ceiling, newest: float
+    ) -> Iterator[Rows]:
+        """Read files side by side. `newest` is when the folder was last written to."""
+        files = {file.name: file for file in changed}
+        lately = newest - ceiling.merging.idle_seconds
+        fresh = {file.name for file in changed if file.status.st_mtime >= lately}
+        cursors = [
+            Cursor(
+                file.name,
+                functools.partial(file.timed_blocks, schema),
+                file.next_time(schema),
+                is_new=file.entry is None,
+            )
+            for file in changed
+        ]
+        for taken in rounds(cursors, ceiling.merging.limit):
+            ceiling.observe(taken, fresh)
+            order = taken.order()
+            for name, rows, _ in taken.pieces:
+                if order is None or not len(rows):
+                    yield from self._passed_on(name, rows)
+            if order is not None:
+                yield from self._merged([piece for piece in taken.pieces if len(piece.rows)], order)
+            self._files = self._files | {
+                cursor.name: files[cursor.name].as_read(self._files[cursor.name])
+                for cursor in taken.done
+                if cursor.name in self._files
+            }
+        if ceiling.ahead:
+            self.context.notes.add(
+                f"The times in {listed(ceiling.ahead)} run ahead of those in the other files, so "
+                "a clock may be fast. Windows that only those have reached get no zeros."
+            )
+
+    def _passed_on(self, name: str, rows: Rows) -> Iterator[Rows]:
+        """Yield rows of one file, with the whole folder's positions."""
+        before = self._whole_position()
+        end = rows.after(len(rows)) or {}
+
+        def position(entry: Position) -> Position:
+            current = None if rows.closing and entry == end else name
+            return before | {"files": before["files"] | {name: entry}, "current": current}
+
+        yield self._under_ceiling(rows.within(position))
+        self._files = self._files | {name: end}
+
+    def _merged(self, pieces: list[Piece], order: Ints) -> Iterator[Rows]:
+        """Yield rows of several files as one batch."""
+        before = self._whole_position()
+        merged = Merged([piece.rows for piece in pieces], order)
+
+        @functools.lru_cache(1)
+        def position(done: int) -> Position:
+            taken = zip(pieces, merged.taken(done), strict=True)
+            entries = {piece.name: piece.rows.after(rows) for piece, rows in taken if rows}
+            return before | {"files": before["files"] | entries}
+
+        names_alone = JsonCells([dict.fromkeys(field_names(pieces[0].rows))] * len(order))
+        yield self._under_ceiling(
+            Rows(names_alone, position, merged.place, merged.raw, merged=merged)
+        )
+        self._files = position(len(order))["files"]
+
+    def _whole_position(self) -> Position:
+        return {"files": self._files, "gone": self._gone, "current": None}
+
+    def _under_ceiling(self, rows: Rows) -> Rows:
+        return dataclasses.replace(rows, ceiling=self._ceiling.time) if self._ceiling else rows
+
     def _look(self) -> dict[str, os.stat_result]:
         """Bring the entries up to date, and give the files to read, in order."""
-        present, data = self._list()
+        try:
+            present, data = self._list()
+        except FileNotFoundError:
+            if not (self.follow and isinstance(self.path, StorePath)):
+                raise
+            present, data = {}, []  # a folder in a store is there only while it holds something
         found = RenameFinder(self.path, present, self.context).locate(self._files, self._gone)
         for name, entry in found.vanished.items():
             is_reused = name in present and name not in found.files and not is_rotated(name)
@@ -114,7 +241,7 @@ class FolderSource(Source):
         if name not in self._doubted:  # its old content may be on its way to another name
             self._doubted.add(name)
             time.sleep(_MOVING_SECONDS)
-            raise _MovedError
+            raise MovedError
         if not self._skip_lost:
             advice = f"{option('skip_lost', True)} reads it as a new file"
             raise StateError(f"{replaced(str(self.path / name))}; {advice}")
@@ -148,46 +275,13 @@ class FolderSource(Source):
     def _is_final(self, status: os.stat_result) -> bool:
         return not self.follow or time.time() - status.st_mtime > _SETTLED_SECONDS
 
-    def _read_file(self, name: str, status: os.stat_result) -> Iterator[Rows]:
-        stamp = stamp_of(status)
-        final = self._is_final(status)
-        entry = self._files.get(name)
-        if entry and entry.get("finished" if final else "seen") == stamp:
-            return
-        try:
-            with contextlib.closing(self._open(name, status, entry)) as file:
-                about = {"inode": file.inode, "stamp": stamp, "opening": as_opening(file.opening())}
-                others = {"files": self._files, "gone": self._gone}
-                for rows in file.read(final):
-                    end = rows.after(len(rows)) if rows.closing else None
-                    yield rows.within(functools.partial(_position, others, name, about, end))
-                    self._files = self._files | {name: (file.position or {}) | about}
-        except (FileNotFoundError, StateError):
-            if self._has_moved(name, status):
-                raise _MovedError from None
-            raise
-        except InputError:
-            if final:  # or else it is still being written
-                raise
-            return
-        if entry := self._files.get(name):
-            stamps = {"seen": stamp, "finished": stamp if final else None}
-            self._files = self._files | {name: entry | about | stamps}
+    def _has_changed(self, name: str, status: os.stat_result) -> bool:
+        entry = self._files.get(name, {})
+        return entry.get("finished" if self._is_final(status) else "seen") != stamp_of(status)
 
-    def _open(self, name: str, status: os.stat_result, entry: Position | None) -> OpenFile:
-        data_file = DataFile.within(self.path, self.path / name)
-        constants = data_file.constants(self.context.names)
-        file = OpenFile(data_file.path, self.context, entry, constants=constants)
-        if file.inode != status.st_ino and self._has_moved(name, status):
-            file.close()
-            raise _MovedError
-        return file
-
-    def _has_moved(self, name: str, status: os.stat_result) -> bool:
-        with contextlib.suppress(FileNotFoundError):
-            now = (self.path / name).stat()
-            return (now.st_ino, stamp_of(now)) != (status.st_ino, stamp_of(status))
-        return True
+    def _mark_as_read(self, file: Member) -> None:
+        if entry := self._files.get(file.name):
+            self._files = self._files | {file.name: file.as_read(entry)}
 
 
 class ObjectSource(FolderSource):
@@ -204,8 +298,3 @@ class ObjectSource(FolderSource):
 
     def _list(self) -> tuple[dict[str, os.stat_result], list[str]]:
         return {self._object.name: self._object.stat()}, [self._object.name]
-
-
-def _position(others: Position, name: str, about: Position, end: Any, entry: Position) -> Position:
-    files = others["files"] | {name: entry | about}
-    return others | {"files": files, "current": None if entry == end else name}

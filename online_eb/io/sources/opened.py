@@ -16,6 +16,7 @@ from online_eb.io.formats import Reader, open_reader
 from online_eb.io.formats.buffer import digest
 from online_eb.io.formats.compression import OPENING_BYTES, READ_ERRORS, WINDOW, content_of
 from online_eb.io.formats.delimited import DelimitedReader
+from online_eb.io.formats.tables import TableReader
 from online_eb.io.listing import DataFile
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
@@ -57,11 +58,23 @@ class OpenFile:
         self._last_read = 0, b""
         self._head = b""
 
-    def read(self, final: bool) -> Iterator[Rows]:
-        """The rows that the file has now. It raises `StateError` if it is not its position's."""
+    def read(self, final: bool, most_bytes: int | None = None) -> Iterator[Rows]:
+        """The rows that the file has now. It raises `StateError` if it is not its position's.
+
+        A position may name some rows after it to `skip`, which have been taken already.
+        """
+        skip = (self.position or {}).get("skip", 0)
         if self._reader is None and not self._open_reader(final):
             return
-        while (final or not self.is_truncated()) and (rows := self._next(final)) is not None:
+        while final or not self.is_truncated():
+            if (rows := self._next(final, most_bytes)) is None:
+                break
+            if skip:
+                skipped = min(skip, len(rows))
+                skip -= skipped
+                if skip:
+                    continue
+                rows = rows.part(skipped, len(rows))
             if len(self._head) < WINDOW:
                 self._head = self._peek(0, WINDOW)
             # The second part is the key by which two states are seen to have read one file.
@@ -102,6 +115,8 @@ class OpenFile:
         return os.fstat(self._file.fileno())
 
     def close(self) -> None:
+        if isinstance(self._reader, TableReader):
+            self._reader.close()
         self._file.close()
 
     def _open_reader(self, final: bool) -> bool:
@@ -118,9 +133,9 @@ class OpenFile:
         self._sample_what_was_read()
         return True
 
-    def _next(self, final: bool) -> Rows | None:
+    def _next(self, final: bool, most_bytes: int | None) -> Rows | None:
         assert self._reader is not None
-        rows = self._reader.read(final)
+        rows = self._reader.read(final, most_bytes)
         if final:
             return rows
         if self.is_truncated():  # as it was being read, so the rows may be torn

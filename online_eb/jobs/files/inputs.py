@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import shutil
 import sys
 import tempfile
@@ -26,6 +27,7 @@ from online_eb.jobs.rows.stages import Stage, finished, processed
 from online_eb.messages import Notes, Progress
 from online_eb.model.baseline import Baseline
 from online_eb.records.schema import Schema
+from online_eb.records.times import last_time
 from online_eb.storage.stores import Address, Location, StorePath, located
 
 _SPLIT_ROWS = 2**20
@@ -60,9 +62,13 @@ class Input:
         ]
         if self.baselines:
             stages.append(Adjust(self.baselines, self.context))
-        for rows in read_data_file(split.file, self.context, split.span):
-            yield from processed(stages, [read_batch(rows, self.schema, self.context)])
-            progress(len(rows))
+        previous_time = math.nan
+        with contextlib.closing(read_data_file(split.file, self.context, split.span)) as blocks:
+            for rows in blocks:
+                batch = read_batch(rows, self.schema, self.context, previous_time)
+                previous_time = last_time(batch.records.times, previous_time)
+                yield from processed(stages, [batch])
+                progress(len(rows))
         yield from finished(stages)
 
 

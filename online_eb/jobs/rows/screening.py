@@ -33,7 +33,7 @@ class LayoutCheck(Stage):
             self._finder.progress = Progress(**state)
 
     def process(self, batch: Batch) -> Iterator[Batch]:
-        yield self._finder.marked(batch)
+        yield batch if batch.rows.merged else self._finder.marked(batch)  # its parts have been
 
     def commit(self) -> dict[str, Any]:
         return dataclasses.asdict(self._finder.progress)

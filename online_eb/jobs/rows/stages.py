@@ -43,6 +43,11 @@ class Stage:
         return {}
 
     @property
+    def failure(self) -> str | None:
+        """Why the run must not pass for a success, although it has come to its end."""
+        return None
+
+    @property
     def can_commit(self) -> bool:
         """Whether a checkpoint may be taken now."""
         return True

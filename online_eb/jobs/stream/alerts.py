@@ -55,7 +55,7 @@ class Alerts(Stage):
         self._raised += len(rows)
         latest = [self._alert(batch, row, surprises[row]) for row in rows[-EXAMPLES:].tolist()]
         self._provenance.alerts = (self._provenance.alerts + latest)[-EXAMPLES:]
-        yield batch if self._threshold is None else batch.chosen(rows)
+        yield batch if self._threshold is None else batch.at(rows)
 
     def _alert(self, batch: Batch, row: int, surprises: np.ndarray) -> Alert:
         assert batch.added is not None

@@ -2,192 +2,282 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from online_eb.io.batches import Batch
-from online_eb.io.cells import JsonCells
-from online_eb.io.rejects import row_text
-from online_eb.io.rows import Place, Rows
+from online_eb.io.rows import Rows
 from online_eb.jobs.rows.stages import Stage
+from online_eb.jobs.stream.held import Held, as_batch, held_from
+from online_eb.jobs.stream.losses import Losses
 from online_eb.messages import log, option
-from online_eb.numerics.arrays import Ints, first_true
-from online_eb.records.records import Record, from_record, record_at
+from online_eb.numerics.arrays import Floats, Mask
+from online_eb.units import opening
+from online_eb.units.index import hashes_of
+from online_eb.units.skews import SkewFinder
 from online_eb.units.watermark import Watermark
-from online_eb.units.windows import Windowing
+from online_eb.units.windowing import Windowing
 
 _ONE_PARTITION = {0: False}  # that of a file, which has no other to wait for
-_ENOUGH_OF_ONE_UNIT = 20  # records in a row that confirm a leap, if no second unit does
-_PLAUSIBLE = 100  # windows that a lone last record may be ahead, and still be flushed
-_FIRST_LOOK = 64
-
-
-class _Held(NamedTuple):
-    """A record that is far ahead of its partition."""
-
-    record: Record
-    place: Place
-    text: str
-
-    @property
-    def time(self) -> float:
-        return self.record.time or 0.0
 
 
 class EventClock(Stage):
     """Moves a watermark, and marks the records whose window has closed as not valid.
 
-    One wrong time far in the future would close every window. So such a record is held back. If a
-    second unit's record follows it there, time has truly leapt; if the partition goes on where it
-    was, the record is rejected.
+    It holds back a partition's first records, until they show where its clock starts. It also holds
+    a record that is far ahead. If the clock follows it there, time has truly leapt; if the
+    partition goes on where it was, the record is rejected.
     """
 
     name = "clock"
 
     def __init__(
-        self, watermark: Watermark, windowing: Windowing, grouped: bool, flush: bool
+        self, watermark: Watermark, windowing: Windowing, has_groups: bool, flush: bool
     ) -> None:
         self._watermark = watermark
         self._windowing = windowing
-        self._grouped = grouped
+        self._has_groups = has_groups
         self._flush = flush
-        self._held: dict[int, list[_Held]] = {}
-        self._late = 0
+        self._held: dict[int, list[Held]] = {}
+        self._skews = SkewFinder(watermark.limits.tolerance)
+        self._losses = Losses(windowing)
+        self._has_warned = False
+        self._late_before = 0
+        self._passed_over = 0
 
     def open(self, state: Any) -> None:
         if state:
             self._watermark.set_state(state["watermark"])
-            self._held = {
-                partition: [_Held(Record(*record), *rest) for record, *rest in held]
-                for partition, held in state["held"]
-            }
-            self._late = state["late"]
+            self._held = {p: list(map(Held.from_state, held)) for p, held in state["held"]}
+            self._skews.named = state.get("named", [])
+            self._late_before = state["late"]
 
     def commit(self) -> Any:
-        held = list(self._held.items())
-        return {"watermark": self._watermark.get_state(), "held": held, "late": self._late}
+        return self.figures | {
+            "watermark": self._watermark.get_state(),
+            "held": list(self._held.items()),
+            "named": self._skews.named,
+        }
 
     @property
     def figures(self) -> dict[str, int]:
-        return {"late": self._late}
+        return {"late": self._late_before + self._losses.late}
+
+    @property
+    def failure(self) -> str | None:
+        watermark = self._watermark
+        clock = max(watermark.leading, self._windowing.start(watermark.closed))
+        return self._losses.explanation(clock) if self._losses.are_most else None
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         self._watermark.expect(batch.rows.partitions or _ONE_PARTITION)
-        start = 0
-        look = len(batch)
-        while start < len(batch):
-            part = batch.part(start, start + look)
-            doubtful = self._first_doubtful(part)
-            if doubtful is None:
-                yield self._judged(part)
-                start += look
-                look *= 2
-                continue
-            yield self._judged(part.part(0, doubtful))
-            row = part.part(doubtful, doubtful + 1)
-            yield from self._consider(int(_partitions(row)[0]), _held(row))
-            start += doubtful + 1
-            look = _FIRST_LOOK  # or a batch with many leaps would be searched again for each
+        self._watermark.stay_below(batch.rows.ceiling)
+        batch = self._without_learnt(batch)
+        self._losses.records += len(batch.records)
+        if reasons := self._strays(batch, self._watermark.impossible(_times(batch))):
+            batch = batch.rejecting(reasons)
+        for partition, part in _by_partition(batch):
+            while len(part.records) and not self._watermark.has_started(partition):
+                first = int(np.argmax(part.valid))
+                yield part.part(0, first)
+                self._held.setdefault(partition, []).extend(held_from(part, [0]))
+                yield from self._try_to_start(partition)
+                part = part.part(first + 1, len(part))
+            yield from self._judged(partition, part) if len(part.records) else [part]
+        if self._losses.are_most and not self._has_warned:
+            log.warning("So far, %s.", self.failure)
+            self._has_warned = True
+        # Only now may windows close, since all their records have been passed on.
+        self._watermark.close()
+        yield batch.part(0, 0)
 
     def after_rows(self, rows: Rows) -> Iterator[Batch]:
-        if rows.partitions:
-            self._watermark.expect(rows.partitions)
-            yield from self._wait_for([p for p, caught_up in rows.partitions.items() if caught_up])
+        self._watermark.expect(rows.partitions or ())
+        self._watermark.stay_below(rows.ceiling)
+        yield from self._wait_for([p for p, is_so in (rows.partitions or {}).items() if is_so])
 
     def finish(self) -> Iterator[Batch]:
         watermark = self._watermark
-        yield from self._wait_for(list(watermark.clocks))
-        while self._flush and self._held:
-            partition, held = next(iter(self._held.items()))
-            ahead = min(entry.time for entry in held) - watermark.leading
-            is_plausible = math.isinf(ahead) or ahead <= _PLAUSIBLE * self._windowing.length
-            yield from self._release(partition) if is_plausible else self._refuse(partition)
-        used = [c for p, c in watermark.clocks.items() if c > -math.inf or p in self._held]
-        watermark.close_by(used)  # a partition that has never had a record holds nothing back
-        if self._late:
-            log.warning("In all, %s records came too late for their windows.", f"{self._late:,}")
+        if len(watermark.passed) > 1:
+            yield from self._wait_for(list(watermark.passed))
+        if self._flush:
+            for partition in sorted(self._held, key=lambda p: self._held[p][0].time):
+                yield from self._flushed(partition)
+        elif waiting := sum(map(len, self._held.values())):
+            log.info(
+                "%s record(s) wait in the checkpoint for others to bear out their times; %s "
+                "settles them.",
+                f"{waiting:,}",
+                option("flush", True),
+            )
+        # A partition that has never had a record holds nothing back.
+        watermark.close(
+            [p for p in watermark.passed if watermark.has_started(p) or p in self._held]
+        )
+        if self._passed_over:
+            log.info("The model had seen %s of the records already.", f"{self._passed_over:,}")
+        if late := self.figures["late"]:
+            log.warning("In all, %s records came too late for their windows.", f"{late:,}")
+
+    def _without_learnt(self, batch: Batch) -> Batch:
+        """Pass over the records whose windows the model had learnt before this stream began."""
+        if self._watermark.learnt_before == -math.inf:
+            return batch
+        is_learnt = np.zeros(len(batch), bool)
+        is_learnt[batch.valid] = (
+            self._windowing.numbers(_times(batch)) < self._watermark.learnt_before
+        )
+        self._passed_over += int(np.count_nonzero(is_learnt))
+        return batch.at(np.flatnonzero(~is_learnt)) if is_learnt.any() else batch
+
+    def _try_to_start(self, partition: int, is_last: bool = False) -> Iterator[Batch]:
+        """Start a partition's clock, if the records that are held show where."""
+        watermark = self._watermark
+        batch = as_batch(self._held[partition], self._has_groups)
+        hashes = hashes_of(batch.records.units)
+        start = opening.starting_time(hashes, _times(batch), watermark.limits, is_last)
+        if start is not None:
+            del self._held[partition]
+            watermark.start(partition, start)
+            yield from self._judged(partition, batch)
+
+    def _judged(self, partition: int, batch: Batch) -> Iterator[Batch]:
+        """Pass on a batch of one partition, after any held records whose fate it settles."""
+        times = _times(batch)
+        hashes = hashes_of(batch.records.units)
+        verdict = self._watermark.advance(partition, hashes, times)
+        for unit, skew in self._skews.look(partition, hashes, times, batch.records.units):
+            self._name(unit, skew)
+        yield from self._release(partition, verdict.limit)
+        if verdict.is_decided:
+            yield from self._refuse(self._held.pop(partition, []))
+
+        reasons = self._late(partition, batch, verdict.delays) | self._strays(batch, verdict.strays)
+        waiting = np.flatnonzero(verdict.waiting)
+        if len(waiting):
+            self._held.setdefault(partition, []).extend(held_from(batch, waiting.tolist()))
+        kept = np.delete(np.arange(len(batch)), np.flatnonzero(batch.valid)[waiting])
+        if reasons:
+            batch = batch.rejecting(reasons)
+        yield batch.at(kept) if len(waiting) else batch
+
+    def _late(self, partition: int, batch: Batch, delays: Floats) -> dict[int, str]:
+        """Count the late records, and give the reason for each by its place in the batch."""
+        is_late = delays > 0
+        after_idling = partition in self._watermark.idled
+        if not is_late.all():
+            self._losses.has_kept_any = True
+        if not is_late[-1]:
+            self._watermark.idled.discard(partition)
+        if not is_late.any():
+            return {}
+        self._losses.add_late(delays[is_late], after_idling)
+        advice = f"{option('lateness')} makes windows wait longer"
+        if after_idling:
+            advice = f"Its partition was taken for idle; {option('idle_seconds')} waits longer"
+        spelling = self._windowing.spelling
+        return _reasons(
+            batch,
+            is_late,
+            lambda time, _: f"it is late: the window for {spelling(time)} had closed. {advice}",
+        )
+
+    def _strays(self, batch: Batch, strays: Mask) -> dict[int, str]:
+        """Count the records that are far ahead, and give their reasons as `_late` does."""
+        self._losses.strays += int(np.count_nonzero(strays))
+        spelling = self._windowing.spelling
+        return _reasons(
+            batch,
+            strays,
+            lambda time, unit: (
+                f"its time, {spelling(time)}, is far ahead of the records around it. The clock of "
+                f"{unit!r} may be wrong"
+            ),
+        )
+
+    def _release(self, partition: int, limit: float) -> Iterator[Batch]:
+        """Pass on the held records that are no later than a limit."""
+        held = self._held.pop(partition, [])
+        if others := [entry for entry in held if entry.time > limit]:
+            self._held[partition] = others
+        if due := [entry for entry in held if entry.time <= limit]:
+            yield as_batch(due, self._has_groups)
+
+    def _refuse(self, held: Sequence[Held]) -> Iterator[Batch]:
+        if held:
+            batch = as_batch(held, self._has_groups)
+            yield batch.rejecting(self._strays(batch, batch.valid))
 
     def _wait_for(self, caught_up: list[int]) -> Iterator[Batch]:
+        """Let the other partitions bear out what is held for those that have no more to say."""
         watermark = self._watermark
-        for partition in caught_up:
-            while any(  # the other partitions have confirmed it
-                entry.time <= watermark.leading + watermark.leap
-                for entry in self._held.get(partition, ())
-            ):
-                yield from self._release(partition)
-        watermark.wait_for(caught_up, time.time())
+        for partition in sorted(self._held.keys() & caught_up):
+            if watermark.has_started(partition):
+                yield from self._release(partition, watermark.leading + watermark.limits.ahead)
+                continue
+            firsts = {p: min(entry.time for entry in held) for p, held in self._held.items()}
+            own = firsts.pop(partition)
+            if own <= max([watermark.leading, *firsts.values()]) + watermark.limits.ahead:
+                yield from self._try_to_start(partition, is_last=True)
+        for partition in watermark.wait_for(caught_up, time.time()):
+            log.info("Partition %s is idle, so windows close without waiting for it.", partition)
 
-    def _first_doubtful(self, batch: Batch) -> int | None:
-        """The first row that leaps ahead, or that comes after one that did."""
-        assert batch.records.times is not None
-        partitions = _partitions(batch)
-        leap = self._watermark.first_leap(partitions, batch.records.times)
-        follower = first_true(np.isin(partitions, list(self._held))) if self._held else None
-        found = [record for record in (leap, follower) if record is not None]
-        return int(np.flatnonzero(batch.valid)[min(found)]) if found else None
+    def _flushed(self, partition: int) -> Iterator[Batch]:
+        """Settle the held records, now that no other will come."""
+        watermark = self._watermark
+        if not watermark.has_started(partition):
+            earliest = min(entry.time for entry in self._held[partition])
+            if earliest > watermark.leading + watermark.limits.ahead > -math.inf:
+                watermark.start(partition, watermark.leading)
+            else:
+                yield from self._try_to_start(partition, is_last=True)
+        while held := self._held.get(partition):
+            earliest = min(entry.time for entry in held)
+            is_near = earliest <= watermark.reach + watermark.limits.ahead
+            has_leapt = len({entry.record.unit for entry in held}) > 1
+            if not (is_near or has_leapt):
+                yield from self._refuse(self._held.pop(partition))
+                return
+            limit = earliest + watermark.limits.ahead
+            watermark.leap(partition, max(entry.time for entry in held if entry.time <= limit))
+            yield from self._release(partition, limit)
 
-    def _consider(self, partition: int, entry: _Held) -> Iterator[Batch]:
-        clock = self._watermark.clocks[partition]
-        if entry.time <= clock + self._watermark.leap:
-            yield from self._refuse(partition)
-            yield self._judged(self._as_batch(partition, entry))
-            return
-        held = self._held.setdefault(partition, [])
-        held.append(entry)
-        enough = 2 if clock == -math.inf else _ENOUGH_OF_ONE_UNIT
-        if len(held) >= enough or len({entry.record.unit for entry in held}) > 1:
-            yield from self._release(partition)
-
-    def _release(self, partition: int) -> Iterator[Batch]:
-        """Move the clock to the earliest record that is held, and consider them all again."""
-        held = self._held.pop(partition)
-        clocks = self._watermark.clocks
-        clocks[partition] = max(clocks[partition], min(entry.time for entry in held))
-        for entry in held:
-            yield from self._consider(partition, entry)
-
-    def _refuse(self, partition: int) -> Iterator[Batch]:
-        spelling = self._windowing.spelling
-        for entry in self._held.pop(partition, ()):
-            reason = f"its time, {spelling(entry.time)}, is far ahead of the records around it"
-            yield self._as_batch(partition, entry).rejecting({0: reason})
-
-    def _judged(self, batch: Batch) -> Batch:
-        times = batch.records.times
-        assert times is not None
-        late = self._watermark.advance(_partitions(batch), times)
-        if not late.any():
-            return batch
-        self._late += int(np.count_nonzero(late))
-        places = np.flatnonzero(batch.valid)[late].tolist()
-        reasons = [
-            f"it is late: the window for {self._windowing.spelling(time)} had closed. "
-            f"{option('lateness')} makes windows wait longer"
-            for time in times[late].tolist()
-        ]
-        return batch.rejecting(dict(zip(places, reasons, strict=True)))
-
-    def _as_batch(self, partition: int, entry: _Held) -> Batch:
-        rows = Rows(
-            JsonCells([{}]), lambda _: None, lambda _: entry.place, lambda _: entry.text.encode()
-        )
-        rows = dataclasses.replace(rows, stamps={"partition": np.array([partition])})
-        return Batch.of(rows, from_record(entry.record, self._grouped))
+    def _name(self, unit: str, skew: float) -> None:
+        size = self._windowing.duration(abs(skew))
+        if skew > self._watermark.limits.ahead:
+            fate = "That is too far for its records to be held, so they are rejected."
+        elif skew > 0:
+            fate = "Its records are counted in the windows that their times name."
+        else:
+            fate = "Windows wait for it, unless they have closed already."
+        side = "ahead of" if skew > 0 else "behind"
+        log.warning("The clock of %r is about %s %s the others. %s", unit, size, side, fate)
 
 
-def _partitions(batch: Batch) -> Ints:
-    """Give the partition of each of a batch's records."""
+def _times(batch: Batch) -> Floats:
+    assert batch.records.times is not None
+    return batch.records.times
+
+
+def _by_partition(batch: Batch) -> Iterator[tuple[int, Batch]]:
     stamps = batch.rows.stamps.get("partition")
     if stamps is None:
-        return np.zeros(len(batch.records), np.int64)
-    return stamps[batch.indices[batch.valid]]
+        yield 0, batch
+        return
+    partitions = stamps[batch.indices]
+    for partition in np.unique(partitions).tolist():
+        yield partition, batch.at(np.flatnonzero(partitions == partition))
 
 
-def _held(row: Batch) -> _Held:
-    index = int(row.indices[0])
-    return _Held(record_at(row.records, 0), row.rows.place(index), row_text(row.rows, index))
+def _reasons(batch: Batch, chosen: Mask, reason: Callable[[float, str], str]) -> dict[int, str]:
+    """Give a reason for some of a batch's records, from each one's time and unit."""
+    if not chosen.any():
+        return {}
+    records = batch.records[chosen]
+    assert records.units is not None
+    texts = map(reason, _times(batch)[chosen].tolist(), records.units.to_pylist())
+    return dict(zip(np.flatnonzero(batch.valid)[chosen].tolist(), texts, strict=True))

@@ -49,7 +49,7 @@ def adapted(model: RateModel, counts: Sequence[str] | None, **settings: Any) -> 
     Given a `unit`, a model that tracked none becomes the first G of a new tracker.
     """
     given = {name: value for name, value in settings.items() if value is not None}
-    tracking = {name: given.pop(name) for name in ("unit", "time", "half_life") if name in given}
+    tracking = {name: given.pop(name) for name in UnitTracker.setting_names if name in given}
     if counts:
         if len(counts) != len(model.schema.counts):
             raise InputError(

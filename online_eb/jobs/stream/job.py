@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import operator
 import threading
 import time
@@ -14,6 +15,7 @@ from online_eb.io.rows import Position, Rows
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
 from online_eb.jobs.rows.stages import Stage, finished, processed, released
+from online_eb.jobs.stream.merged import read_merged
 from online_eb.jobs.stream.status import Status, StatusLine
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
@@ -21,6 +23,7 @@ from online_eb.monitoring.schedule import NEVER
 from online_eb.options import conflicts_with
 from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
+from online_eb.records.times import last_time
 
 _CHECKPOINT_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 10  # by default, times as long as the last one took
@@ -40,6 +43,8 @@ class StreamJob:
     line: StatusLine
     rows_done: int
     """How many rows the source has given, over all runs."""
+    previous_time: float = math.nan
+    """The time of the last record, in the light of which the next one's is read."""
 
     def __post_init__(self) -> None:
         self._position: Position | None = self.source.position
@@ -83,6 +88,8 @@ class StreamJob:
         """Outputs are made durable first, so that a checkpoint never points past their ends."""
         started = time.monotonic()
         progress = {"rows": self.rows_done, "output": self.sink.commit()}
+        if not math.isnan(self.previous_time):
+            progress["time"] = self.previous_time
         progress |= {stage.name: stage.commit() for stage in self.stages if stage.name}
         self.folder.checkpoint(self.monitor, self.source, self._position, progress)
         self._saved = self._progress
@@ -113,11 +120,16 @@ class StreamJob:
         if not len(rows) and not rows.cells.names:  # the source is idle
             self._position = rows.after(0) or self._position
             return
-        batch = read_batch(rows, self.schema, self.source.context)
+        if rows.merged:
+            batch = read_merged(rows, rows.merged, self.schema, self.source.context)
+        else:
+            batch = read_batch(rows, self.schema, self.source.context, self.previous_time)
         if not len(rows):  # a header alone shows whether the columns are right
             self._write(processed(self.stages, [batch]))
             self._position = rows.after(0) or self._position
-        else:  # rows that come later show that the first ones were not the whole of a table
+        elif (
+            not rows.merged
+        ):  # rows that come later show that the first ones were not the whole of a table
             is_first = not self.rows_done
             table = as_frequency_table(rows, self.schema) if is_first else None
             self.monitor.provenance.frequency_table = table
@@ -127,7 +139,9 @@ class StreamJob:
             end = (
                 min(start + int(every - self.rows_done % every), len(rows)) if every else len(rows)
             )
-            self._write(processed(self.stages, [batch.part(start, end)]))
+            part = batch.part(start, end)
+            self._write(processed(self.stages, [part]))
+            self.previous_time = last_time(part.records.times, self.previous_time)
             self.rows_done += end - start
             self._position = rows.after(end)
             if every and self.rows_done % every == 0:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +19,8 @@ from online_eb.messages import log, option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.units.listing import as_columns
 from online_eb.units.watermark import Watermark
-from online_eb.units.windows import ClosedWindow, OpenWindows, Windowing
+from online_eb.units.windowing import Windowing
+from online_eb.units.windows import ClosedWindow, OpenWindows
 
 
 class LearnRecords(Stage):
@@ -52,6 +54,7 @@ class LearnWindows(Stage):
         monitor: MergingMonitor,
         scoring: Scoring | None,
         watermark: Watermark,
+        windows: OpenWindows,
         windowing: Windowing,
         flush: bool,
     ) -> None:
@@ -60,7 +63,7 @@ class LearnWindows(Stage):
         self._watermark = watermark
         self._windowing = windowing
         self._flush = flush
-        self._windows = OpenWindows(monitor.fleet, windowing)
+        self._windows = windows
 
     def open(self, state: Any) -> None:
         if state:
@@ -72,34 +75,36 @@ class LearnWindows(Stage):
         """Go on from units that were learnt elsewhere, whose time must not be learnt again."""
         if self._monitor.exposure is None and not self._monitor.fleet.window:
             log.warning("Each record that the model has learnt is taken to stand for one window.")
-        self._watermark.closed = self._windows.take_over()
-        start = self._windowing.spelling(self._watermark.closed * self._windowing.length)
-        log.info("The model has learnt up to %s, so any record from before then is late.", start)
+        self._watermark.closed = self._watermark.learnt_before = self._windows.take_over()
+        start = self._windowing.spelling(self._windowing.start(self._watermark.closed))
+        log.info("The model has learnt up to %s, so earlier records are passed over.", start)
 
     def commit(self) -> Any:
         return self._windows.get_state()
 
     def process(self, batch: Batch) -> Iterator[Batch]:
-        self._windows.add(batch.records)
+        if len(batch.records):
+            self._windows.add(batch.records)
         yield from self._close()
 
     def after_rows(self, rows: Rows) -> Iterator[Batch]:
         return self._close()
 
     def finish(self) -> Iterator[Batch]:
-        if self._flush and self._windows.numbers:
-            self._watermark.closed = max(self._watermark.closed, self._windows.numbers[-1] + 1)
         yield from self._close()
+        if self._flush and self._windows.numbers:
+            self._watermark.closed = self._windows.numbers[-1] + 1
+            yield from self._close(self._windowing.number(self._watermark.reach) + 1)
         if numbers := self._windows.numbers:
             log.info(
                 "Windows from %s on are still open, in the checkpoint; %s closes them.",
-                self._windowing.spelling(numbers[0] * self._windowing.length),
+                self._windowing.spelling(self._windowing.start(numbers[0])),
                 option("flush", True),
             )
 
-    def _close(self) -> Iterator[Batch]:
+    def _close(self, watched_before: float = math.inf) -> Iterator[Batch]:
         readouts = self._scoring.readouts if self._scoring else None
-        windows = self._windows.close_before(self._watermark.closed, readouts)
+        windows = self._windows.close_before(self._watermark.closed, readouts, watched_before)
         while True:
             with self._monitor.lock:
                 window = next(windows, None)
@@ -130,4 +135,5 @@ class LearnWindows(Stage):
         added = added.append_column(
             "shared_factor", pa.array(np.full(len(records), window.learnt.factor))
         )
-        return dataclasses.replace(Batch.of(rows, records), added=added)
+        batch = dataclasses.replace(Batch.of(rows, records), added=added)
+        return batch if window.watched is None else batch.at(window.watched)

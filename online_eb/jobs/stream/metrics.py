@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,8 +32,8 @@ class MetricsServer:
             raise InputError(
                 'metrics need the extra: pip install ".[metrics]" in a clone'
             ) from None
-        self.status: Callable[[], Status] | None = None
-        """Where the figures come from, once the stream has begun."""
+        self._status: Callable[[], Status] | None = None
+        self._at_start: dict[str, float] = {}
         registry = prometheus.CollectorRegistry()
         registry.register(self)
         prometheus.ProcessCollector(registry=registry)
@@ -45,17 +46,28 @@ class MetricsServer:
         shown = f"[{host}]" if ":" in host else host
         log.info("Metrics are at http://%s:%s/metrics.", shown, self._server.server_port)
 
+    def watch(self, status: Callable[[], Status]) -> None:
+        """Serve a stream's figures from now on.
+
+        Counters start from zero. After a crash a state's own counts fall back to its checkpoint,
+        and Prometheus would take that for a restart followed by a burst.
+        """
+        self._at_start = {name: value or 0 for name, value, _ in _counters(status())}
+        self._status = status
+
     def collect(self) -> Iterator[Any]:
         """What prometheus-client calls for each scrape, from a thread of its own."""
         from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-        if self.status is None:
+        if self._status is None:
             return
-        status = self.status()
-        for family, figures in [(CounterMetricFamily, _counters), (GaugeMetricFamily, _gauges)]:
-            for name, value, meaning in figures(status):
-                if value is not None:
-                    yield family(_PREFIX + name, meaning, value)
+        status = self._status()
+        for name, value, meaning in _counters(status):
+            if value is not None:
+                yield CounterMetricFamily(_PREFIX + name, meaning, value - self._at_start[name])
+        for name, value, meaning in _gauges(status):
+            if value is not None:
+                yield GaugeMetricFamily(_PREFIX + name, meaning, value)
         if status.lag:
             meaning = "Offsets between what has been read and the partition's end."
             lag = GaugeMetricFamily(f"{_PREFIX}lag_messages", meaning, labels=["partition"])
@@ -83,10 +95,12 @@ def _counters(status: Status) -> list[tuple[str, float | None, str]]:
 
 
 def _gauges(status: Status) -> list[tuple[str, float | None, str]]:
+    saved_at = round(time.time() - status.checkpoint_age, 2)
     gauges: list[tuple[str, float | None, str]] = [
         ("checkpoint_age_seconds", status.checkpoint_age, "Time since the last checkpoint."),
         ("unsaved_rows", status.unsaved, "Rows read since the last checkpoint."),
         ("units", status.units, "Units that are tracked."),
+        ("checkpoint_timestamp_seconds", saved_at, "When the last checkpoint was taken."),
     ]
     if status.checks:
         last = status.checks[-1]

@@ -8,6 +8,7 @@ from typing import Any
 from online_eb.errors import InputError
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
+from online_eb.io.sources.merging import Merging
 from online_eb.jobs.rows.adjusting import Adjust
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.rows.screening import LayoutCheck
@@ -15,6 +16,7 @@ from online_eb.jobs.rows.stages import Stage
 from online_eb.jobs.stream.alerts import Alerts, check_alerts
 from online_eb.jobs.stream.event_time import EventClock
 from online_eb.jobs.stream.learning import LearnRecords, LearnWindows
+from online_eb.jobs.stream.recovery import ClockReset
 from online_eb.jobs.stream.screening import (
     ColumnCheck,
     GroupCheck,
@@ -27,8 +29,10 @@ from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.persistence.state import StateFolder
 from online_eb.records.schema import Schema
+from online_eb.units.clock import Limits
 from online_eb.units.watermark import Watermark
-from online_eb.units.windows import Windowing
+from online_eb.units.windowing import Windowing
+from online_eb.units.windows import OpenWindows
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +47,7 @@ class StreamPlan:
     alert: float | None
     alert_on: str
     skip_invalid: bool
+    reset_clock: bool
 
     def check(self, model: RateModel) -> None:
         """Refuse values that cannot work, before anything is read."""
@@ -64,6 +69,14 @@ class StreamPlan:
             settings["events"] = bool(self.windowing and self.windowing.events)
         return settings
 
+    @property
+    def merging(self) -> Merging | None:
+        """How the rows of a folder's files are to be interleaved, if they are."""
+        if self.windowing is None:
+            return None
+        limits = Limits.of(self.windowing.length, self.windowing.lateness)
+        return Merging(limits.behind, limits.wait, self.idle_seconds, self.flush)
+
     def stages(
         self,
         monitor: MergingMonitor,
@@ -83,9 +96,13 @@ class StreamPlan:
             if not self.skip_invalid:
                 stages.append(WindowCheck())
             watermark = Watermark(self.windowing, self.idle_seconds)
-            grouped = monitor.schema.by is not None
-            stages.append(EventClock(watermark, self.windowing, grouped, self.flush))
-            learning = LearnWindows(monitor, scoring, watermark, self.windowing, self.flush)
+            windows = OpenWindows(monitor.fleet, self.windowing)
+            has_groups = monitor.schema.by is not None
+            stages.append(ClockReset(watermark, windows, self.windowing, self.reset_clock))
+            stages.append(EventClock(watermark, self.windowing, has_groups, self.flush))
+            learning = LearnWindows(
+                monitor, scoring, watermark, windows, self.windowing, self.flush
+            )
         elif sink.largest_row is not None:
             stages.append(SizeCheck(sink.largest_row, self.schema))
         if monitor.path.baselines:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import itertools
+import math
 import threading
 from pathlib import Path
 from typing import Any
@@ -28,10 +29,10 @@ from online_eb.messages import log, warn_of_skipped
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor, monitor_of, monitored
 from online_eb.persistence.state import StateFolder
-from online_eb.records.times import Duration, has_clock_unit
+from online_eb.records.durations import Duration, has_clock_unit
 from online_eb.storage.atomic import StrPath
 from online_eb.storage.stores import local
-from online_eb.units.windows import Windowing
+from online_eb.units.windowing import Windowing
 
 __all__ = ["stream"]
 
@@ -60,11 +61,13 @@ def stream(
     alert_on: str = "high",
     metrics_port: int | str | None = None,
     skip_invalid: bool = False,
+    reset_clock: bool = False,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
     A source that ends is checked there. In the main thread, SIGINT and SIGTERM make it
-    checkpoint and return.
+    checkpoint and return. If it reaches the end and over half of the events were late, it
+    checkpoints and raises `InputError`.
 
     Parameters
     ----------
@@ -91,7 +94,7 @@ def stream(
         librdkafka settings for the output, and for a source that is given by its address.
     stop
         Setting this, from any thread, makes it checkpoint and return.
-    events, window, lateness, forget_after, idle_seconds, flush, skip_invalid
+    events, window, lateness, forget_after, idle_seconds, flush, skip_invalid, reset_clock
         As the flags of the same names. They need a `UnitTracker` that has a `time`.
     alert, alert_on
         With a tracker, write only the rows whose surprise reaches `alert`, on the side "high",
@@ -126,6 +129,7 @@ def stream(
         lateness=lateness,
         forget_after=forget_after,
         flush=flush,
+        reset_clock=reset_clock,
         alert=alert,
         follow=source.follow,
         hidden=source.context.options.suppressed,
@@ -134,20 +138,34 @@ def stream(
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
         options.check(model.options | asked)
         state = local(state, "a state folder")
+        rule = model.schema.time_rule
         schema = dataclasses.replace(
             model.schema,
             events=events,
-            in_seconds=model.schema.in_seconds or has_clock_unit(window),
+            time_rule=dataclasses.replace(
+                rule, in_seconds=rule.in_seconds or has_clock_unit(window)
+            ),
             windowed=window is not None,
         )
-        windowing = None if window is None else Windowing.of(window, lateness, forget_after, events)
+        windowing = None
+        if window is not None:
+            windowing = Windowing.of(window, lateness, forget_after, events, rule.timezone)
         scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state))
         plan = StreamPlan(
-            schema, scoring, windowing, idle_seconds, flush, alert, alert_on, skip_invalid
+            schema,
+            scoring,
+            windowing,
+            idle_seconds,
+            flush,
+            alert,
+            alert_on,
+            skip_invalid,
+            reset_clock,
         )
         plan.check(model)
         given = monitored(model, background=True)
         source.context.expect(schema)
+        source.order_by_time(schema, plan.merging)
         source.exclude(state, *([] if output is None or is_kafka(output) else [Path(output)]))
         sink = sink_for(output, source, state, kafka_config, stop)
         folder = stack.enter_context(StateFolder(state))
@@ -174,8 +192,9 @@ def stream(
         stack.callback(monitor.checks.pause)
         line = stack.enter_context(contextlib.closing(StatusLine()))
         job = StreamJob(source, plan.schema, stages, monitor, sink, folder, line, rows_done)
+        job.previous_time = progress.get("time", math.nan)
         if metrics:
-            metrics.status = job.status
+            metrics.watch(job.status)
         if is_new or not continues:
             job.checkpoint()  # claims the output, before anything is written to it
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
@@ -183,6 +202,9 @@ def stream(
             source.found_nothing()
         status = job.status()
         warn_of_skipped(status.rejected - (status.late or 0), status.rows)
+        failure = next(filter(None, (stage.failure for stage in stages)), None)
+        if failure and not stop.is_set():
+            raise InputError(failure)
     return monitor
 
 
