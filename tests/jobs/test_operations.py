@@ -7,6 +7,7 @@ import re
 import socket
 import subprocess
 import termios
+import time
 import urllib.request
 from pathlib import Path
 
@@ -100,6 +101,19 @@ def test_a_metrics_port_that_cannot_be_used_stops_before_any_row(capsys):
 
 
 @pytest.mark.slow
+def test_counters_start_from_zero_in_each_process(start):
+    Path("in.csv").write_text("n\n1\n2\n3\n")
+    assert run("stream in.csv --count n --state s --no-check --no-output") == 0
+    scrape = scraper(start(f"stream in.csv --count n {FOLLOW} --no-check --metrics-port 0"))
+    wait_until(lambda: scrape().get("rows_read_total") == 0)
+    before = time.time()
+    with open("in.csv", "a") as file:
+        file.write("4\n")
+    wait_until(lambda: scrape()["records_learnt_total"] == 1 and not scrape()["unsaved_rows"])
+    assert before - 0.1 <= scrape()["checkpoint_timestamp_seconds"] <= time.time() + 0.1
+
+
+@pytest.mark.slow
 def test_a_terminal_shows_one_status_line_and_a_log_file_none(start):
     Path("in.csv").write_text("n\n1\n2\nx\n")
     screen, terminal = pty.openpty()
@@ -174,7 +188,7 @@ def test_windows_go_on_from_a_backfill_and_learn_no_time_twice(capsys):
     assert run(f"{line} --window 10 --output out.jsonl") == 0
     assert run(f"stream all.jsonl {WINDOWS} --state whole --flush --output whole.jsonl") == 0
     assert json_lines("out.jsonl") == json_lines("whole.jsonl")[40:]
-    assert load("s").n_skipped == 80
+    assert load("s").n_skipped == 0
 
 
 def test_windows_go_on_from_fitted_counts_after_a_gap():

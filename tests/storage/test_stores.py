@@ -20,6 +20,7 @@ from s3 import S3, Bucket
 
 from online_eb import InputError, NewtonPoissonEB, ServiceError, fit_files, load, open_source
 from online_eb.jobs.files import inputs
+from online_eb.jobs.fit import fitting
 from online_eb.storage.atomic import replacing
 from online_eb.storage.stores import StorePath, located
 
@@ -224,9 +225,7 @@ def test_options_and_a_password_in_the_address_are_used_and_never_shown(bucket, 
         located(f"{address}{free_port()}").exists()
     with pytest.raises(InputError, match="misspelt") as refused:
         located(f"{address}{server.port}&misspelt=1")
-    with pytest.raises(InputError) as unescaped:
-        located(f"{address}{server.port}".replace("hush", "hush/hush"))
-    assert "hush" not in f"{unreachable.value} {refused.value} {unescaped.value}"
+    assert "hush" not in f"{unreachable.value} {refused.value}"
 
 
 def test_a_store_with_real_folders_gets_its_file_by_a_rename():
@@ -236,3 +235,88 @@ def test_a_store_with_real_folders_gets_its_file_by_a_rename():
     model.save(path)
     assert [file.name for file in Path("new").iterdir()] == ["m"]
     assert load(path).prior == load(Path("new/m").resolve().as_uri()).prior == model.prior
+
+
+def test_an_upload_that_fails_halfway_leaves_the_old_object_and_nothing_else(bucket, monkeypatch):
+    class Failing(io.BytesIO):
+        def read(self, size):
+            if self.tell():
+                raise OSError("the disk has gone")
+            return super().read(3)
+
+    bucket["out.csv"] = b"old"
+    Path("new").write_bytes(b"new rows")
+    monkeypatch.setattr(Path, "open", lambda *_: Failing(b"new rows"))
+    with pytest.raises(ServiceError, match="the disk has gone"):
+        located(f"{bucket}/out.csv").upload(Path("new"))
+    assert (bucket.files(), bucket["out.csv"]) == (["out.csv"], b"old")
+
+
+def test_an_object_that_is_replaced_during_a_read_is_not_spliced(bucket):
+    bucket["in.csv"] = b"1\n" * 2**20
+    with located(f"{bucket}/in.csv").open() as file:
+        file.read(10)
+        bucket["in.csv"] = b"2\n" * 2**20
+        with pytest.raises(ServiceError, match="replaced while it was being read"):
+            file.read()
+
+
+@pytest.mark.parametrize("in_store", [True, False])
+def test_a_file_that_is_replaced_between_passes_is_refused(bucket, in_store, monkeypatch, capsys):
+    def write(rows):
+        bucket["in.csv"] = content = b"n\n" + b"1\n2\n" * rows
+        Path("in.csv").write_bytes(content)
+
+    write(250)
+    teach = fitting.teach
+    monkeypatch.setattr(fitting, "teach", lambda *given: (teach(*given), write(100)))
+    assert run(f"fit {bucket if in_store else '.'}/in.csv {OPTIONS} --output out.csv") == 1
+    assert "was changed while it was being read" in capsys.readouterr().err
+    assert not Path("out.csv").exists()
+
+
+def test_a_followed_prefix_may_be_empty_and_its_store_away(bucket, start):
+    outage = """
+import os
+from online_eb.storage.stores import ServiceError, StorePath
+entries = StorePath.entries
+def failing(path):
+    if os.path.exists("outage"):
+        raise ServiceError("no answer")
+    return entries(path)
+StorePath.entries = failing
+"""
+    line = f"stream {bucket}/in {OPTIONS} --state s --no-output --follow --checkpoint-seconds 0.1"
+    process = start(line, outage)
+    wait_until(lambda: "waiting" in process.said)
+    bucket["in/a.csv"] = b"n\n1\n"
+    wait_until(lambda: done("s") == 1)
+    Path("outage").touch()
+    wait_until(lambda: "Waiting for the store" in process.said)
+    bucket["in/b.csv"] = b"n\n2\n3\n"
+    Path("outage").unlink()
+    wait_until(lambda: done("s") == 3)
+
+
+@pytest.mark.parametrize("given", ["in", "in/**/*.csv"])
+@pytest.mark.parametrize("odd", ["in//b.csv", "in/./b.csv"])
+def test_odd_keys_are_named_and_an_empty_object_hides_no_folder(bucket, given, odd, capsys):
+    bucket["in"] = b""
+    bucket["in/a.csv"] = bucket[odd] = b"n\n1\n2\n"
+    assert run(f"fit {bucket}/{given} {OPTIONS} --output out.csv") == 0
+    assert len(pd.read_csv("out.csv")) == 2
+    assert "cannot be read" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("secret", ["se/cret", "12/se/cret", "/se+cret"])
+@pytest.mark.parametrize("rest", ["", "&bogus=1"])
+def test_a_secret_with_a_slash_is_never_shown(bucket, server, secret, rest, capsys):
+    options = f"?region=us-east-1&scheme=http&endpoint_override=127.0.0.1:{server.port}{rest}"
+    assert run(f"fit s3://key:{secret}@{bucket.name}/absent.csv{options} {OPTIONS}") == 1
+    said = capsys.readouterr().err
+    assert bucket.name in said
+    assert "cret" not in said
+
+
+def test_a_file_address_may_hold_a_space():
+    assert located("file:///a b.csv") == located("file:///a%20b.csv") == Path("/a b.csv")

@@ -27,9 +27,10 @@ from online_eb import (
 )
 from online_eb.errors import LimitError
 from online_eb.prior.readouts import Readouts, Scores
+from online_eb.records.durations import as_duration
 from online_eb.records.labels import group_label
 from online_eb.records.records import Records
-from online_eb.records.times import as_duration, as_time, read_times
+from online_eb.records.times import TimeRule
 from online_eb.records.units import as_labels, unit_labels
 from online_eb.units.index import UnitIndex
 
@@ -352,13 +353,13 @@ def test_labels_follow_the_rule_for_groups_and_get_one_row_each(values):
     ],
 )
 def test_spellings_of_one_moment(spelling):
-    assert as_time(spelling) == 1709251200
-    np.testing.assert_equal(read_times(pa.array([spelling, None])), [1709251200, np.nan])
-    np.testing.assert_equal(read_times(["soon", spelling]), [np.nan, 1709251200])
+    assert TimeRule().read_one(spelling) == 1709251200
+    np.testing.assert_equal(TimeRule().read(pa.array([spelling, None])), [1709251200, np.nan])
+    np.testing.assert_equal(TimeRule().read(["soon", spelling]), [np.nan, 1709251200])
 
 
 @given(st.lists(st.datetimes(), min_size=1, max_size=5))
 def test_a_time_is_the_same_beside_a_bad_one(moments):
     texts = [moment.isoformat() for moment in moments]
-    alone = read_times(pa.array(texts))
-    np.testing.assert_equal(alone, read_times(pa.array([*texts, "1/2/2024"]))[:-1])
+    alone = TimeRule().read(pa.array(texts))
+    np.testing.assert_equal(alone, TimeRule().read(pa.array([*texts, "1/2/2024"]))[:-1])

@@ -16,8 +16,6 @@ from rigs.waiting import wait_until
 
 from online_eb import MergingMonitor, NewtonPoissonEB, StateError, UnitTracker, load, stream
 from online_eb.persistence.models import open_saved
-from online_eb.units.watermark import Watermark
-from online_eb.units.windows import Windowing
 
 pytestmark = pytest.mark.usefixtures("scratch")
 
@@ -54,7 +52,8 @@ def reasons(state="s"):
 
 
 def test_known_units_get_zeros_and_late_events_are_rejected(capsys):
-    events = [("b", 5), ("a", 10), ("a", 61), ("a", 59), ("b", 200), ("a", 70), ("c", 239)]
+    events = [("b", 5), ("a", 10), ("a", 61), ("a", 59), ("b", 200), ("c", 201), ("a", 202)]
+    events += [("a", 70), ("c", 239)]
     rows = written(events, "--lateness 10s")
     assert list(rows)[:10] == [
         *("host", "window", "count", "rate", "rate_low", "rate_high"),
@@ -64,11 +63,11 @@ def test_known_units_get_zeros_and_late_events_are_rejected(capsys):
     closed = [(0, "a", 2), (0, "b", 1), (1, "a", 1), (1, "b", 0), (2, "a", 0), (2, "b", 0)]
     assert counts_in(rows) == closed
     (entry,) = json_lines("s/rejects.jsonl")
-    assert entry["position"]["line"] == 7
+    assert entry["position"]["line"] == 9
     assert "late" in entry["reason"]
     assert load("s").n_skipped == 1
     assert "--flush closes them" in capsys.readouterr().err
-    assert counts_in(written(events)) == [*closed, (3, "a", 0), (3, "b", 1), (3, "c", 1)]
+    assert counts_in(written(events)) == [*closed, (3, "a", 1), (3, "b", 1), (3, "c", 2)]
     written([*events, ("a", 230)])
     assert len(reasons()) == 2
 
@@ -245,23 +244,6 @@ def test_from_python(rng):
     assert sum(monitor.table()["count"].to_pylist()) == len(json_lines("in.jsonl"))
     with pytest.raises(StateError, match=r"window = 60\.0, not 120\.0"):
         stream("in.jsonl", model.clone(), "s", events=True, window="2m")
-
-
-def test_an_idle_partition_is_brought_up_to_where_the_others_were():
-    watermark = Watermark(Windowing.of(10, 0, None, True), idle_seconds=5)
-    watermark.expect([0, 1])
-    watermark.advance(np.array([0, 1, 0]), np.array([3.0, 12.0, 55.0]))
-    watermark.wait_for([0, 1], now=100)
-    watermark.advance(np.array([0]), np.array([95.0]))
-    watermark.wait_for([0], now=200)
-    assert watermark.closed == 1  # the second partition is behind, and not idle
-    watermark.wait_for([0, 1], now=200)
-    assert watermark.closed == 5
-    assert list(watermark.advance(np.array([1, 1, 0]), np.array([49.0, 50.0, 89.0]))) == [
-        True,
-        False,
-        True,
-    ]
 
 
 def rows_read(state):

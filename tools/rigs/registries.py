@@ -29,6 +29,7 @@ class RegistryServer(ThreadingHTTPServer):
         self.login = None
         self.outage = None
         self.requests = 0
+        self.paths = []
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
     def register(self, text, kind="AVRO", **references):
@@ -39,6 +40,7 @@ class RegistryServer(ThreadingHTTPServer):
 
     def answer(self, path, authorization):
         self.requests += 1
+        self.paths.append(path)
         if self.outage:
             return self.outage, {"error_code": 50001, "message": "Error in the backend"}
         if self.login and authorization != "Basic " + base64.b64encode(self.login).decode():

@@ -399,6 +399,28 @@ def test_windows_wait_for_the_slowest_partition(broker):
     assert json_lines("out.jsonl") == json_lines("whole.jsonl")
 
 
+@pytest.mark.slow
+def test_a_partition_behind_an_open_transaction_is_not_idle(broker, start):
+    topic = broker.create(2)
+    broker.send(topic, timed("a", range(5)), [0])
+    broker.send(topic, timed("b", range(5)), [1])
+    producer = Producer(broker.config | {"transactional.id": topic})
+    producer.init_transactions(30)
+    producer.begin_transaction()
+    producer.produce(topic, timed("b", [5])[0], partition=1)
+    producer.flush(30)
+    broker.send(topic, timed("a", range(5, 20)), [0])
+    broker.send(topic, timed("b", range(5, 20))[1:], [1])
+    flags = f"{WINDOWS} --idle-seconds 0.2 --follow --checkpoint-seconds 0.1"
+    process = start(f"stream {broker.url(topic)} {flags} --state s --output out.jsonl")
+    wait_until(lambda: done("s") >= 8)
+    time.sleep(2)
+    producer.commit_transaction(30)
+    wait_until(lambda: done("s") >= 38)
+    assert {row["count"] for row in json_lines("out.jsonl")} == {2}
+    assert "late" not in process.said
+
+
 def test_an_idle_partition_does_not_hold_alerts_back(broker, start):
     topic, alerts = broker.create(3), broker.create()
     broker.send(topic, timed("c", range(2)), [1])

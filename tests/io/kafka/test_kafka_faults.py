@@ -290,6 +290,63 @@ def test_a_producers_lasting_error_is_explained_and_loses_nothing(
     assert len(messages_in(cluster, "t")) == 2
 
 
+def test_a_missing_right_is_named_when_the_first_row_comes_later(cluster, start):
+    cluster.fail(Api.INIT_PRODUCER_ID, *["CLUSTER_AUTHORIZATION_FAILED"] * 100)
+    Path("in.csv").write_text("n\n")
+    process = start(line_for("in.csv", "--follow --checkpoint-seconds 60", cluster.create()))
+    wait_until(lambda: Path("s/checkpoint.oeb").exists() or process.poll() is not None)
+    time.sleep(2)
+    Path("in.csv").write_text("n\n1\n")
+    assert process.finish() == 1
+    assert "needs the right WRITE" in process.said
+
+
+def test_an_output_topic_that_is_deleted_is_named(cluster, start):
+    Path("in.csv").write_text("n\n1\n")
+    process = start(line_for("in.csv", FOLLOW, cluster.create()), HASTY)
+    wait_until(lambda: done("s") == 1)
+    cluster.set_topic_error("UNKNOWN_TOPIC_OR_PART")
+    cluster.fail(Api.PRODUCE, *["UNKNOWN_TOPIC_OR_PART"] * 100)
+    with open("in.csv", "a") as file:
+        file.write("2\n")
+    assert process.finish() == 1
+    assert "the topic t has been deleted" in process.said
+
+
+def test_reading_aborted_records_is_announced(cluster, capsys):
+    Path("shared").write_text("isolation.level=read_uncommitted\n")
+    url = cluster.create()
+    cluster.send(counts([1]))
+    assert run(line_for(url, "--kafka-config shared")) == 0
+    assert "aborted transactions are learnt too" in capsys.readouterr().err
+
+
+def test_a_broker_that_hangs_holds_windows_open_until_its_successor_is_read(start):
+    def send(partition, seconds):
+        values = [json.dumps({"host": partition, "at": at}) for at in seconds]
+        cluster.send(values, partition)
+
+    cluster = MockCluster(brokers=3)
+    try:
+        assert cluster.call("topic_create", "t", 2, 3) == 0
+        for partition in (0, 1):
+            cluster.call("partition_set_leader", "t", partition, partition + 2)
+            send(partition, range(100))
+        flags = "--events --unit host --time at --window 10 --idle-seconds 3 --no-check"
+        process = start(f"stream {cluster.url('t')} {flags} --state s --output out.jsonl {FOLLOW}")
+        wait_until(lambda: done("s") == 18)
+        cluster.call("broker_set_rtt", 3, 600_000)
+        send(0, range(100, 200))
+        wait_until(lambda: "Broker 3 does not answer" in process.said)
+        assert done("s") == 18
+        cluster.call("partition_set_leader", "t", 1, 1)
+        send(1, range(100, 200))
+        wait_until(lambda: done("s") == 38)
+        assert {row["count"] for row in json_lines("out.jsonl")} == {10}
+    finally:
+        cluster.close()
+
+
 @pytest.fixture
 def proxy(cluster):
     cluster.create()

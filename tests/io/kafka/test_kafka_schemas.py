@@ -122,7 +122,8 @@ def test_avro_whose_schema_evolves(broker, registry):
     assert (rows[1]["at"], rows[1]["hours"]) == ("2024-01-31T12:00:00+00:00", 1.5)
     for words, reject in zip(bad.values(), json_lines("s/rejects.jsonl"), strict=True):
         assert words in reject["reason"]
-    assert registry.requests == 4
+    assert registry.requests == 5
+    assert f"subject={topic}-value" in registry.paths[0]
 
 
 def test_avro_with_references_keys_and_times(broker, registry):
@@ -238,20 +239,81 @@ def test_change_events_get_a_note(broker, message, count, capsys):
     assert capsys.readouterr().err.count("change-data-capture") == (1 if count else 0)
 
 
-def test_keys_of_every_kind(broker):
+def keys_in(broker, topic, **options):
+    with open_source(broker.url(topic), message_fields=["kafka.key"], **options) as source:
+        return [x.get("kafka.key") for x in source]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {
+            "web-é".encode(): "web-é",
+            b'"quoted"': "quoted",
+            b'{"id": 5}': 5,
+            b'{"b": 1, "a": 2}': '{"a":2,"b":1}',
+            None: None,
+        },
+        {b"1234": 825373492, struct.pack(">i", 1234): 1234},
+        {struct.pack(">q", 300): 300},
+        {b"\xff\xfe": "fffe", b"ab": "6162"},
+    ],
+)
+def test_all_keys_are_read_as_one_type(broker, keys):
     topic = broker.create()
-    keys = {
-        "web-é".encode(): "web-é",
-        b'"quoted"': "quoted",
-        b'{"id": 5}': 5,
-        b'{"b": 1, "a": 2}': '{"a":2,"b":1}',
-        struct.pack(">q", 300): 300,
-        b"\xff\xfe": "fffe",
-        None: None,
-    }
     broker.send(topic, ["1"] * len(keys), keys=list(keys))
-    with open_source(broker.url(topic), message_fields=["kafka.key"]) as source:
-        assert [x.get("kafka.key") for x in source] == list(keys.values())
+    assert keys_in(broker, topic) == list(keys.values())
+
+
+def test_the_type_of_keys_can_be_given_and_outlasts_a_run(broker):
+    topic = broker.create()
+    broker.send(topic, ['{"n": 1}'], keys=[b"1234"])
+    assert keys_in(broker, topic, key_type="integer") == [825373492]
+    line = f"stream {broker.url(topic)} --count n --unit kafka.key --state s --no-check --no-output"
+    assert run(line) == 0
+    broker.send(topic, ['{"n": 1}'], keys=[struct.pack(">i", 1234)])
+    assert run(line) == 0
+    assert load("s").table()["records"].to_pylist() == [1]
+    assert "--key-type" in json_lines("s/rejects.jsonl")[0]["reason"]
+
+
+def test_no_unused_avro_field_rejects_a_message(broker, registry):
+    plain = record(n="int", note="string", at="long", id="string", raw="bytes", day="int")
+    registered = record(
+        n="int",
+        note="string",
+        at={"type": "long", "logicalType": "timestamp-millis"},
+        id={"type": "string", "logicalType": "uuid"},
+        raw="string",
+        day={"type": "int", "connect.name": "io.debezium.time.Date"},
+    )
+    registered["fields"][1]["default"] = None
+    value = {"n": 3, "note": "x", "at": 2**63 - 1, "id": "", "raw": b"\xff", "day": 19753}
+    topic = broker.create()
+    broker.send(topic, [frame(registry.register(json.dumps(registered))) + avro(plain, value)])
+    with open_source(broker.url(topic), schema_registry=registry.url) as source:
+        assert list(source) == [value | {"raw": "\ufffd", "day": "2024-01-31"}]
+
+
+def test_no_unused_protobuf_field_rejects_a_message(broker, registry):
+    text = """
+    name: "a.proto" syntax: "proto3"
+    dependency: ["google/protobuf/any.proto", "google/protobuf/timestamp.proto"]
+    message_type {
+      name: "Report"
+      field { name: "n" number: 1 type: TYPE_INT32 }
+      field { name: "extra" number: 2 type: TYPE_MESSAGE type_name: ".google.protobuf.Any" }
+      field { name: "at" number: 3 type: TYPE_MESSAGE type_name: ".google.protobuf.Timestamp" }
+    }
+    """
+    file = text_format.Parse(text, descriptor_pb2.FileDescriptorProto()).SerializeToString()
+    start = frame(registry.register(base64.b64encode(file).decode(), "PROTOBUF"))
+    never = b"\x08" + b"\xff" * 8 + b"\x7f"
+    topic = broker.create()
+    broker.send(topic, [start + b"\0\x08\x03\x12\x05\x0a\x03a/b\x1a\x0a" + never])
+    with open_source(broker.url(topic), schema_registry=registry.url) as source:
+        (x,) = source
+    assert (x["n"], x["extra.type_url"], x["at.seconds"]) == (3, "a/b", 2**63 - 1)
 
 
 def test_windows_from_the_key_and_the_timestamp_alone(broker):
