@@ -205,6 +205,27 @@ def count_events(units: int) -> None:
         )
 
 
+def folders() -> None:
+    """The same events in one file, and in a file for each host."""
+    rng = np.random.default_rng(0)
+    size = 3 * 10**6
+    for hosts in (10, 10_000):
+        times = np.sort(rng.integers(0, 86_400, size)) + 1_700_000_000
+        table = pa.table({"host": names(rng.integers(0, hosts, size)), "ts": times}).to_pandas()
+        table.to_csv("whole.csv", index=False)
+        Path(f"of-{hosts}").mkdir()
+        for host, rows in table.groupby("host"):
+            rows.to_csv(f"of-{hosts}/{host}.csv", index=False)
+        flags = "--events --unit host --time ts --window 1h --flush --no-check"
+        whole = online_eb(f"stream whole.csv {flags} --state whole-{hosts} --output a-{hosts}.csv")
+        cut = online_eb(f"stream of-{hosts} {flags} --state cut-{hosts} --output b-{hosts}.csv")
+        is_same = Path(f"a-{hosts}.csv").read_bytes() == Path(f"b-{hosts}.csv").read_bytes()
+        print(
+            f"{hosts:,} files: {cut}, {cut.seconds / whole.seconds:.1f} times one file's {whole}; "
+            f"the output is {'the same' if is_same else 'not the same'}"
+        )
+
+
 def memory() -> None:
     pyarrow.parquet.write_table(fleet(10**7, 3), "large.parquet")
     common = "large.parquet --count n --unit host"
@@ -220,7 +241,9 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (forecasts, alerts, monitor, speed, events, memory)}
+    parts = {
+        part.__name__: part for part in (forecasts, alerts, monitor, speed, events, folders, memory)
+    }
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name in sys.argv[1:] or parts:
