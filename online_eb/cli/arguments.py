@@ -434,7 +434,7 @@ def _add_unit_columns(group: Group) -> None:
         "--time-format",
         metavar="X",
         help="Times are spelt by this pattern, such as '%%d.%%m.%%Y %%H:%%M'. Numbers and codes "
-        "may be days, seconds, milliseconds, year-week, year-month or financial-year.",
+        "may be days, excel, seconds, milliseconds, year-week, year-month or financial-year.",
     )
     group.add_argument(
         "--timezone",

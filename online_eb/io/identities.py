@@ -96,7 +96,8 @@ def _doubt(column: pa.Array, times: Floats, rule: TimeRule) -> str | None:
     if rule.in_seconds and (np.abs(opening) < LEAST_EPOCH).all():
         return (
             "are plain numbers, and are taken for seconds. If they are days since 1970, as "
-            f"Debezium writes dates, give {option('time_format', 'days')}. If they count other "
+            f"Debezium writes dates, give {option('time_format', 'days')}, or for a spreadsheet's "
+            f"{option('time_format', 'excel')}. If they count other "
             "periods, give lengths of time as plain numbers too."
         )
     first = text_of(column[:1])[0].as_py() or ""

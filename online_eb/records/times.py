@@ -37,7 +37,8 @@ LEAST_EPOCH = 1e8
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 
-_SECONDS_IN = {"days": DAY, "seconds": 1.0, "milliseconds": 1e-3}
+_DAY_OF_1970 = {"days": 0, "excel": 25_569}
+_SECONDS_IN = {"days": DAY, "excel": DAY, "seconds": 1.0, "milliseconds": 1e-3}
 _PERIODS = ("year-week", "year-month", "financial-year")
 _FINER_FROM = 1e11  # as seconds this is the year 5138, so it must be milliseconds or finer
 _LEAST_DATE = 1900_01_01
@@ -184,8 +185,9 @@ class TimeRule:
         return times
 
     def _from_numbers(self, numbers: Floats, previous: float = math.nan) -> Floats:
-        if self.format == "days":
-            return self._from_walls(_in_range(numbers * DAY), math.nan)
+        if self.format in _DAY_OF_1970:
+            walls = np.round((numbers - _DAY_OF_1970[self.format]) * DAY, 3)
+            return self._from_walls(_in_range(walls), previous)
         if self.format in _SECONDS_IN:
             return _in_range(numbers * _SECONDS_IN[self.format])
         if ((numbers >= LEAST_EPOCH) & (numbers < _FINER_FROM)).all():

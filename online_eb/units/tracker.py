@@ -54,7 +54,7 @@ class UnitTracker(ModelWrapper):
         it is UTC.
     time_format
         How times are spelt, if they are not recognised: a pattern of `strptime`, or one of "days",
-        "seconds", "milliseconds", "year-week", "year-month" and "financial-year".
+        "excel", "seconds", "milliseconds", "year-week", "year-month" and "financial-year".
 
     Examples
     --------

@@ -119,7 +119,7 @@ def fit_files(
     scoring = Scoring(level, above, fdr, per=per)
     monitor = monitored(model.clone())
     check = check and monitor.every != NEVER
-    listing = None if roster is None else Roster.read(roster, monitor.schema, context)
+    listing = None if roster is None else Roster.read(roster, monitor.schema, context, skip_invalid)
     schema = dataclasses.replace(monitor.schema, frequency=frequency)
     if events:
         schema = set_up_for_events(monitor, listing)

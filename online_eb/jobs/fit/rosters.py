@@ -44,7 +44,9 @@ class Roster:
     keep_total: bool
 
     @classmethod
-    def read(cls, address: Address, schema: Schema, context: ReadContext) -> Roster:
+    def read(
+        cls, address: Address, schema: Schema, context: ReadContext, skip_invalid: bool
+    ) -> Roster:
         """Read a roster. If no exposure is named, a column called `exposure` is taken for one."""
         schema = dataclasses.replace(schema, time=None, events=True)
         location = located(address)
@@ -56,7 +58,7 @@ class Roster:
                 schema = dataclasses.replace(
                     schema, exposure=_exposure_among(names, schema, own.notes)
                 )
-            with open_job(paths, schema, context, skip_invalid=False) as job:
+            with open_job(paths, schema, context, skip_invalid) as job:
                 table = job.tallied(functools.partial(UnitTotals, schema, math.inf)).finished()
         if schema.exposure is None:
             table.set_exposures_to_one()
