@@ -85,6 +85,8 @@ class Merged:
     parts: list[Rows]
     order: Ints
     """The rows as they are to be taken, by their numbers with the parts laid end to end."""
+    floors: Floats
+    """For each row as it is taken, a time that neither it nor any later row is before."""
 
     @functools.cached_property
     def starts(self) -> Ints:

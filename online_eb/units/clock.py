@@ -103,11 +103,21 @@ class PartitionClock:
         """Where the clock stands."""
         return float(self._own[_NOW])
 
+    @property
+    def has_settled(self) -> bool:
+        """Whether it is past its first window, in which records may put it back."""
+        return math.isnan(self._own[_START])
+
     def move_up_to(self, time: float) -> None:
         """Take it from elsewhere that a time has come."""
         if time > self.now:
             self._own[_NOW] = time
             self._own[_START] = math.nan
+
+    def move_back_to(self, time: float) -> None:
+        """Take it from elsewhere that a time has not been passed after all."""
+        self._own[_NOW] = time
+        self._own[_RING:] = -math.inf
 
     def advance(self, hashes: Ints, times: Floats, limits: Limits) -> Readings:
         """Move the clock over some records, given the hashes of their units and their times."""
@@ -167,19 +177,21 @@ def _advance(
         if time < own[_START]:
             own[_NOW] = own[_START] = time
         if time < most_latest - limits.tolerance:
-            least_offset, most_latest = _survey(own, roster, limits)
+            least_offset, most_latest, _ = _survey(own, roster, limits)
 
         unit = roster[_row_for(roster, hashes[i])]
         _hear(own, unit, hashes[i], time, most_latest, limits)
-        least_offset = min(least_offset, _offset(unit, limits))
+        least_offset = min(least_offset, _agreeing(unit, limits))
         most_latest = max(most_latest, time)
         if time < own[_NOW] - limits.wait:
             continue
 
         wanted = _confirmed(own, time, limits)
-        if wanted > max(own[_NOW], least_offset + own[_TICKED]) and own[_FAR_RUN] < _MOST_FAR:
-            least_offset, most_latest = _survey(own, roster, limits)
-            wanted = min(wanted, least_offset + own[_TICKED])
+        is_in_doubt = wanted > max(own[_NOW], least_offset + own[_TICKED])
+        if is_in_doubt and own[_FAR_RUN] < _MOST_FAR:
+            least_offset, most_latest, allowed = _survey(own, roster, limits)
+            if wanted > least_offset + own[_TICKED]:
+                wanted = min(wanted, allowed)
         if wanted > own[_NOW]:
             own[_NOW] = wanted
             own[_TICKED_AT_NOW] = own[_TICKED]
@@ -236,23 +248,21 @@ def _hear(
 
 
 @inline
-def _offset(unit: Floats, limits: Limits) -> float:
-    """How far a unit lets the clock go, less the time that has ticked.
-
-    The lateness is for records that come out of order. A unit that is in step needs none of it.
-    """
-    room = limits.lateness if unit[_STANDING] == _IN_STEP else 0.0
+def _agreeing(unit: Floats, limits: Limits) -> float:
+    """Give the latest time that agrees with a unit's clock, less the time that has ticked."""
+    room = limits.tolerance if unit[_STANDING] == _IN_STEP else 0.0
     return unit[_LATEST] + room - unit[_TICKED_THEN]
 
 
 @inline
-def _survey(own: Floats, roster: Floats, limits: Limits) -> tuple[float, float]:
-    """Give the least offset and the latest time among the units that are still reporting.
+def _survey(own: Floats, roster: Floats, limits: Limits) -> tuple[float, float, float]:
+    """Look over the units that are still reporting.
 
-    Units that are late again and again count only if they are half of all. It is then the clock
-    that is wrong, and it stands still until they have caught up.
+    Give the least of what `_agreeing` gives, the latest of their times, and how far they let the
+    clock go if a time does not agree. Units that are late again and again count only if they are
+    half of all. It is then the clock that is wrong, and it stands still until they have caught up.
     """
-    least = least_late = math.inf
+    least = least_late = allowed = math.inf
     most = -math.inf
     margin = 0
     for row in range(len(roster)):
@@ -261,13 +271,20 @@ def _survey(own: Floats, roster: Floats, limits: Limits) -> tuple[float, float]:
         if unit[_STANDING] == _ABSENT or own[_WAITED] - unit[_WAITED_THEN] > wait:
             continue
         most = max(most, unit[_LATEST])
+        offset = unit[_LATEST] - unit[_TICKED_THEN]
         if unit[_STANDING] == _LATE:
-            least_late = min(least_late, _offset(unit, limits))
+            least_late = min(least_late, offset)
             margin += 1
         elif unit[_STANDING] != _LATE_ONCE:
-            least = min(least, _offset(unit, limits))
+            least = min(least, _agreeing(unit, limits))
             margin -= 1
-    return min(least, least_late) if margin >= 0 else least, most
+            # Where rows come on a grid, nothing ticks, and none is out of order within a tick.
+            is_on_grid = unit[_STANDING] == _IN_STEP and unit[_TICKED_THEN] == own[_TICKED]
+            allowed = min(allowed, offset + (limits.lateness if is_on_grid else 0.0))
+    if margin >= 0:
+        least = min(least, least_late)
+        allowed = min(allowed, least_late)
+    return least, most, allowed + own[_TICKED]
 
 
 @inline

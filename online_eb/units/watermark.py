@@ -87,7 +87,7 @@ class Watermark:
     def impossible(self, times: Floats) -> Mask:
         """Say which times are far in the future, although the source's other files are not."""
         now = time.time()
-        return times > (now + self.limits.ahead if self._ceiling <= now else math.inf)
+        return times > (now + self.limits.ahead if -math.inf < self._ceiling <= now else math.inf)
 
     def expect(self, partitions: Iterable[int]) -> None:
         """Hear of partitions, which hold every window open until they show a time."""
@@ -118,16 +118,31 @@ class Watermark:
     def stay_below(self, ceiling: float) -> None:
         """Hear that records from a time on may yet come, whatever the clocks show."""
         self._ceiling = ceiling
-        for partition, wanted in self._wanted.items():
-            self.passed[partition] = max(self.passed[partition], min(wanted, ceiling))
 
-    def advance(self, partition: int, hashes: Ints, times: Floats) -> Verdict:
-        """Move a partition's clock over some of its records. No window closes before `close`."""
-        readings = self._clocks[partition].advance(hashes, times, self.limits)
-        passed = np.maximum(np.minimum(readings.passed, self._ceiling), self.passed[partition])
+    def catch_up(self) -> None:
+        """Go on as far as the clocks and the ceiling allow, after the records so far."""
+        for partition, wanted in self._wanted.items():
+            self.passed[partition] = max(self.passed[partition], min(wanted, self._ceiling))
+
+    def advance(
+        self, partition: int, hashes: Ints, times: Floats, floors: Floats | None = None
+    ) -> Verdict:
+        """Move a partition's clock over some of its records. No window closes before `close`.
+
+        A source that has looked ahead gives `floors`, the earliest time from each record on.
+        """
+        clock = self._clocks[partition]
+        is_held_down = clock.has_settled and clock.now > self.passed[partition]
+        if is_held_down and self.limits.tolerance < clock.now - times[0] < self.limits.behind:
+            clock.move_back_to(max(self.passed[partition], float(times[0])))  # it had run ahead
+        readings = clock.advance(hashes, times, self.limits)
+        wanted = readings.passed
+        if floors is not None:
+            wanted = np.minimum(wanted, np.append(floors, floors[-1]))
+        passed = np.maximum(np.minimum(wanted, self._ceiling), self.passed[partition])
         passed = np.maximum.accumulate(passed)
         self.passed[partition] = float(passed[-1])
-        self._wanted[partition] = float(readings.passed[-1])
+        self._wanted[partition] = float(wanted[-1])
         self._quiet.pop(partition, None)
         self._busy.add(partition)
 
@@ -141,7 +156,7 @@ class Watermark:
         latest = readings.times + self.limits.ahead
         is_far = times > latest[:-1]
         if not is_far.any():
-            return Verdict(delays, is_far, is_far, float(latest[0]), len(times) > 0)
+            return Verdict(delays, is_far, is_far, float(latest[0]), is_decided=True)
         deciding = np.where(is_far, len(times), np.arange(len(times)))
         deciding = np.minimum.accumulate(deciding[::-1])[::-1]
         is_past = times > latest[deciding]

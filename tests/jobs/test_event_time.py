@@ -94,9 +94,10 @@ def test_a_fast_host_is_named_once_and_teaches_the_others_no_zeros(capsys):
     ("place", "strays"),
     [
         (0, [("h0", 5)]),
-        (0, [("h0", START + 10**8), ("h0", START + 10**8 + 1)]),
+        (0, [("h0", START + 10**10), ("h0", START + 10**10 + 1)]),
+        (0, [("h0", START + 10**7), ("h1", START + 10**7)]),
         (0, [("h0", START - 10**8)]),
-        (12, [("h0", START + 10**8), ("h1", START + 10**8)]),
+        (12, [("h0", START + 10**10), ("h1", START + 10**10)]),
         (12, [(f"h{k % 3}", START + 10**7) for k in range(6)]),
     ],
 )
@@ -228,7 +229,7 @@ class Killed(BaseException):
 )
 @given(
     seed=st.integers(0, 2**32),
-    skews=st.lists(st.sampled_from([40, 300, 3000, 10**8]), max_size=2),
+    skews=st.lists(st.sampled_from([40, 300, 3000, 10**10]), max_size=2),
     layout=st.sampled_from(["one", "hosts", "periods", "both", "random"]),
     runs=st.integers(1, 3),
     kill_after=st.integers(1, 6),

@@ -12,10 +12,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from online_eb.io.rows import Position, Rows
 from online_eb.numerics.arrays import Floats
+from online_eb.records.times import LEAST_EPOCH, last_time
 
 Blocks = Generator[Rows, None, None]
 
 _IN_A_ROW = 21  # so many rows must all be past a time, for a file to be taken to have reached it
+_FEW = 3  # of those, which may be far before the rest by mistake
 
 
 class Piece(NamedTuple):
@@ -35,21 +37,14 @@ class Cursor:
         No row that is still unread is earlier than this, apart from stragglers.
     first, last
         The time at which it goes on, and the latest key that has been passed on.
-    is_new
-        Whether it is read from its start.
 
     """
 
     def __init__(
-        self,
-        name: str,
-        read_from: Callable[[Position | None, int], Blocks],
-        start: float,
-        is_new: bool,
+        self, name: str, read_from: Callable[[Position | None, int], Blocks], start: float
     ) -> None:
         """`read_from` gives the file's rows after a position, in blocks of so many bytes."""
         self.name = name
-        self.is_new = is_new
         self.reach = self.first = self.last = start
         self.is_read = False
         self._read_from = read_from
@@ -128,15 +123,15 @@ def _times_of(rows: Rows) -> Floats:
 
 def _believed(times: Floats, limit: float) -> Floats:
     """Return the times with infinity for any that is unread, or is far before those around it."""
-    highest = np.fmax.accumulate(times)
-    is_far_back = highest - times > limit
+    rows = np.flatnonzero(np.fmax.accumulate(times) - times > limit)
+    has_dates = np.fmax.reduce(times, initial=0.0) >= LEAST_EPOCH
+    is_wrong = has_dates & (times[rows] < LEAST_EPOCH)
     times = np.where(np.isnan(times), math.inf, times)
-    if is_far_back.any():
-        padded = np.pad(times, _IN_A_ROW // 2, mode="reflect")
-        around = sliding_window_view(padded, _IN_A_ROW)[is_far_back]
-        middles = np.partition(around, _IN_A_ROW // 2)[:, _IN_A_ROW // 2]
-        rows = np.flatnonzero(is_far_back)
-        times[rows[times[rows] < middles - limit]] = math.inf
+    if len(rows) and len(times) >= _IN_A_ROW:
+        starts = np.clip(rows - _IN_A_ROW // 2, 0, len(times) - _IN_A_ROW)
+        around = np.partition(sliding_window_view(times, _IN_A_ROW)[starts], _FEW)
+        is_wrong |= times[rows] < around[:, _FEW] - limit
+    times[rows[is_wrong]] = math.inf
     return times
 
 
@@ -147,9 +142,12 @@ def _detached(rows: Rows, end: Position | None) -> Rows:
     """
     start = rows.after(0) or {}
     skipped = start.get("skip", 0)
-    size = len(rows)
+    times = _times_of(rows)
 
     def after(done: int) -> Position | None:
-        return end if done == size else start | {"skip": skipped + done}
+        if done == len(times):
+            return end
+        latest = last_time(times[:done], math.nan)
+        return start | {"skip": skipped + done} | ({} if math.isnan(latest) else {"time": latest})
 
     return dataclasses.replace(rows, after=after)

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 import os
 import time
 from collections.abc import Generator, Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from online_eb.errors import InputError, ServiceError, StateError
 from online_eb.io.cells import JsonCells
@@ -123,7 +126,10 @@ class FolderSource(Source):
         schema = self._schema
         if schema and self._ceiling:
             newest = max((status.st_mtime for status in found.values()), default=0.0)
-            yield from self._interleaved(changed, schema, self._ceiling, newest)
+            lately = newest - self._ceiling.merging.idle_seconds
+            fresh = [name for name, status in found.items() if status.st_mtime >= lately]
+            self._ceiling.expect({name: self._files.get(name, {}) for name in fresh})
+            yield from self._interleaved(changed, schema, self._ceiling)
             return
         if schema and len(changed) > 1:
             changed.sort(key=lambda file: (file.name != self._current, file.next_time(schema)))
@@ -133,23 +139,16 @@ class FolderSource(Source):
             self._mark_as_read(file)
 
     def _interleaved(
-        self, changed: list[Member], schema: Schema, ceiling: Ceiling, newest: float
+        self, changed: list[Member], schema: Schema, ceiling: Ceiling
     ) -> Iterator[Rows]:
-        """Read files side by side. `newest` is when the folder was last written to."""
+        """Read files side by side."""
         files = {file.name: file for file in changed}
-        lately = newest - ceiling.merging.idle_seconds
-        fresh = {file.name for file in changed if file.status.st_mtime >= lately}
         cursors = [
-            Cursor(
-                file.name,
-                functools.partial(file.timed_blocks, schema),
-                file.next_time(schema),
-                is_new=file.entry is None,
-            )
+            Cursor(file.name, functools.partial(file.timed_blocks, schema), file.next_time(schema))
             for file in changed
         ]
         for taken in rounds(cursors, ceiling.merging.limit):
-            ceiling.observe(taken, fresh)
+            ceiling.observe(taken)
             order = taken.order()
             for name, rows, _ in taken.pieces:
                 if order is None or not len(rows):
@@ -176,13 +175,18 @@ class FolderSource(Source):
             current = None if rows.closing and entry == end else name
             return before | {"files": before["files"] | {name: entry}, "current": current}
 
-        yield self._under_ceiling(rows.within(position))
+        rows_here = rows.within(position)
+        if len(rows):
+            yield self._under_ceiling(rows_here)
+        else:  # a header, after which records of any time may come
+            yield dataclasses.replace(rows_here, ceiling=-math.inf)
         self._files = self._files | {name: end}
 
     def _merged(self, pieces: list[Piece], order: Ints) -> Iterator[Rows]:
         """Yield rows of several files as one batch."""
         before = self._whole_position()
-        merged = Merged([piece.rows for piece in pieces], order)
+        keys = np.concatenate([piece.keys for piece in pieces])
+        merged = Merged([piece.rows for piece in pieces], order, keys[order])
 
         @functools.lru_cache(1)
         def position(done: int) -> Position:

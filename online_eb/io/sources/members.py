@@ -19,6 +19,7 @@ from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.cursors import Blocks
 from online_eb.io.sources.opened import OpenFile, as_opening
 from online_eb.io.sources.renames import stamp_of
+from online_eb.numerics.arrays import Floats
 from online_eb.records.schema import Schema
 from online_eb.records.times import last_time
 from online_eb.storage.stores import Location
@@ -66,13 +67,17 @@ class Member:
 
     def timed_blocks(self, schema: Schema, position: Position | None, most_bytes: int) -> Blocks:
         """Read on as `blocks` does, in small blocks whose times have been read."""
-        previous = (position or self.entry or {}).get("time", math.nan)
+        start = position or self.entry or {}
+        first = start.get("first_time", math.nan)
+        previous = start.get("time", math.nan)
         with contextlib.closing(self.blocks(position, most_bytes)) as blocks:
             for block in blocks:
                 for part in _small_parts(block, most_bytes):
-                    rows = _with_times(part, schema, previous)
-                    previous = last_time(rows.times, previous)
-                    yield rows
+                    times = _times_in(part, schema, previous)
+                    if math.isnan(first):
+                        first = float(np.fmin.reduce(times, initial=math.nan))
+                    yield _with_times(part, times, first, previous)
+                    previous = last_time(times, previous)
 
     def next_time(self, schema: Schema) -> float:
         """Look ahead for the time at which the file goes on. One with none comes first."""
@@ -115,16 +120,17 @@ def _small_parts(block: Rows, most_bytes: int) -> Iterator[Rows]:
         yield block.part(start, min(start + most_rows, len(block)))
 
 
-def _with_times(rows: Rows, schema: Schema, previous: float) -> Rows:
-    """Return rows with their times, and with the time so far in each of their positions."""
+def _times_in(rows: Rows, schema: Schema, previous: float) -> Floats:
     column = rows.cells.column(str(schema.time))
-    times = np.full(len(rows), np.nan)
-    if column is not None:
-        times = schema.time_rule.read(column, previous)
+    return np.full(len(rows), np.nan) if column is None else schema.time_rule.read(column, previous)
+
+
+def _with_times(rows: Rows, times: Floats, first: float, previous: float) -> Rows:
+    """Return rows with their times, and with the file's first and last so far in each position."""
     position_after = rows.after
 
     def after(done: int) -> Position:
-        latest = last_time(times[:done], previous)
-        return (position_after(done) or {}) | ({} if math.isnan(latest) else {"time": latest})
+        span = {"first_time": first, "time": last_time(times[:done], previous)}
+        return (position_after(done) or {}) | {k: t for k, t in span.items() if not math.isnan(t)}
 
     return dataclasses.replace(rows, times=times, after=after)

@@ -48,12 +48,14 @@ class EventClock(Stage):
         self._has_warned = False
         self._late_before = 0
         self._passed_over = 0
+        self._last_stray: float | None = None
 
     def open(self, state: Any) -> None:
         if state:
             self._watermark.set_state(state["watermark"])
             self._held = {p: list(map(Held.from_state, held)) for p, held in state["held"]}
             self._skews.named = state.get("named", [])
+            self._last_stray = state.get("last_stray")
             self._late_before = state["late"]
 
     def commit(self) -> Any:
@@ -61,6 +63,7 @@ class EventClock(Stage):
             "watermark": self._watermark.get_state(),
             "held": list(self._held.items()),
             "named": self._skews.named,
+            "last_stray": self._last_stray,
         }
 
     @property
@@ -69,9 +72,13 @@ class EventClock(Stage):
 
     @property
     def failure(self) -> str | None:
+        return self._explanation if self._losses.are_most(self._losses.late) else None
+
+    @property
+    def _explanation(self) -> str:
         watermark = self._watermark
         clock = max(watermark.leading, self._windowing.start(watermark.closed))
-        return self._losses.explanation(clock) if self._losses.are_most else None
+        return self._losses.explanation(clock)
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         self._watermark.expect(batch.rows.partitions or _ONE_PARTITION)
@@ -88,8 +95,8 @@ class EventClock(Stage):
                 yield from self._try_to_start(partition)
                 part = part.part(first + 1, len(part))
             yield from self._judged(partition, part) if len(part.records) else [part]
-        if self._losses.are_most and not self._has_warned:
-            log.warning("So far, %s.", self.failure)
+        if self._losses.are_most(self._losses.late + self._losses.strays) and not self._has_warned:
+            log.warning("So far, %s.", self._explanation)
             self._has_warned = True
         # Only now may windows close, since all their records have been passed on.
         self._watermark.close()
@@ -98,6 +105,7 @@ class EventClock(Stage):
     def after_rows(self, rows: Rows) -> Iterator[Batch]:
         self._watermark.expect(rows.partitions or ())
         self._watermark.stay_below(rows.ceiling)
+        self._watermark.catch_up()
         yield from self._wait_for([p for p, is_so in (rows.partitions or {}).items() if is_so])
 
     def finish(self) -> Iterator[Batch]:
@@ -149,7 +157,9 @@ class EventClock(Stage):
         """Pass on a batch of one partition, after any held records whose fate it settles."""
         times = _times(batch)
         hashes = hashes_of(batch.records.units)
-        verdict = self._watermark.advance(partition, hashes, times)
+        merged = batch.rows.merged
+        floors = merged.floors[batch.indices[batch.valid]] if merged else None
+        verdict = self._watermark.advance(partition, hashes, times, floors)
         for unit, skew in self._skews.look(partition, hashes, times, batch.records.units):
             self._name(unit, skew)
         yield from self._release(partition, verdict.limit)
@@ -188,7 +198,9 @@ class EventClock(Stage):
 
     def _strays(self, batch: Batch, strays: Mask) -> dict[int, str]:
         """Count the records that are far ahead, and give their reasons as `_late` does."""
-        self._losses.strays += int(np.count_nonzero(strays))
+        if strays.any():
+            self._losses.strays += int(np.count_nonzero(strays))
+            self._last_stray = float(_times(batch)[strays][-1])
         spelling = self._windowing.spelling
         return _reasons(
             batch,
@@ -238,7 +250,10 @@ class EventClock(Stage):
         while held := self._held.get(partition):
             earliest = min(entry.time for entry in held)
             is_near = earliest <= watermark.reach + watermark.limits.ahead
-            has_leapt = len({entry.record.unit for entry in held}) > 1
+            is_known_wrong = (
+                abs(earliest - (self._last_stray or math.inf)) <= watermark.limits.ahead
+            )
+            has_leapt = len({entry.record.unit for entry in held}) > 1 and not is_known_wrong
             if not (is_near or has_leapt):
                 yield from self._refuse(self._held.pop(partition))
                 return

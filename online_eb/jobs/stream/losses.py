@@ -30,10 +30,9 @@ class Losses:
         if after_idling:
             self.late_after_idling += len(delays)
 
-    @property
-    def are_most(self) -> bool:
-        """Whether over half of a fair number of records were lost."""
-        return self.records >= _FEWEST and 2 * (self.late + self.strays) > self.records
+    def are_most(self, lost: int) -> bool:
+        """Whether so many are over half of a fair number of records."""
+        return self.records >= _FEWEST and 2 * lost > self.records
 
     def explanation(self, clock: float) -> str:
         """Say how many were lost, why, and what to do, given where the clock stands."""
