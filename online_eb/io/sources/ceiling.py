@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import collections
 import math
+import statistics
 import time
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from online_eb.io.rows import Position
 from online_eb.io.sources.merging import Merging, Round
 from online_eb.numerics.arrays import Floats, Ints
+from online_eb.records.times import LEAST_EPOCH
 
 _SHORT = 0.1  # of the most by which clocks may differ
 
@@ -83,7 +85,8 @@ class Ceiling:
 
     def _wait_for_others(self, keys: list[float]) -> None:
         """Stay for a while where the folder was, or where a file that is behind has got to."""
-        floor = self._latest - self.merging.limit
+        dated = [key for key in keys if key >= LEAST_EPOCH]  # and not from a clock that is unset
+        floor = max(self._latest, statistics.median_low(dated or keys)) - self.merging.limit
         earliest = min((key for key in keys if key >= floor), default=math.inf)
         before = self._latest if self._latest > -math.inf else math.inf
         self._recent.append((time.monotonic(), min(before, earliest)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
 import math
@@ -226,10 +227,13 @@ class FolderSource(Source):
         self._gone = found.gone
         known = [name for name in present if name in self._files]
         paths = {self.path / name for name in present}
+        by_stem = collections.defaultdict(list)
+        for path in paths:
+            by_stem[path.stem].append(path)
         new = [
             name
             for name in data
-            if name not in self._files and self._is_wanted(name, present, paths)
+            if name not in self._files and self._is_wanted(name, present[name], paths, by_stem)
         ]
         order = sorted(known, key=lambda name: (name != self._current, name)) + sorted(new)
         return {name: present[name] for name in order}
@@ -252,12 +256,16 @@ class FolderSource(Source):
         log.warning("%s has been replaced, and is read as a new file.", self.path / name)
 
     def _is_wanted(
-        self, name: str, present: dict[str, os.stat_result], paths: set[Location]
+        self,
+        name: str,
+        status: os.stat_result,
+        paths: set[Location],
+        by_stem: dict[str, list[Location]],
     ) -> bool:
         """Whether a new file is to be read now."""
         path = self.path / name
-        is_final = self._is_final(present[name])
-        if not present[name].st_size:
+        is_final = self._is_final(status)
+        if not status.st_size:
             if is_final:
                 self.context.notes.add(f"Empty files in {self.path} are passed over.")
             return False
@@ -266,11 +274,9 @@ class FolderSource(Source):
         if is_final:
             return True
         # A log that is rotated by copying is whole for a moment after its copy has appeared.
-        logs = [
-            other
-            for other in paths
-            if other.parent == path.parent and path.name.startswith(other.stem)
-        ]
+        stems = (path.name[:end] for end in range(1, len(path.name) + 1))
+        kin = [other for stem in stems for other in by_stem.get(stem, ())]
+        logs = [other for other in kin if other.parent == path.parent]
         return not any(
             is_generation(path.name, other) and opening_of(other).startswith(opening_of(path))
             for other in logs
