@@ -48,9 +48,12 @@ class Ends:
             if len(done) < len(answers) and not is_over:
                 continue
             del self._questions[broker]
-            given = {place: answer for place, answer in done.items() if not answer.exception()}
-            for place, answer in given.items():
-                self._answers[place.partition] = asked_at, answer.result().offset
+            ends = {
+                p: answer.result().offset for p, answer in done.items() if not answer.exception()
+            }
+            # A partition's own error comes as an offset below zero.
+            given = {place.partition: (asked_at, end) for place, end in ends.items() if end >= 0}
+            self._answers |= given
             if not given and time.monotonic() - asked_at > _FRESH_FOR:
                 silent.append(broker)
         return silent
