@@ -16,7 +16,10 @@ from online_eb.errors import InputError
 from online_eb.jobs.fit.compiling import compiling_the_sampler
 from online_eb.jobs.fit.fitting import fit_files
 from online_eb.jobs.merging import merge
+from online_eb.jobs.stream.streaming import stream
 from online_eb.messages import log
+from online_eb.monitoring.monitor import MergingMonitor
+from online_eb.monitoring.schedule import NEVER
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.numerics import cache
 from online_eb.records.ranges import Between
@@ -76,6 +79,9 @@ def _run_files() -> None:
         for file, model in zip(["a.csv", "b.json"], models, strict=True):
             fit_files(folder / file, UnitTracker(NewtonPoissonEB()), save_to=model, check=False)
         merge(models, check=False)
+        (folder / "c.csv").write_text("unit,time\na,1\nb,2\n")
+        monitor = MergingMonitor(UnitTracker(NewtonPoissonEB(), time="time"), every=NEVER)
+        stream(folder / "c.csv", monitor, folder / "state", events=True, window=1, flush=True)
 
 
 def _run_samplers() -> None:

@@ -58,6 +58,8 @@ def kernels():
 @pytest.mark.slow
 def test_warm_up_runs_every_kernel():
     code = """
+import sys
+sys.path.append("../tools")
 from online_eb.cli import main
 from numerics.test_cache import kernels
 assert main(["warm-up"]) == 0

@@ -182,3 +182,12 @@ def test_a_state_goes_on_with_what_it_stored(faults, name, flags, note, capsys):
     rates = written.filter(regex="^(a_)?rate$").squeeze()
     assert len(written) == 520
     assert rates[300:].mean() == pytest.approx(rates[200:300].mean(), rel=0.1)
+
+
+@since("3b")
+def test_a_wild_covariate_counts_as_missing_in_a_model_of_any_version(samples):
+    for suffix in ("oeb", "pickle"):
+        model = opened(samples / f"covariates.{suffix}")
+        missing = model.baseline_one({"b": None, "g": "x"})
+        assert model.baseline_one({"b": 10**9, "g": "x"}) == missing
+        assert model.baseline_one({"b": 3, "g": "x"}) != missing
