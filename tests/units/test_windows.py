@@ -262,13 +262,15 @@ def test_kills_change_nothing(flags, start, rng):
     events.assign(n=rng.poisson(1 + events.host % 5)).to_csv("in.csv", index=False)
     line = f"stream in.csv {flags} --checkpoint-every 397"
     assert run(f"{line} --state whole --output whole.csv --checkpoint-every 99999") == 0
+    lines = Path("in.csv").read_text().splitlines(keepends=True)
+    Path("in.csv").write_text("".join(lines[:-500]))  # so that no run ends before its kill
     for target in np.sort(rng.integers(0, 0.7 * len(events), 3)):
-        process = start(f"{line} --state s --output out.csv")
+        process = start(f"{line.replace('--flush', '')} --follow --state s --output out.csv")
         wait_until(lambda: rows_read("s") >= target)  # noqa: B023
         time.sleep(rng.uniform(0, 0.02))
         process.kill()
         assert process.wait() == -signal.SIGKILL
-    assert rows_read("s") < len(events)
+    Path("in.csv").write_text("".join(lines))
     assert run(f"{line} --state s --output out.csv") == 0
     assert Path("out.csv").read_bytes() == Path("whole.csv").read_bytes()
     assert Path("s/rejects.jsonl").read_bytes() == Path("whole/rejects.jsonl").read_bytes()
