@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.numerics.jit import inline, kernel
+from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.jit import also_in_kernels, inline, kernel
 
 HORIZON = 120
 """By so many windows a record may be ahead of the clock, and still wait in its own window."""
@@ -131,7 +131,9 @@ class PartitionClock:
         Where clocks differ, it is by the slower ones. A single straggler is no clock.
         """
         standings = self._roster[:, _STANDING]
-        is_live = _are_live(self._roster, self._own[_WAITED], limits.wait)
+        is_live = np.array(
+            [_is_reporting(unit, self._own[_WAITED], limits) for unit in self._roster]
+        )
         is_behind = is_live & (standings == _BEHIND)
         is_disputed = 4 * np.count_nonzero(is_behind) >= np.count_nonzero(is_live) > 0
         latest = self._roster[is_behind if is_disputed else is_live, _LATEST]
@@ -150,9 +152,11 @@ class PartitionClock:
         return clock
 
 
-def _are_live(roster: Floats, waited: float, wait: float) -> Mask:
-    waits = np.where(roster[:, _STANDING] == _IN_STEP, wait, _PATIENCE * wait)
-    return (roster[:, _STANDING] != _ABSENT) & (waited - roster[:, _WAITED_THEN] <= waits)
+@also_in_kernels
+def _is_reporting(unit: Floats, waited: float, limits: Limits) -> bool:
+    """Whether a row of the roster holds a unit that has not yet fallen silent."""
+    wait = limits.wait if unit[_STANDING] == _IN_STEP else _PATIENCE * limits.wait
+    return unit[_STANDING] != _ABSENT and waited - unit[_WAITED_THEN] <= wait
 
 
 @kernel
@@ -267,8 +271,7 @@ def _survey(own: Floats, roster: Floats, limits: Limits) -> tuple[float, float, 
     margin = 0
     for row in range(len(roster)):
         unit = roster[row]
-        wait = limits.wait if unit[_STANDING] == _IN_STEP else _PATIENCE * limits.wait
-        if unit[_STANDING] == _ABSENT or own[_WAITED] - unit[_WAITED_THEN] > wait:
+        if not _is_reporting(unit, own[_WAITED], limits):
             continue
         most = max(most, unit[_LATEST])
         offset = unit[_LATEST] - unit[_TICKED_THEN]

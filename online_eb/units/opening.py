@@ -31,8 +31,8 @@ def starting_time(hashes: Ints, times: Floats, limits: Limits, is_last: bool) ->
 
 def _believed(hashes: Ints, times: Floats, limits: Limits) -> Floats:
     """Leave out the times of clocks that are unset, in the future, or far behind most units'."""
-    is_real = (times >= LEAST_EPOCH) & (times <= time.time() + limits.ahead)
     is_dated = times >= LEAST_EPOCH
+    is_real = is_dated & (times <= time.time() + limits.ahead)
     kept = is_real if is_real.any() else np.ones(len(times), bool)
     latest = sorted(dict(zip(hashes[kept].tolist(), times[kept].tolist(), strict=True)).values())
     middle = latest[(len(latest) - 1) // 2]

@@ -79,6 +79,11 @@ class Watermark:
         return max((clock.now for clock in self._clocks.values()), default=-math.inf)
 
     @property
+    def furthest(self) -> float:
+        """The leading clock, or the end of the closed windows if that is later."""
+        return max(self.leading, self._windowing.start(self.closed))
+
+    @property
     def reach(self) -> float:
         """The time up to which the units have been watched, if the records end here."""
         reaches = [clock.reach(self.limits) for clock in self._clocks.values()]
@@ -147,10 +152,11 @@ class Watermark:
         self._busy.add(partition)
 
         delays = np.zeros(len(times))
-        rows = np.flatnonzero(times < np.maximum(passed[:-1], self._windowing.start(self.closed)))
+        gone_by = np.maximum(passed[:-1], self._windowing.start(self.closed))
+        rows = np.flatnonzero(times < gone_by)
         open_from = np.maximum(self._closing(passed[rows]), self.closed)
         rows = rows[self._windowing.numbers(times[rows]) < open_from]
-        delays[rows] = np.maximum(passed[rows], self._windowing.start(self.closed)) - times[rows]
+        delays[rows] = gone_by[rows] - times[rows]
 
         # The next record that is not far ahead decides, by where the clock has got to by then.
         latest = readings.times + self.limits.ahead

@@ -76,9 +76,7 @@ class EventClock(Stage):
 
     @property
     def _explanation(self) -> str:
-        watermark = self._watermark
-        clock = max(watermark.leading, self._windowing.start(watermark.closed))
-        return self._losses.explanation(clock)
+        return self._losses.explanation(self._watermark.furthest)
 
     def process(self, batch: Batch) -> Iterator[Batch]:
         self._watermark.expect(batch.rows.partitions or _ONE_PARTITION)

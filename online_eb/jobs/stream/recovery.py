@@ -40,7 +40,7 @@ class ClockReset(Stage):
     def _look(self, now: float) -> None:
         watermark = self._watermark
         limits = watermark.limits
-        clock = max(watermark.leading, self._windowing.start(watermark.closed))
+        clock = watermark.furthest
         is_in_the_future = now <= time.time() + limits.wait and clock > time.time() + limits.ahead
         is_late = watermark.learnt_before <= self._windowing.number(now) < watermark.closed
         if not (is_in_the_future or (self._is_asked and is_late)):
