@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+import operator
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, Self
 
@@ -29,12 +30,14 @@ from online_eb.records.ranges import typical
 
 __all__ = ["DirichletProcessEB"]
 
-_WORST_RHAT = 1.1
+_WORST_RHAT = 1.05
 _LEAST_ESS = 50
+_DOUBLINGS = 5
 _MANY_RECORDS = 10**6
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _COST_OF_A_RANGE = 20  # in likelihoods of plain counts
-_Chain = Iterator[tuple[Floats, int]]
+_Draw = tuple[Floats, int]  # the clusters, and the likelihoods that it took to reach them
+_Chain = Callable[[list[int]], list[_Draw]]  # goes on, with a draw after each of so many sweeps
 
 
 class DirichletProcessEB(Base):
@@ -59,6 +62,9 @@ class DirichletProcessEB(Base):
     base
         "paper" is a gamma of shape 3 (2 in several dimensions) with the data's mean, which pulls
         outliers in. "wide" falls only as the root of the rate, up to the highest rate seen.
+    doublings
+        How many times chains that have not converged may go on to twice their length. By
+        default five for "histogram" and, as in the paper, none for "neal8".
 
     Attributes
     ----------
@@ -87,8 +93,9 @@ class DirichletProcessEB(Base):
     units: int
     draws: Draws
     """One G for each step of the chains that was kept."""
-    truncated = False  # these two are for pickles that are older than the parameters
+    truncated = False  # these three are for pickles that are older than the parameters
     base = "paper"
+    doublings: int | None = 0
 
     def __init__(
         self,
@@ -102,6 +109,7 @@ class DirichletProcessEB(Base):
         max_rows: int | None = 512,
         truncated: bool = False,
         base: Literal["paper", "wide"] = "paper",
+        doublings: int | None = None,
     ) -> None:
         if base not in ("paper", "wide"):
             raise InputError(f"base must be 'paper' or 'wide', not {base!r}")
@@ -113,6 +121,8 @@ class DirichletProcessEB(Base):
             raise InputError(f"{iterations=}, {burn_in=} and {thin=} must leave four draws or more")
         if any(value is not None and value < 1 for value in (chains, max_rows)):
             raise InputError(f"{chains=} and {max_rows=} must each be None or positive")
+        if doublings is not None and doublings < 0:
+            raise InputError(f"{doublings=} must be None, or else 0 or more")
         if truncated and sampler != "histogram":
             raise InputError("truncated data need sampler='histogram'")
         self.sampler = sampler
@@ -125,6 +135,7 @@ class DirichletProcessEB(Base):
         self.max_rows = max_rows
         self.truncated = truncated
         self.base = base
+        self.doublings = doublings
 
     @classmethod
     def affordable(cls, data: Data, truncated: bool) -> Self:
@@ -159,7 +170,7 @@ class DirichletProcessEB(Base):
         if not self.sample(data).converged:
             warnings.warn(
                 f"the chains may not have converged (R-hat {self.rhat:.2f}, effective sample "
-                f"size {self.ess:.0f}): raise `iterations` and `thin`",
+                f"size {self.ess:.0f}): raise `iterations` and `thin`, or `doublings`",
                 ConvergenceWarning,
                 stacklevel=2,
             )
@@ -167,8 +178,8 @@ class DirichletProcessEB(Base):
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat is at most 1.1 and the effective sample size at least 50."""
-        return self.rhat <= _WORST_RHAT and self.ess >= _LEAST_ESS
+        """Whether R-hat is under 1.05 and the effective sample size at least 50."""
+        return self.rhat < _WORST_RHAT and self.ess >= _LEAST_ESS
 
     def band(self, y: ArrayLike, exposure: ArrayLike = 1.0, level: float = 0.9) -> tuple[Any, Any]:
         """Say how far the doubt about G could move the estimate for a count.
@@ -264,25 +275,39 @@ class DirichletProcessEB(Base):
         chains = self.chains or (1 if exact else 2)
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
-        steps = [self.burn_in] + [self.thin] * ((self.iterations - self.burn_in) // self.thin)
-        chain = _neal8 if exact else functools.partial(_histogram, truncated=self.truncated)
-        runs = [chain(table, model, steps, stream) for stream in streams]
-        with ThreadPoolExecutor(min(chains, usable_cpus())) as pool:
-            results: list[list[tuple[Floats, int]]] = list(pool.map(list, runs))
-        self.units = sum(cost for result in results for _, cost in result)
-        draws = [clusters for result in results for clusters, _ in result[1:]]
-        self._summarise(draws, shape, rates, rng)
+        start = _neal8 if exact else functools.partial(_histogram, truncated=self.truncated)
+        runs = [start(table, model, stream) for stream in streams]
+        length = (self.iterations - self.burn_in) // self.thin
+        steps = [self.burn_in] + [self.thin] * length
+        kept: list[list[Floats]] = [[] for _ in runs]
+        self.units = 0
+        doublings = (0 if exact else _DOUBLINGS) if self.doublings is None else self.doublings
+        for doubled in range(doublings + 1):
+            with ThreadPoolExecutor(min(chains, usable_cpus())) as pool:
+                results = list(pool.map(operator.call, runs, [steps] * chains))
+            self.units += sum(cost for result in results for _, cost in result)
+            for own, result in zip(kept, results, strict=True):
+                own[:] = [*own[1::2], *(clusters for clusters, _ in result)][-length:]
+            self._summarise([draw for own in kept for draw in own], shape, rates, rng)
+            self._diagnose(table, chains)
+            if self.converged:
+                break
+            # Draws are as many as before and twice as far apart, and the burn-in keeps its share.
+            thin = self.thin * 2 ** (doubled + 1)
+            steps = [thin] * math.ceil(self.iterations / self.thin / 2)
+        return self
 
+    def _diagnose(self, table: Table, chains: int) -> None:
         probes = sampled(table, 5)
         logs, means, _ = self.draws.given(probes.observed, probes.exposures)
         if self.truncated:  # the data say nothing of the rest
             logs -= np.log(self.draws.seen(probes.exposures))
         curves = logs, means
-        traces = np.concatenate([curve.reshape(-1, chains, len(steps) - 1) for curve in curves])
+        length = len(self.draws.starts) // chains
+        traces = np.concatenate([curve.reshape(-1, chains, length) for curve in curves])
         rhats, sizes = zip(*map(rhat_and_ess, traces), strict=True)
         self.rhat = max(rhats)
         self.ess = min(sizes)
-        return self
 
     def _summarise(
         self, draws: list[Floats], shape: float, rates: Floats, rng: np.random.Generator
@@ -336,11 +361,7 @@ def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Float
 
 
 def _histogram(
-    table: Table,
-    model: tuple[float, float, Floats],
-    steps: list[int],
-    rng: np.random.Generator,
-    truncated: bool,
+    table: Table, model: tuple[float, float, Floats], rng: np.random.Generator, truncated: bool
 ) -> _Chain:
     _, clusters = _first_clusters(table, rng)
     if truncated:
@@ -349,18 +370,30 @@ def _histogram(
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table._make(map(np.concatenate, zip(table, seen, strict=True)))
     extras = histogram.extras_for(table.counts, table.frequencies)
-    yield from histogram.chain(*table, clusters, *model, np.array(steps), rng, extras)
+
+    def go_on(steps: list[int]) -> list[_Draw]:
+        nonlocal clusters
+        draws = histogram.chain(*table, clusters, *model, np.array(steps), rng, extras)
+        clusters, _ = draws[-1]
+        return draws
+
+    return go_on
 
 
-def _neal8(
-    table: Table, model: tuple[float, float, Floats], steps: list[int], rng: np.random.Generator
-) -> _Chain:
+def _neal8(table: Table, model: tuple[float, float, Floats], rng: np.random.Generator) -> _Chain:
     labels, first = _first_clusters(table, rng)
     rows = rng.permutation(np.repeat(np.arange(len(labels)), table.frequencies))
     records = table.counts[rows], table.exposures[rows], labels[rows]
     size = len(first)
     clusters = np.zeros((len(rows) + neal8.AUXILIARY, first.shape[1]))
     clusters[:size] = first
-    for repeats in steps:
-        size, cost = neal8.sweeps(*records, clusters, size, *model, repeats, rng)
-        yield clusters[:size][clusters[:size, 0] > 0], cost
+
+    def go_on(steps: list[int]) -> list[_Draw]:
+        nonlocal size
+        draws = []
+        for repeats in steps:
+            size, cost = neal8.sweeps(*records, clusters, size, *model, repeats, rng)
+            draws.append((clusters[:size][clusters[:size, 0] > 0], cost))
+        return draws
+
+    return go_on

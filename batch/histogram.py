@@ -66,6 +66,33 @@ def _draw_g(
 
 
 @allocating_routine
+def _choose_pair(
+    atoms: Floats, eligible: Ints, are_neighbours: bool, rng: np.random.Generator
+) -> tuple[int, int, tuple[float, float]]:
+    """Choose two atoms at random, with the bounds within which they would be chosen as readily.
+
+    Among many atoms, only neighbours have records to trade. Their bounds are the next atoms out.
+    """
+    a = eligible[int(rng.random() * len(eligible))]
+    if not are_neighbours:
+        return a, eligible[int(rng.random() * len(eligible))], (0.0, math.inf)
+    b = a
+    below = 0.0
+    next_up = after_next = math.inf
+    for k in eligible:
+        rate = atoms[k, 0]
+        if rate < atoms[a, 0]:
+            below = max(below, rate)
+        elif k != a and rate < next_up:
+            b = k
+            after_next = next_up
+            next_up = rate
+        elif k != a:
+            after_next = min(after_next, rate)
+    return a, b, (below, after_next)
+
+
+@allocating_routine
 def _move_pair(
     counts: Floats,
     exposures: Floats,
@@ -74,7 +101,9 @@ def _move_pair(
     atoms: Floats,
     likelihoods: Floats,
     peaks: Floats,
-    eligible: Ints,
+    a: int,
+    b: int,
+    bounds: tuple[float, float],
     least: float,
     scratch: Floats,
     shape: float,
@@ -84,11 +113,9 @@ def _move_pair(
     """Shift mass between two atoms and move them, keeping their mean and nearly their variance.
 
     The data fix the moments of G well and little else, so such a move can go far. The prior is
-    flat in the logit of the split, and each coordinate's stretch is its Jacobian.
+    flat in the logit of the split, and each coordinate's stretch is its Jacobian. The two atoms'
+    first rates must stay within the `bounds`.
     """
-    a, b = eligible[int(rng.random() * len(eligible))], eligible[int(rng.random() * len(eligible))]
-    if a == b:
-        return
     reach = 4.0 * math.exp(-5.0 * rng.random())
     mass = weights[a] + weights[b]
     old = weights[a] / mass
@@ -109,6 +136,8 @@ def _move_pair(
             return
         gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
         gain -= rates[c] * (pair[0, c] + pair[1, c] - atoms[a, c] - atoms[b, c])
+    if min(pair[0, 0], pair[1, 0]) < bounds[0] or max(pair[0, 0], pair[1, 0]) > bounds[1]:
+        return
     rows = scratch[:2]
     before = scratch[2]
     after = scratch[3]
@@ -226,7 +255,10 @@ def _sweep(
         if weights[k] > 1e3 * least:  # no move changes which atoms are this heavy
             eligible[size] = k
             size += 1
-    for _ in range(_MOVES):
+    for move in range(_MOVES):
+        a, b, bounds = _choose_pair(atoms, eligible[:size], move % 4 > 0, rng)
+        if a == b:
+            continue
         _move_pair(
             counts,
             exposures,
@@ -235,7 +267,9 @@ def _sweep(
             atoms,
             table,
             peaks,
-            eligible[:size],
+            a,
+            b,
+            bounds,
             least,
             scratch,
             shape,
