@@ -60,6 +60,10 @@ class Axis:
             raise InputError("grid points must be finite, non-negative and increasing")
         return cls(means, np.zeros_like(means), _WIDTH * np.gradient(means))
 
+    def widened(self, spread: float) -> Axis:
+        """Multiply every rate by a factor whose mean is 1 and whose variance is `spread`."""
+        return Axis(self.means, self.scales + spread * (self.means + self.scales), self.blurs)
+
     def given(self, count: float | Floats, exposure: float | Floats) -> Axis:
         """Each component's posterior. For a censored count, the gamma with its two moments."""
         shrink = 1 / (1 + exposure * self.scales)

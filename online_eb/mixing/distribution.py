@@ -192,7 +192,7 @@ class MixingDistribution:
         if weights.ndim > 1:
             weights = np.moveaxis(weights, coordinate, 0)
             weights = weights.reshape(len(weights), -1).sum(axis=1)
-        return self.from_axes([self.axes[coordinate]], weights)
+        return MixingDistribution.from_axes([self.axes[coordinate]], weights)
 
     @property
     def mean(self) -> Any:
@@ -421,11 +421,19 @@ class MixingDistribution:
             masses = np.exp(joined - joined.max())
             return _given_range(self.axes[0], masses, records.counts[0, 0], float(exposure))
         axes = [a.given(c, exposure) for a, c in zip(self.axes, records.counts[0], strict=True)]
-        return self.from_axes(axes, np.exp(joined - joined.max()))
+        return MixingDistribution.from_axes(axes, np.exp(joined - joined.max()))
 
     def scaled(self, factor: float) -> MixingDistribution:
         """The distribution of every rate times a positive factor."""
-        return self.from_axes([axis / (1 / factor) for axis in self.axes], self.masses)
+        return MixingDistribution.from_axes(
+            [axis / (1 / factor) for axis in self.axes], self.masses
+        )
+
+    def widened(self, spread: float) -> MixingDistribution:
+        """The distribution of every rate times an unknown factor, of mean 1 and this variance."""
+        return MixingDistribution.from_axes(
+            [axis.widened(spread) for axis in self.axes], self.masses
+        )
 
     def posterior_mean(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
         """Estimate the rates of any number of units.

@@ -18,7 +18,7 @@ from online_eb.refining import cells
 from online_eb.refining.blend import estimate
 from online_eb.refining.groups import GroupFits, fit_groups
 from online_eb.refining.joint import fit_joint_groups, with_dependence
-from online_eb.refining.problem import Mixture, Problem, informative_exposure, mixed
+from online_eb.refining.problem import Candidate, Mixture, Problem, informative_exposure, mixed
 from online_eb.refining.unseen import with_unseen
 
 _LEAST_TABULATED = 16
@@ -53,9 +53,12 @@ def estimate_from(snapshot: Snapshot, truncated: bool, initial: Initial | None) 
         return _of_several_counts(with_unseen(snapshot) if truncated else snapshot, initial)
     pooled = snapshot.pooled()
     problem = Problem.of(pooled, truncated)
-    mixture, is_cell = cells.with_grid(_marginal(problem, 0, initial))
-    grid = Grid([mixture.axis], [is_cell], problem.scale, _tabulated(pooled))
-    return Estimate(grid, mixture.masses, fit_groups(snapshot, problem.scale, truncated))
+    marginal = _marginal(problem, 0, initial)
+    mixture, is_cell = cells.with_grid(marginal.mixture)
+    groups = fit_groups(snapshot, problem.scale, truncated)
+    doubt = marginal.doubt if groups is None else groups.doubt
+    grid = Grid([mixture.axis], [is_cell], problem.scale, _tabulated(pooled), (doubt,))
+    return Estimate(grid, mixture.masses, groups)
 
 
 def _of_several_counts(snapshot: Snapshot, initial: Initial | None) -> Estimate:
@@ -63,27 +66,30 @@ def _of_several_counts(snapshot: Snapshot, initial: Initial | None) -> Estimate:
     table = as_table(snapshot, _MOST_JOINT_ROWS)
     scale = informative_exposure(table)
     marginals = []
+    doubts = []
     for coordinate in range(snapshot.dim):
         problem = Problem.of(snapshot.marginal(coordinate), truncated=False, scale=scale)
-        mixture = _marginal(problem, coordinate, initial)
-        marginals.append(cells.fitted_cells(mixture, default_axis(snapshot.dim)))
+        marginal = _marginal(problem, coordinate, initial)
+        marginals.append(cells.fitted_cells(marginal.mixture, default_axis(snapshot.dim)))
+        doubts.append(marginal.doubt)
     axes = [marginal.axis for marginal in marginals]
     masses = with_dependence(table._replace(exposures=table.exposures / scale), marginals)
     if initial is not None:
         given = start.project(initial.prior, axes, scale)
         masses = (1 - initial.share) * masses + initial.share * given
     every_cell = [np.ones(len(axis), bool) for axis in axes]
-    grid = Grid(axes, every_cell, scale, _tabulated(snapshot))
+    grid = Grid(axes, every_cell, scale, _tabulated(snapshot), tuple(doubts))
     return Estimate(grid, masses, fit_joint_groups(snapshot, scale, axes, masses))
 
 
-def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Mixture:
-    mixture = estimate(problem).mixture
+def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Candidate:
+    own = estimate(problem)
     if initial is None:
-        return mixture
+        return own
     marginal = initial.prior.marginal(coordinate)
     given = Mixture(marginal.axes[0], marginal.masses).times(problem.scale)
-    return mixed([mixture, given], [1 - initial.share, initial.share])
+    mixture = mixed([own.mixture, given], [1 - initial.share, initial.share])
+    return Candidate(mixture, own.score, own.doubt * (1 - initial.share))
 
 
 def _tabulated(snapshot: Snapshot) -> int:

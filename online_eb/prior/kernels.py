@@ -27,11 +27,12 @@ from online_eb.mixing import censoring, outlines, quantiles
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log_slope
 from online_eb.numerics.jit import Extras, inline, kernel, routine, summation
-from online_eb.prior.tables import BLUR, MEAN, SCALE, Tables, likelihood_row
+from online_eb.prior.tables import BLUR, MEAN, SCALE, Tables, has_widened, likelihood_row, widened
 
 WEIGHTS, OFFSETS, SAFEGUARD = range(3)  # rows of `State.cells`
 STEPS, TOTAL, LAG, AVERAGE_TOTAL, LOG_BORROW, BORROW_EVIDENCE = range(6)  # `State.scalars`
 POOL_SHARE = 2  # a row of `State.tallies` has STEPS, TOTAL and this
+_WIDENED, _OWN = range(2)  # the components from which a record is scored, in turn
 
 _TINY = 1e-150  # the least weight: times any likelihood in a window, it is still no denormal
 GROUP_GAMMA = 0.75  # a group's iterates are not averaged, so its steps must fall faster
@@ -76,7 +77,8 @@ class Work(NamedTuple):
 
 def new_work(tables: Tables) -> Work:
     """Allocate scratch space."""
-    (dim, _, width) = tables.rows.shape
+    dim = len(tables.sizes)
+    width = tables.rows.shape[2]
     runs = math.prod(tables.sizes[:-1].tolist())
     return Work(
         np.empty((dim, width)),
@@ -435,6 +437,31 @@ def _learn(
     _advance(rule, scalars, state.cells)
 
 
+@inline
+def _first_turn(tables: Tables, levels: Floats) -> int:
+    return _WIDENED if len(levels) and has_widened(tables) else _OWN
+
+
+@inline
+def _read_turn(
+    tables: Tables,
+    turn: int,
+    parts: Floats,
+    size: int,
+    levels: Floats,
+    thresholds: Floats,
+    mixture: Floats,
+    out: Floats,
+) -> None:
+    """Write what follows the mean in `out`: quantiles in the first turn, chances in the last."""
+    done = 0 if turn == _first_turn(tables, levels) else len(levels)
+    chances = len(thresholds) if turn == _OWN else 0
+    if len(levels) > done or chances:
+        quantiles.read_out(
+            parts, size, levels[done:], thresholds[:chances], mixture, out[1 + done :]
+        )
+
+
 @kernel
 def run_many(
     tables: Tables,
@@ -460,15 +487,17 @@ def run_many(
         group = groups[i] if len(groups) else -1
         runs = int(np.int64(0))  # a literal 0 would compile `_learn` twice
         if len(out):
-            runs = _observe(tables, work, counts[i], np.bool_(False), e)
-            _posterior(tables, rule, state, work, runs, group)
-            for k in range(len(tables.sizes)):
-                out[i, k, 0] = _posterior_mean(tables, work, k, counts[i, k], e)
-                if len(levels) or len(thresholds):
+            # The widened components come first, so that `work` is left with the record's own.
+            for turn in range(_first_turn(tables, levels), _OWN + 1):
+                used = tables if turn == _OWN else widened(tables)
+                runs = _observe(used, work, counts[i], np.bool_(False), e)
+                _posterior(used, rule, state, work, runs, group)
+                for k in range(len(tables.sizes)):
+                    out[i, k, 0] = _posterior_mean(used, work, k, counts[i, k], e)
                     size = work.windows[k, 1] - work.windows[k, 0]
-                    rest = out[i, k, 1:]
-                    quantiles.read_out(
-                        work.posterior[k], size, levels, thresholds, work.mixture, rest
+                    parts = work.posterior[k]
+                    _read_turn(
+                        tables, turn, parts, size, levels, thresholds, work.mixture, out[i, k]
                     )
         if len(repeats) and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, repeats[i], runs, extras)
@@ -536,13 +565,14 @@ def run_each(
         e = exposures[i] if len(exposures) else 1.0
         group = groups[i] if len(groups) else -1
         runs = int(np.int64(1))
-        _observe_range(tables, work, counts[i, 0], e)
-        if len(out):
-            _posterior(tables, rule, state, work, runs, group)
-            size = _range_posterior(tables, work, counts[i, 0], e, parts)
-            out[i, 0, 0] = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
-            if len(levels) or thresholds.shape[1]:
-                quantiles.read_out(parts, size, levels, thresholds[i], scratch[1], out[i, 0, 1:])
+        for turn in range(_first_turn(tables, levels), _OWN + 1):
+            used = tables if turn == _OWN else widened(tables)
+            _observe_range(used, work, counts[i, 0], e)
+            if len(out):
+                _posterior(used, rule, state, work, runs, group)
+                size = _range_posterior(used, work, counts[i, 0], e, parts)
+                out[i, 0, 0] = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
+                _read_turn(tables, turn, parts, size, levels, thresholds[i], scratch[1], out[i, 0])
         if len(repeats) and e > 0.0:
             _learn(tables, rule, state, work, counts[i], e, group, repeats[i], runs, extras)
 

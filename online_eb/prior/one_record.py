@@ -13,9 +13,10 @@ from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.jit import Extras, brief_kernel
 from online_eb.prior.kernels import Rule, State, Work, new_work, run_many
 from online_eb.prior.readouts import Readouts
-from online_eb.prior.tables import Tables
+from online_eb.prior.tables import Tables, widened
 
-_LEARN, _MEAN, _POSTERIOR, _INTERVAL, _CHANCE = range(5)  # tasks; the last also gives the interval
+# The tasks. The last also gives the interval.
+_LEARN, _MEAN, _POSTERIOR, _WIDENED_POSTERIOR, _INTERVAL, _CHANCE = range(6)
 _EXPOSURE, _ONCE, _THRESHOLD, _LEVELS = range(4)  # places in the array `given`
 
 
@@ -47,7 +48,7 @@ def _run_one(
     group: int,
     task: int,
 ) -> float:
-    """Do a task, and give the posterior mean, or for `_POSTERIOR` its number of components.
+    """Do a task, and give the posterior mean, or for a whole posterior its number of components.
 
     The arrays come one by one, as numba checks their types far faster than a named tuple's.
     """
@@ -56,8 +57,9 @@ def _run_one(
     groups[0] = group
     given[_EXPOSURE] = exposure / scale
     nothing = given[:0]
+    tables = Tables(sizes, components, coefficients, likelihoods, tabulated_windows, depth)
     run_many(
-        Tables(sizes, components, coefficients, likelihoods, tabulated_windows, depth),
+        widened(tables) if task == _WIDENED_POSTERIOR else tables,
         Rule(gamma, alpha, least_rate, safeguard, average != 0, truncated != 0),
         State(scalars, cells, group_cells, tallies),
         Work(rows, windows, starts, factors, posterior, mixture),
@@ -70,7 +72,7 @@ def _run_one(
         out[:0] if task == _LEARN else out,
         extras,
     )
-    if task != _POSTERIOR:
+    if task not in (_POSTERIOR, _WIDENED_POSTERIOR):
         return out[0, 0, 0] / scale
     size = windows[0, 1] - windows[0, 0]
     for row in range(quantiles.MEAN, posterior.shape[1]):
@@ -131,7 +133,8 @@ class OneRecord:
         scores = [mean, low / self._scale, high / self._scale]
         return [*scores, chance] if task == _CHANCE else scores
 
-    def posterior(self, count: float, exposure: float, group: int) -> Floats:
+    def posterior(self, count: float, exposure: float, group: int, is_widened: bool) -> Floats:
         """Give the posterior's components, in the rows that `quantiles.read_out` takes."""
-        size = self._run(float(count), float(exposure), group, _POSTERIOR)
+        task = _WIDENED_POSTERIOR if is_widened else _POSTERIOR
+        size = self._run(float(count), float(exposure), group, task)
         return self._posterior[:, : int(size)].copy()

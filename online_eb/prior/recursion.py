@@ -14,6 +14,7 @@ from online_eb.mixing import censoring, outlines, quantiles
 from online_eb.mixing.axis import Axis, default_axis, gammas
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
 from online_eb.mixing.likelihood import TABULATED_COUNTS
+from online_eb.mixing.posterior import Posterior
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
@@ -22,10 +23,18 @@ from online_eb.prior import kernels, start
 from online_eb.prior.groups import Groups, checked_array
 from online_eb.prior.one_record import OneRecord
 from online_eb.prior.readouts import MEAN_ONLY, Readouts
-from online_eb.prior.tables import DEFAULT_DEPTH, build_tables, default_tables
+from online_eb.prior.tables import (
+    DEFAULT_DEPTH,
+    Tables,
+    build_tables,
+    default_tables,
+    has_widened,
+    widened,
+)
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.ranges import any_censored, as_given, typical
 from online_eb.records.records import Record, Records, from_record
+from online_eb.refining.groups import GroupFits
 
 _NOTHING = np.empty(0)
 _NO_ROWS = np.empty(0, np.int64)
@@ -47,6 +56,8 @@ class Grid(NamedTuple):
     exposure_scale: float
     tabulated: int
     """How many small counts have their likelihoods in a table."""
+    doubts: tuple[float, ...] = ()
+    """Along each axis, the spread by which components are widened for intervals."""
 
 
 class Recursion:
@@ -108,8 +119,9 @@ class Recursion:
         self._restart_steps(self._steps_after(records, self.rule.gamma))
         self._forget_groups()
 
-    def adopt_groups(self, grid: Grid, labels: list[str], sizes: Floats, masses: Floats) -> None:
+    def adopt_groups(self, grid: Grid, fits: GroupFits) -> None:
         """After `adopt`, give groups their own masses on the grid's cells."""
+        labels, sizes, masses, _ = fits
         self.groups.admit(labels)
         rows = np.array([self.groups.rows[label] for label in labels])
         is_cell = functools.reduce(np.logical_and.outer, grid.is_cell)
@@ -132,7 +144,7 @@ class Recursion:
         self.axes = grid.axes
         self.shape = checked_shape(grid.axes)
         self.exposure_scale = grid.exposure_scale
-        self.tables = build_tables(grid.axes, DEFAULT_DEPTH, grid.tabulated)
+        self.tables = build_tables(grid.axes, DEFAULT_DEPTH, grid.tabulated, grid.doubts)
         self.rule = self.rule._replace(average=False)  # the steps are too short to be noisy
         self.cells = np.zeros((3, math.prod(self.shape)))
         self.groups.resize(math.prod(self.shape))
@@ -211,11 +223,32 @@ class Recursion:
     def posteriors(self, record: Record) -> list[MixingDistribution]:
         """Give the posterior of each rate of one record."""
         if len(self.axes) == 1:
-            return [self._posterior(record)]
+            own = [self._posterior(record)]
+        else:
+            own = self._joint_posteriors(record, self.tables)
+        if not has_widened(self.tables):
+            return own
+        if len(self.axes) == 1:
+            return [Posterior.of(own[0], self._posterior(record, is_widened=True))]
+        return list(map(Posterior.of, own, self._joint_posteriors(record, widened(self.tables))))
+
+    def _joint_posteriors(self, record: Record, tables: Tables) -> list[MixingDistribution]:
         batch = from_record(record, has_groups=True)
-        work = kernels.new_work(self.tables)
-        out = np.empty((1, len(self.axes), 1))
-        self._run(batch, self.groups.find(batch, admit=False), _NOTHING, out=out, work=work)
+        work = kernels.new_work(tables)
+        kernels.run_many(
+            tables,
+            self.rule,
+            self._kernel_state,
+            work,
+            batch.counts,
+            batch.exposures_or_ones / self.exposure_scale,
+            self.groups.find(batch, admit=False),
+            _NOTHING,
+            _NOTHING,
+            _NOTHING,
+            np.empty((1, len(self.axes), 1)),
+            self._extras,
+        )
         marginals = []
         for parts, (first, end) in zip(work.posterior, work.windows.tolist(), strict=True):
             axis = Axis(*parts[quantiles.MEAN :, : end - first] / self.exposure_scale)
@@ -320,12 +353,15 @@ class Recursion:
             return None
         return self._one_record.scores(count, record.exposure, self._row_of(record.group), readouts)
 
-    def _posterior(self, record: Record) -> MixingDistribution:
+    def _posterior(self, record: Record, is_widened: bool = False) -> MixingDistribution:
         """The distribution of the rate of a record that has one count."""
         count, exposure, label = record.counts, record.exposure, record.group
         if count < 0:
-            return self.prior(label).posterior(as_given(np.array([count]))[0], exposure)
-        parts = self._one_record.posterior(count, exposure, self._row_of(label))
+            g = self.prior(label)
+            if is_widened and self._refined:
+                g = g.widened(self._refined.doubts[0])
+            return g.posterior(as_given(np.array([count]))[0], exposure)
+        parts = self._one_record.posterior(count, exposure, self._row_of(label), is_widened)
         return MixingDistribution.from_parts(parts)
 
     def _row_of(self, label: str | None) -> int:
@@ -350,7 +386,6 @@ class Recursion:
         repeats: Floats,
         readouts: Readouts = MEAN_ONLY,
         out: Floats | None = None,
-        work: kernels.Work | None = None,
     ) -> None:
         """Score the records into any `out`, and learn each as often as any `repeats` say."""
         out = np.empty((0, 0, 0)) if out is None else out
@@ -359,7 +394,7 @@ class Recursion:
             self.tables,
             self.rule,
             self._kernel_state,
-            work or kernels.new_work(self.tables),
+            kernels.new_work(self.tables),
             records.counts.copy(),
             _NOTHING if are_ones else records.exposures_or_ones / self.exposure_scale,
             rows,
@@ -422,7 +457,7 @@ class Recursion:
 def _grid_state(grid: Grid) -> dict[str, Any]:
     pairs = zip(grid.axes, grid.is_cell, strict=True)
     axes = [np.array([axis.means, axis.scales, is_cell]) for axis, is_cell in pairs]
-    return {"axes": axes, "tabulated": grid.tabulated}
+    return {"axes": axes, "tabulated": grid.tabulated, "doubts": list(grid.doubts)}
 
 
 def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
@@ -431,7 +466,10 @@ def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
         raise ValueError("its components do not fit its counts")
     axes = [gammas(means, scales) for means, scales, _ in tables]
     tabulated = max(int(state["tabulated"]), TABULATED_COUNTS)
-    return Grid(axes, [is_cell > 0 for _, _, is_cell in tables], scale, tabulated)
+    doubts = tuple(map(float, state.get("doubts", ())))  # format 4 had none
+    if len(doubts) not in (0, dim) or not all(0 <= doubt < math.inf for doubt in doubts):
+        raise ValueError("its doubts do not fit its counts")
+    return Grid(axes, [is_cell > 0 for _, _, is_cell in tables], scale, tabulated, doubts)
 
 
 def _distinct(records: Records, rows: Ints) -> tuple[Ints, Ints]:

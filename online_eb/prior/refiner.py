@@ -98,7 +98,7 @@ class Refiner(Stepper):
         estimate = estimates.estimate_from(snapshot, design.rule.truncated, initial)
         self.recursion.adopt(estimate.grid, estimate.masses, informative, _CAUTION)
         if estimate.groups:
-            self.recursion.adopt_groups(estimate.grid, *estimate.groups)
+            self.recursion.adopt_groups(estimate.grid, estimate.groups)
 
     def replace(self, prior: MixingDistribution, records: int) -> None:
         super().replace(prior, records)

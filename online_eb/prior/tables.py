@@ -14,7 +14,7 @@ from online_eb.mixing.axis import Axis, default_axis
 from online_eb.mixing.distribution import checked_shape
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import exp
-from online_eb.numerics.jit import inline, kernel
+from online_eb.numerics.jit import also_in_kernels, inline, kernel
 
 MEAN, SCALE, BLUR, SHAPE_TERM, LOWEST, HIGHEST = range(6)  # rows of `Tables.components`
 
@@ -27,7 +27,10 @@ _LANES = 16  # a window of a multiple of this many cells leaves no scalar remain
 
 
 class Tables(NamedTuple):
-    """Constants of a grid. The first index is the coordinate, the last the component."""
+    """Constants of a grid. The first index is the coordinate, the last the component.
+
+    If intervals come from widened components, the coordinates are there a second time, with those.
+    """
 
     sizes: Ints
     components: Floats
@@ -38,6 +41,26 @@ class Tables(NamedTuple):
     windows: Ints
     """For each tabulated count, the start and the end of the part of its row that matters."""
     depth: float
+
+
+@also_in_kernels
+def has_widened(tables: Tables) -> bool:
+    """Whether intervals have components of their own."""
+    return len(tables.components) > len(tables.sizes)
+
+
+@also_in_kernels
+def widened(tables: Tables) -> Tables:
+    """Give the tables from which intervals are read, which with no doubt are the same ones."""
+    first = len(tables.components) - len(tables.sizes)
+    return Tables(
+        tables.sizes,
+        tables.components[first:],
+        tables.coefficients[first:],
+        tables.rows[first:],
+        tables.windows[first:],
+        tables.depth,
+    )
 
 
 @inline
@@ -91,12 +114,24 @@ def likelihood_row(
     return start, end
 
 
-def build_tables(axes: Sequence[Axis], depth: float = _EXACT_DEPTH, counts: int = 1024) -> Tables:
-    """Tabulate a grid, with the likelihoods of at most so many small `counts`."""
+def build_tables(
+    axes: Sequence[Axis],
+    depth: float = _EXACT_DEPTH,
+    counts: int = 1024,
+    doubts: Sequence[float] = (),
+) -> Tables:
+    """Tabulate a grid, with the likelihoods of at most so many small `counts`.
+
+    `doubts` are the spreads by which the axes are widened for intervals.
+    """
     sizes = np.array(checked_shape(axes))
+    if any(doubts):
+        axes = [*axes, *map(Axis.widened, axes, doubts)]
     dim = len(axes)
     width = int(sizes.max())
-    cached = int(np.clip(_CACHED_CELLS // (dim * width), likelihood.TABULATED_COUNTS, counts))
+    cached = int(
+        np.clip(_CACHED_CELLS // (len(sizes) * width), likelihood.TABULATED_COUNTS, counts)
+    )
     components = np.zeros((dim, 6, width))
     coefficients, rows = np.zeros((2, dim, cached, width))
     windows = np.empty((dim, cached, 2), np.int64)

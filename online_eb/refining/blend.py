@@ -22,6 +22,9 @@ _DOUBTED_ZEROS = 6.0  # over n, this is the share of the zeros that is given to 
 def estimate(problem: Problem) -> Candidate:
     """Blend a gamma, a smooth and a sharp estimate by their scores, and give the best score."""
     gamma = fit_gamma(problem)
+    if not problem.counts.any():  # freer estimates would be sure that every rate is zero
+        mixture = _with_doubted_zeros(problem, gamma.candidate.mixture)
+        return Candidate(mixture, gamma.candidate.score, gamma.doubt)
     candidates = [gamma.candidate]
     handicaps = [0.0]
     handicap = _EQUAL_RATES_HANDICAP * gamma.chance_of_equal
@@ -44,7 +47,7 @@ def estimate(problem: Problem) -> Candidate:
     if problem.truncated:  # the shares are of the records, and G also holds the unseen units
         shares[kept] /= [problem.chance_of_being_seen(mixture) for mixture in mixtures]
     blended = mixed(mixtures, shares[kept])
-    return Candidate(_with_doubted_zeros(problem, blended), float(scores.max()))
+    return Candidate(_with_doubted_zeros(problem, blended), float(scores.max()), gamma.doubt)
 
 
 def _finite(candidate: Candidate) -> Candidate:

@@ -20,6 +20,8 @@ _WIDEST = 100.0
 _VARIATION_RATE = 2.5  # unless it is zero, the coefficient of variation is gamma(2) at this rate
 _EQUAL_ODDS = {60: 0.01, 100: 0.25, 600: 0.6, 8000: 8.0}  # by n, and even in the logs between
 _NEGLIGIBLE = 1e-3
+_WIDEST_DOUBTED = 3.0  # for intervals, the coefficient of variation is flat up to this
+_HELD_DOUBT = 0.12  # as a share of the spread: about what the estimate's own averaging allows for
 _NEXT_TO_ZERO = 0.003  # times 1, or times the mean if that is less
 _LEAST_PILE = 0.04
 _MOST_PILE = 0.1
@@ -42,6 +44,8 @@ class GammaFit(NamedTuple):
     spread: float
     gain_over_equal: float
     """The log likelihood of the best gamma, less that of one common rate."""
+    doubt: float
+    """The spread that the records cannot rule out, beyond that of the estimate."""
 
 
 def _odds_of_equal_rates(n: float) -> float:
@@ -87,7 +91,17 @@ def fit_gamma(problem: Problem) -> GammaFit:
         float(shares[0]),
         float(shares @ profile.spreads),
         gain,
+        _doubt(profile, edges, shares),
     )
+
+
+def _doubt(profile: _Profile, edges: Floats, shares: Floats) -> float:
+    """Find how much wider G would be with no odds in favour of equal rates or of small spreads."""
+    priors = np.diff(np.minimum(np.sqrt(edges), _WIDEST_DOUBTED))
+    flat = softmax(profile.log_likelihoods[1:] + np.log(np.maximum(priors, 1e-100)))
+    own = float(shares @ np.sqrt(profile.spreads)) ** 2
+    wider = float(flat @ profile.spreads[1:])
+    return max((1 + wider) / (1 + own * (1 + _HELD_DOUBT)) - 1, 0.0)
 
 
 def _reaching_zero(means: Floats, spreads: Floats, masses: Floats) -> Mixture:

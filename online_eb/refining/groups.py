@@ -32,6 +32,8 @@ class GroupFits(NamedTuple):
     labels: list[str]
     sizes: Floats
     masses: Floats
+    doubt: float = 0.0
+    """The doubt about the spread within groups, as a `Candidate` has it."""
 
 
 class _Levels(NamedTuple):
@@ -60,7 +62,8 @@ def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits |
     events = counts[:, 0] - 1 if truncated else counts[:, 0]
     levels = _levels(events, exposures, frequencies, groups)
     factors = _problem(counts, exposures * levels.without_own, frequencies, truncated)
-    shared = estimate(factors).mixture.times(1 / factors.scale)
+    shape = estimate(factors)
+    shared = shape.mixture.times(1 / factors.scale)
     masses = _scaled_copies(shared, levels, sizes)
 
     for group in np.argsort(-sizes, kind="stable")[:_MOST_ALONE]:
@@ -68,7 +71,7 @@ def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits |
             own = groups == group
             problem = _problem(counts[own], exposures[own], frequencies[own], truncated)
             masses[group] = _with_own_fit(problem, shared, levels.means[group], masses[group])
-    return GroupFits([records.labels[code] for code in codes], sizes, masses)
+    return GroupFits([records.labels[code] for code in codes], sizes, masses, shape.doubt)
 
 
 def _sums(groups: Ints, values: np.ndarray) -> Floats:

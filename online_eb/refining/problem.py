@@ -45,6 +45,8 @@ class Candidate(NamedTuple):
     mixture: Mixture
     score: float
     """The estimate's log likelihood, penalised for its number of parameters."""
+    doubt: float = 0.0
+    """The squared relative spread that intervals must allow for, beyond the estimate's own."""
 
 
 class Likelihood(NamedTuple):
