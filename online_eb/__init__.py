@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from online_eb.covariates.adjusted import CovariateAdjusted
     from online_eb.errors import InputError, ServiceError, StateError
     from online_eb.io.sources import open_source
+    from online_eb.jobs.backtest.backtesting import backtest
+    from online_eb.jobs.backtest.results import Backtest
     from online_eb.jobs.fit.fitting import fit_files
     from online_eb.jobs.merging import merge
     from online_eb.jobs.predicting import predict_files
@@ -24,9 +26,10 @@ if TYPE_CHECKING:
     from online_eb.records.ranges import Between
     from online_eb.units.tracker import UnitTracker
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
+    "Backtest",
     "Between",
     "Comparison",
     "CountDistribution",
@@ -40,6 +43,7 @@ __all__ = [
     "StateError",
     "StateFolder",
     "UnitTracker",
+    "backtest",
     "discoveries",
     "empirical_mse",
     "empirical_regret",
@@ -55,6 +59,7 @@ __all__ = [
 
 # Names are imported on first use, so that the command line starts without numba.
 _HOMES = {
+    "Backtest": "jobs.backtest.results",
     "Between": "records.ranges",
     "Comparison": "monitoring.comparison",
     "CountDistribution": "mixing.predictive",
@@ -68,6 +73,7 @@ _HOMES = {
     "StateError": "errors",
     "StateFolder": "persistence.state",
     "UnitTracker": "units.tracker",
+    "backtest": "jobs.backtest.backtesting",
     "discoveries": "mixing.decisions",
     "empirical_mse": "mixing.metrics",
     "empirical_regret": "mixing.metrics",

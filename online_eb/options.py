@@ -13,7 +13,7 @@ from collections.abc import Iterable, Set
 from online_eb.errors import InputError
 from online_eb.messages import at_command_line, option
 
-JOBS = frozenset({"fit", "stream", "total"})
+JOBS = frozenset({"backtest", "fit", "stream", "total"})
 
 _SWITCHES = {"events", "flush", "follow", "refine", "reset_clock", "truncated"}
 _SPELLINGS = {  # at the command line, and in Python
@@ -64,9 +64,11 @@ class Requirement(Rule):
     """The option works only if those that it `needs` are given too."""
 
     needs: tuple[str, ...]
+    unless: str | None = None
 
     def applies(self, options: Set[str]) -> bool:
-        return super().applies(options) and not options >= set(self.needs)
+        is_met = options >= set(self.needs) or self.unless in options
+        return super().applies(options) and not is_met
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,13 +83,8 @@ CONFLICTS = [
         "{memory} has no use where units are tracked, as G is learnt from their sums",
         instead="half_life",
     ),
-    Conflict(
-        "covariate",
-        ("unit",),
-        "covariates do not go with a unit's history, though a regression's expected counts can be "
-        "its exposures",
-        instead="exposure",
-    ),
+    Conflict("covariate", ("events",), "an event has no exposure for a baseline to multiply"),
+    Conflict("covariate", ("window",), "a unit that is silent in a window has no covariates there"),
     Conflict("covariate", ("counts",), "covariates need one count, and not several"),
     Conflict("truncated", ("covariate",), "covariates need a count with its zeros"),
     Conflict(
@@ -110,6 +107,8 @@ CONFLICTS = [
     Conflict(
         "follow", ("flush",), "{flush} acts at the source's end, which {follow} never reaches"
     ),
+    Conflict("above", ("below", "fdr"), "{fdr} flags rates on one side, and not on both"),
+    Conflict("hidden", ("backtest",), "a hidden count can be neither split nor forecast"),
     Conflict("workers", ("scheduler",), "{workers} starts a cluster, and {scheduler} joins one"),
 ]
 
@@ -145,7 +144,14 @@ REQUIREMENTS = [
         "a stream does not learn coefficients, and takes them from a fitted model",
         ("coefficients",),
     ),
-    Requirement("fdr", (), "{fdr} needs {above}, to say what to look for", ("above",)),
+    Requirement(
+        "fdr",
+        (),
+        "{fdr} needs {above} or {below}, to say what to look for",
+        ("above",),
+        unless="below",
+    ),
+    Requirement("periods", ("backtest",), "{periods} needs {time}", ("time",)),
     Requirement("no_safeguard", (), "the safeguard must be on with the default grid", ("grid",)),
 ]
 
@@ -161,7 +167,8 @@ FALLBACKS = [
         "unit",
         ("total",),
         "A total is over each unit's whole history with nothing faded, so its rates are averages "
-        "over that time, and its next count is for as long again.",
+        "over that time, and its next count is for as long again. Its intervals take counts to be "
+        "Poisson.",
     ),
 ]
 

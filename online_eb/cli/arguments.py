@@ -79,19 +79,8 @@ def _demo(command: Parser) -> None:
 
 def _fit(command: Parser) -> None:
     _add_files(command)
-    columns = _add_columns(command)
-    columns.add_argument(
-        "--frequency", metavar="COL", help="This column says how many units each row stands for."
-    )
-    _add_covariates(columns)
-    units = _add_history(command)
-    units.add_argument(
-        "--roster",
-        metavar="FILE",
-        help="With --events, this file lists all units, with any exposures.",
-    )
-    _add_no_check(_add_learning(command))
-    _add_fdr(_add_scores(command, per=1.0))
+    _add_no_check(_add_model(command))
+    _add_decisions(_add_scores(command, per=1.0))
     output = command.add_argument_group("what to write")
     _add_output(output)
     _add_no_output(output)
@@ -227,7 +216,7 @@ def _predict(command: Parser) -> None:
         "--model", metavar="F", required=True, help="Use this model file or state folder."
     )
     _add_unit_columns(_add_columns(command, default="the model's"))
-    _add_fdr(_add_scores(command))
+    _add_decisions(_add_scores(command))
     _add_output(command.add_argument_group("what to write"))
     _add_skip_invalid(_add_read_options(command))
     _add_workers(command)
@@ -235,7 +224,7 @@ def _predict(command: Parser) -> None:
 
 def _units(command: Parser) -> None:
     _add_path(command)
-    _add_fdr(_add_scores(command))
+    _add_decisions(_add_scores(command))
     output = command.add_argument_group("what to write")
     output.add_argument(
         "--top",
@@ -244,6 +233,28 @@ def _units(command: Parser) -> None:
         help="List only the N highest rates, the highest first.",
     )
     _add_output(output)
+
+
+def _backtest(command: Parser) -> None:
+    _add_files(command)
+    _add_model(command)
+    test = command.add_argument_group("the test")
+    test.add_argument(
+        "--periods",
+        metavar="N",
+        type=_positive,
+        help="With --time, predict the last N periods. The default is a quarter of them.",
+    )
+    test.add_argument(
+        "--seed", metavar="N", type=int, default=0, help="Split the counts by this seed."
+    )
+    _add_level(test)
+    _add_json(test)
+    _add_skip_invalid(_add_read_options(command))
+    _add_workers(command)
+    unused = command.add_argument_group("accepted so that fit's flags can be pasted, and not used")
+    _add_no_check(unused)
+    _add_per(unused, 1.0)
 
 
 def _show(command: Parser) -> None:
@@ -326,6 +337,12 @@ _COMMANDS = {
         "It learns nothing, and the model remembers its columns.",
         _predict,
     ),
+    "backtest": (
+        "Test the model on your own data, against simpler methods.",
+        "With --time it predicts each of the last periods from those before. Without, it predicts "
+        "a random half of the data from the other half.",
+        _backtest,
+    ),
     "units": (
         "List the units that a saved model tracks, with their rates.",
         "The model must have been made with --unit. Its state folder may be in use.",
@@ -370,6 +387,22 @@ def _add_files(command: Parser) -> None:
         help="Read these files, folders or patterns, which may be in S3. They hold CSV, TSV, "
         "JSON, Parquet, Arrow or Excel. A dash is standard input.",
     )
+
+
+def _add_model(command: Parser) -> Group:
+    """Add all that says which model is fitted to files."""
+    columns = _add_columns(command)
+    columns.add_argument(
+        "--frequency", metavar="COL", help="This column says how many units each row stands for."
+    )
+    _add_covariates(columns)
+    units = _add_history(command)
+    units.add_argument(
+        "--roster",
+        metavar="FILE",
+        help="With --events, this file lists all units, with any exposures.",
+    )
+    return _add_learning(command)
 
 
 def _add_path(command: Parser) -> None:
@@ -531,6 +564,12 @@ def _add_scores(command: Parser, per: float | None = None) -> Group:
         type=float,
         help="Add the column prob_above, which is the chance that a rate exceeds T.",
     )
+    group.add_argument(
+        "--below",
+        metavar="T",
+        type=float,
+        help="Add the column prob_below, which is the chance that a rate is under T.",
+    )
     _add_per(group, per)
     return group
 
@@ -556,13 +595,26 @@ def _add_level(group: Group) -> None:
     )
 
 
-def _add_fdr(group: Group) -> None:
+def _add_decisions(group: Group) -> None:
     group.add_argument(
         "--fdr",
         metavar="Q",
         type=_share,
-        help="Flag the rates above T, so that at most this share of the flags is expected to "
-        "be false.",
+        help="Flag the rates above T, or those below it, so that at most this share of the flags "
+        "is expected to be false.",
+    )
+    group.add_argument(
+        "--next-count",
+        action="store_true",
+        help="Add the columns next_count, next_low and next_high: each unit's next count, with "
+        "its interval.",
+    )
+    group.add_argument(
+        "--next-exposure",
+        metavar="X",
+        type=float,
+        help="Add those columns for this exposure. The default is the row's own, or the mean of "
+        "a unit's rows.",
     )
 
 

@@ -19,6 +19,7 @@ from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
 from online_eb.jobs import merging, warming
+from online_eb.jobs.backtest import backtesting
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files.inputs import rereadable
 from online_eb.jobs.files.job import output_path
@@ -40,8 +41,8 @@ from online_eb.newton.single import NewtonPoissonEB
 from online_eb.persistence.models import latest_checkpoint, load, open_saved
 from online_eb.records.keys import fields_of
 from online_eb.report.page import open_for_report, page_for, save_page
-from online_eb.report.units import fading, of_units
-from online_eb.storage.stores import Address, local, located
+from online_eb.report.units import fading, how_units_vary, of_units
+from online_eb.storage.stores import Address, Location, local, located
 from online_eb.units.tracker import UnitTracker, half_life_options
 
 
@@ -52,22 +53,21 @@ def fit(args: Namespace) -> None:
     options.check(_options_in(args))
     context = ReadContext(ReadOptions(**_read_options(args)))
     with compiling_the_sampler(not args.no_check), rereadable(args.files) as files:
-        taken = [*_columns(args), *filter(None, [args.frequency]), *_covariates(args)]
         monitor = fit_files(
             files,
-            _model(_named_counts(args) or counts_in_files(files, taken, context), args),
+            _model_for(files, args, context),
             output=output,
             check=not args.no_check,
             save_to=args.model,
             top_units=args.report is not None,
             notes=context.notes,
             **_values(args, "frequency events roster skip_invalid workers scheduler"),
-            **_values(args, "level above fdr per"),
+            **_values(args, "level above below fdr per next_count next_exposure"),
             **_read_options(args),
         )
     rows = monitor.provenance.rows_summary(scored=output is not None and not args.unit)
     log.info(f"Learnt from {monitor.n:,} records{of_units(monitor)}. {rows}")
-    _log_half_life(monitor)
+    _log_units(monitor)
     _log_checks(monitor)
     if monitor.schema.truncated and not args.no_check:
         log.info(monitor.unseen(args.level).verdict)
@@ -102,13 +102,14 @@ def stream(args: Namespace) -> None:
             monitor,
             state,
             output=None if args.no_output else args.output or "-",
-            **_values(args, "level above per alert alert_on new_output kafka_config metrics_port"),
+            **_values(args, "level above below per alert alert_on"),
+            **_values(args, "new_output kafka_config metrics_port"),
             **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
             **_values(args, "reset_clock checkpoint_every checkpoint_seconds"),
         )
     learnt = f"{monitor.n:,} {'window counts' if args.window else 'records'}{of_units(monitor)}"
     log.info(f"Stopped with {learnt} learnt and {monitor.n_skipped:,} rejected in all.")
-    _log_half_life(monitor)
+    _log_units(monitor)
     _log_notes(monitor)
 
 
@@ -118,8 +119,24 @@ def predict(args: Namespace) -> None:
     model = load(args.model)
     _keep_single_keys(args, model)
     columns = _values(args, "count exposure by unit time timezone time_format")
-    others = _values(args, "level above fdr per skip_invalid workers scheduler")
+    others = _values(args, "level above below fdr per next_count next_exposure")
+    others |= _values(args, "skip_invalid workers scheduler")
     predict_files(args.files, model, output=output, **columns, **others, **_read_options(args))
+
+
+def backtest(args: Namespace) -> None:
+    options.check(_options_in(args) | {"fit"})
+    context = ReadContext(ReadOptions(**_read_options(args)))
+    with rereadable(args.files) as files:
+        result = backtesting.backtest(
+            files,
+            _model_for(files, args, context),
+            notes=context.notes,
+            **_values(args, "periods seed level frequency events roster"),
+            **_values(args, "skip_invalid workers scheduler"),
+            **_read_options(args),
+        )
+    printing.print_backtest(result, args.json)
 
 
 def units(args: Namespace) -> None:
@@ -130,7 +147,8 @@ def units(args: Namespace) -> None:
     if model.fleet is None:
         raise InputError(f"{saved.path} was made without --unit, so it keeps no table of units")
     rows = UnitRows(Provenance(), args.top)
-    scoring = Scoring(args.level, args.above, args.fdr, per=scale_of(model, args.per))
+    asked = _values(args, "level above below fdr next_count next_exposure")
+    scoring = Scoring(**asked, per=scale_of(model, args.per))
     rows.score(model, rows.with_cutoffs(model, scoring), rank=False, output=output)
 
 
@@ -166,8 +184,9 @@ def report(args: Namespace) -> None:
     model, provenance = open_for_report(args.path)
     saved = provenance.scoring
     per = _per(args, saved)
-    if saved.get("above") is not None:
-        saved["above"] *= per / saved.get("per", 1.0)
+    for side in ("above", "below"):
+        if saved.get(side) is not None:
+            saved[side] *= per / saved.get("per", 1.0)
     saved["per"] = per
     if args.rows and model.fleet is None:  # a fleet knows its top units
         read_options = ReadOptions(**_read_options(args))
@@ -223,6 +242,12 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
         refine=False if args.no_refine else None,
         **_values(args, "unit time half_life timezone time_format"),
     )
+
+
+def _model_for(files: Sequence[Location], args: Namespace, context: ReadContext) -> RateModel:
+    """Make the model that the flags describe, with its counts found in the files if need be."""
+    taken = [*_columns(args), *filter(None, [args.frequency]), *_covariates(args)]
+    return _model(_named_counts(args) or counts_in_files(files, taken, context), args)
 
 
 def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
@@ -313,9 +338,12 @@ def _log_checks(monitor: MergingMonitor) -> None:
     _log_notes(monitor)
 
 
-def _log_half_life(monitor: MergingMonitor) -> None:
+def _log_units(monitor: MergingMonitor) -> None:
     if monitor.n and monitor.fleet is not None and monitor.half_life == "auto":
         log.info(fading(monitor))
+    if monitor.n and monitor.fleet is not None:
+        for sentence in how_units_vary(monitor, only_notable=True):
+            log.info(sentence)
 
 
 def _log_notes(monitor: MergingMonitor) -> None:

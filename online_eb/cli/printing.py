@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 
 from online_eb.batch.totals import Total, Unseen, unseen_under
+from online_eb.jobs.backtest.results import Backtest
 from online_eb.messages import printable
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.persistence.models import Saved
 from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import number
+from online_eb.report.units import how_units_vary
 
 _MOST_ORIGINS = 100
 _DEMO_ALERTS = 10
@@ -55,6 +57,8 @@ def print_model(saved: Saved, per: float, as_json: bool) -> None:
         for term, factor, low, high in coefficient_lines(model, 0.9, per):
             interval = f"   90% interval {low} to {high}" if low else ""
             print(f"  {printable(term):<36} {factor:>10}{interval}")
+    for sentence in how_units_vary(model) if model.fleet is not None else ():
+        _say(sentence)
     for check in checks:
         _say(check.verdict)
     if unseen:
@@ -79,6 +83,15 @@ def print_totals(totals: dict[str, Total], counts: Sequence[str], as_json: bool)
             seen, *ends = map(number, values)
             ranges = "total rate {} ({} to {}); next count {} ({} to {})".format(*ends)
             _say(f"{rule}: {sums.units:,} units with {seen} {name} in all; {ranges}")
+
+
+def print_backtest(result: Backtest, as_json: bool) -> None:
+    """A table of the methods' errors, and what they come to."""
+    if as_json:
+        print(json.dumps(result.as_dict()))
+        return
+    for line in str(result).splitlines():
+        _say(line)
 
 
 def print_demo(monitor: MergingMonitor, errors: dict[str, float]) -> None:

@@ -174,7 +174,7 @@ class CovariateAdjusted(ModelWrapper):
         return twin
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
-        self._require_learner(super()._checked(settings))
+        self._require_inside(super()._checked(settings), "unit", "covariate")
         model = settings["model"]
         covariates = _names(settings["covariates"])
         categories = _names(settings["categories"])

@@ -172,7 +172,11 @@ def read_batch(
         unchecked = dataclasses.replace(records, counts=np.where(is_hidden, np.nan, records.counts))
 
     if schema.optional_counts and schema.counts[0] in missing and len(rows):
-        context.notes.add(f"With no {schema.counts[0]!r}, rates are from each unit's past alone.")
+        sources = ["past"] if schema.unit is not None else []
+        known = " and ".join([*sources, "covariates"] if schema.covariates else sources)
+        context.notes.add(
+            f"With no {schema.counts[0]!r}, rates are from each unit's {known} alone."
+        )
     return Batch(
         rows,
         np.arange(len(rows)),

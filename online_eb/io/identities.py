@@ -17,7 +17,7 @@ from online_eb.records.records import Records
 from online_eb.records.schema import Schema
 from online_eb.records.spellings import financial_year_in
 from online_eb.records.times import LEAST_EPOCH, TimeRule, is_code
-from online_eb.records.units import label_fault, valid_labels
+from online_eb.records.units import label_fault, valid_labels, with_new_units
 
 _ENOUGH = 1000  # times, to see how they are spelt
 _DIGITS_OF_AN_HOUR = len("2024013109")
@@ -61,6 +61,10 @@ def read_identities(rows: Rows, schema: Schema, notes: Notes, previous: float) -
     units = rows.cells.units(schema.unit)
     valid = valid_labels(units)
     missing = [] if valid.any() else rows.cells.lacking(fields_of(schema.unit))
+    if schema.optional_unit:
+        units, valid = with_new_units(units, valid)
+        if missing and len(rows):
+            notes.add(f"With no {missing[0]!r}, every row is taken for a new unit.")
     if schema.time is None:
         return Identities(rows, schema, units, None, valid, missing)
     column = rows.cells.column(schema.time)

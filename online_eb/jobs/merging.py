@@ -53,7 +53,9 @@ def merge(paths: Sequence[Address], *, check: bool = True) -> MergingMonitor:
         raise InputError("there is nothing to merge")
     first = _open_monitor(locations[0])
     scoring = first.provenance.scoring
-    provenance = Provenance({}, {k: scoring[k] for k in ("level", "above", "per") if k in scoring})
+    provenance = Provenance(
+        {}, {k: scoring[k] for k in ("level", "above", "below", "per") if k in scoring}
+    )
     skipped = 0
     refine = False
     owners: dict[str, Location] = {}
@@ -130,7 +132,9 @@ class _Units:
             raise StateError(f"{path} and the states before it differ in their windows")
         self._window = self._fleet.window = fleet.window
         self._fleet.add_evidence(fleet)
+        fleet.end_period()
         fleet.absorb_level()
+        self._fleet.has_windows = fleet.has_windows
         self._fleet.table.add_table(fleet.table, fleet.half_life, fleet.window)
         self._records += fleet.n
         return snapshot

@@ -46,6 +46,9 @@ def predict_files(
     scheduler: str | None = None,
     timezone: str | None = None,
     time_format: str | None = None,
+    below: float | None = None,
+    next_count: bool = False,
+    next_exposure: float | None = None,
     **read_options: Any,
 ) -> pa.Table | None:
     """Score the rows of files with a model, which learns nothing, as `online-eb predict` does.
@@ -60,7 +63,7 @@ def predict_files(
         A file for the scored rows, or "-" for standard output. With None, they are returned.
     count, exposure, by, unit, time
         The names of these columns in the files, where they differ from the model's.
-    level, above, fdr
+    level, above, below, fdr, next_count, next_exposure
         As in `score_many`.
     per
         Rates are per so many units of exposure, and `above` is on that scale. By default it is the
@@ -101,7 +104,15 @@ def predict_files(
         rule = TimeRule(timezone or own.timezone, time_format or own.format, own.in_seconds)
         rule.check()
         schema = dataclasses.replace(schema, time_rule=rule)
-    scoring = Scoring(level, above, fdr, per=scale_of(model, per))
+    scoring = Scoring(
+        level,
+        above,
+        fdr,
+        per=scale_of(model, per),
+        below=below,
+        next_count=next_count,
+        next_exposure=next_exposure,
+    )
     model = model.unwatched
     model.path.check_ready()
     skip_invalid = skip_invalid or model.path.skips.is_allowed
@@ -137,7 +148,9 @@ def _renamed(own: Schema, count: str | Sequence[str] | None, **names: Any) -> Sc
             raise InputError(f"{option(role)} is only for a model that was made with it")
         if len(fields_of(given[role])) != size:
             raise InputError(f"the model needs one {option(role)} for each of {getattr(own, role)}")
-    return dataclasses.replace(own.for_scoring, counts=counts, **given)
+    schema = own.for_scoring
+    may_lack_count = schema.optional_counts or bool(schema.covariates)
+    return dataclasses.replace(schema, counts=counts, optional_counts=may_lack_count, **given)
 
 
 def _read_back(path: Path) -> pa.Table:

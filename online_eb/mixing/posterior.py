@@ -14,23 +14,32 @@ class Posterior(MixingDistribution):
     interval it is to miss one that is not.
     """
 
-    _cautious: MixingDistribution
+    cautious: MixingDistribution
 
     @staticmethod
     def of(own: MixingDistribution, cautious: MixingDistribution) -> Posterior:
         """Join a distribution to the one that is to give its intervals."""
         posterior = Posterior.__new__(Posterior)
-        vars(posterior).update(vars(own), _cautious=cautious)
+        vars(posterior).update(vars(own), cautious=cautious)
         return posterior
 
     def interval(self, level: float = 0.9) -> tuple[Any, Any]:
-        return self._cautious.interval(level)
+        return self.cautious.interval(level)
 
     def scaled(self, factor: float) -> MixingDistribution:
-        return self.of(self._own.scaled(factor), self._cautious.scaled(factor))
+        return self.of(self._own.scaled(factor), self.cautious.scaled(factor))
+
+    @staticmethod
+    def doubting(own: MixingDistribution, spread: float) -> MixingDistribution:
+        """Have a distribution's intervals allow for an unknown factor with this variance."""
+        if not spread:
+            return own
+        cautious = own.cautious if isinstance(own, Posterior) else own
+        plain = MixingDistribution.from_axes(own.axes, own.masses)
+        return Posterior.of(plain, cautious.widened(spread))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.of, (self._own, self._cautious)
+        return self.of, (self._own, self.cautious)
 
     @property
     def _own(self) -> MixingDistribution:

@@ -226,7 +226,11 @@ class RateModel(Configurable):
         return to_native(X, dict(zip(names, rates.T, strict=True)), series=not self.schema.joint)
 
     def score_one(
-        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None
+        self,
+        x: dict[Any, Any],
+        level: float = 0.9,
+        above: float | None = None,
+        below: float | None = None,
     ) -> dict[str, float]:
         """Estimate one unit's rate, with an interval.
 
@@ -238,6 +242,8 @@ class RateModel(Configurable):
             The coverage of the interval, such as 0.9.
         above
             A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
+        below
+            A rate. If it is given, `prob_below` is the chance that the unit's rate is under it.
 
         Returns
         -------
@@ -252,13 +258,20 @@ class RateModel(Configurable):
         {'rate': 2.83, 'rate_low': 1.84, 'rate_high': 3.81}
 
         """
-        readouts = readouts_for(level, above, details=True)
+        readouts = readouts_for(level, above, True, below)
         record = self.path.read_to_score(x)
         with self.lock:
             return self.path.score_one(record, readouts)
 
     def score_many(
-        self, X: Any, level: float = 0.9, above: float | None = None, fdr: float | None = None
+        self,
+        X: Any,
+        level: float = 0.9,
+        above: float | None = None,
+        fdr: float | None = None,
+        below: float | None = None,
+        next_count: bool = False,
+        next_exposure: float | None = None,
     ) -> Any:
         """Estimate the rate of each row, with an interval.
 
@@ -273,7 +286,13 @@ class RateModel(Configurable):
             A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
         fdr
             A false discovery rate. If it is given, `flagged` marks as many rows as can be said to
-            be `above`, with at most this share of them expected to be false.
+            be `above`, or else `below`, with at most this share of them expected to be false.
+        below
+            A rate. If it is given, `prob_below` is the chance that the unit's rate is under it.
+        next_count
+            Whether to forecast each unit's next count, as `next_count`, `next_low` and `next_high`.
+        next_exposure
+            The exposure of that count, which asks for it too. By default it is the row's own.
 
         Returns
         -------
@@ -289,13 +308,16 @@ class RateModel(Configurable):
         [[0.61, 0.12, 2.33, 0.07], [2.83, 1.84, 3.81, 0.93]]
 
         """
-        options.check(options.given(above=above, fdr=fdr))
+        options.check(options.given(above=above, below=below, fdr=fdr))
+        readouts = readouts_for(level, above, True, below, next_count, next_exposure)
         with self.lock:
-            scores = self.path.score_rows(X, readouts_for(level, above, details=True))
+            scores = self.path.score_rows(X, readouts)
         columns = scores.columns(self.schema.prefixes)
         if fdr is not None:
             for prefix in self.schema.prefixes:
-                columns[f"{prefix}flagged"] = discoveries(columns[f"{prefix}prob_above"], fdr)
+                columns[f"{prefix}flagged"] = discoveries(
+                    columns[prefix + readouts.chances[0]], fdr
+                )
         return to_native(X, columns, series=False)
 
     def posterior_one(self, x: dict[Any, Any]) -> Any:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from online_eb.messages import Progress
+from online_eb.mixing.counts import CountLaws
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.model.baseline import Baseline
 from online_eb.model.data import Data
@@ -102,7 +103,13 @@ class RecordAlone(History):
         return self.prior.learn(records, readouts)
 
     def score(self, records: Records, readouts: Readouts) -> Scores:
-        return self.prior.score(records, readouts)
+        evidence = records.without_unknown_counts()
+        scores = self.prior.score(evidence, readouts)
+        if readouts.next_count is None:
+            return scores
+        laws = CountLaws.of(self.prior.outline(evidence), readouts.next_count.exposures_of(records))
+        forecasts = laws.summary(readouts.levels)
+        return scores.adding(dict(zip(readouts.next_names, forecasts, strict=True)))
 
     def summarise(self, data: Data, baselines: Sequence[Baseline]) -> Snapshot:
         new_builder = functools.partial(SnapshotBuilder, self.prior.design.empty_snapshot)

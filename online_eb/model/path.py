@@ -57,9 +57,12 @@ class Path:
 
     def columns(self, readouts: Readouts) -> list[str]:
         """Name the scores that these read-outs give for each count."""
-        if not readouts.details:
-            return readouts.names
-        return [*readouts.names, *(["baseline"] if self.baselines else []), *self.history.columns]
+        details = [*(["baseline"] if self.baselines else []), *self.history.columns]
+        return [*readouts.names, *(details if readouts.details else ()), *readouts.next_names]
+
+    def unit_columns(self, readouts: Readouts) -> list[str]:
+        """Name the scores that they give for a whole unit, of which nothing is being forecast."""
+        return [name for name in self.columns(readouts) if name not in self.history.columns]
 
     def check_ready(self) -> None:
         """Raise an error if a baseline has yet to be fitted."""
@@ -131,8 +134,7 @@ class Path:
         """Turn the scores of the units' own factors into scores of their rates."""
         if records.baselines is None:
             return scores
-        baselines = np.broadcast_to(records.baselines[:, None], records.counts.shape)
-        named = scores.times(baselines).adding({"baseline": baselines})
+        named = scores.with_baselines(records.baselines)
         return Scores({name: named[name] for name in self.columns(readouts)})
 
     def score_rows(self, X: Any, readouts: Readouts) -> Scores:

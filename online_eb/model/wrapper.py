@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Self
 from river import base
 
 from online_eb.errors import InputError
+from online_eb.messages import Notes
+from online_eb.model.data import Data
 from online_eb.model.estimator import RateModel
 from online_eb.model.settings import Setting
 from online_eb.storage import container
@@ -87,10 +89,15 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
         return self._scorer.predict_many(X)
 
     def score_one(
-        self, x: dict[Any, Any], level: float = 0.9, above: float | None = None, **kwargs: Any
+        self,
+        x: dict[Any, Any],
+        level: float = 0.9,
+        above: float | None = None,
+        below: float | None = None,
+        **kwargs: Any,
     ) -> dict[str, float]:
         _refuse_unknown(kwargs)
-        return self._scorer.score_one(x, level, above)
+        return self._scorer.score_one(x, level, above, below)
 
     @property
     def _scorer(self) -> Any:
@@ -108,15 +115,18 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
             raise InputError(f"model must be a learner, such as NewtonPoissonEB(), not {model!r}")
         return settings
 
-    def _require_learner(self, settings: dict[str, Any]) -> None:
-        """Refuse to go around another wrapper, and name the conflict if there is one."""
-        if settings["model"].learner is not settings["model"]:
-            self.check_options(self._options_under(settings))
-            name = type(self).__name__
+    def _require_inside(self, settings: dict[str, Any], *misplaced: str) -> None:
+        """Refuse to go around a monitor, or a model with any of these options."""
+        model = settings["model"]
+        if model.unwatched is not model or model.options.intersection(misplaced):
+            self.check_options(self._options_under(settings))  # a conflict is named first
             raise InputError(
-                f"a {name} takes a learner itself, with any monitor around it, as in "
-                f"MergingMonitor({name}(learner, ...))"
+                f"a {type(self).__name__} cannot go around a {type(model).__name__}. The order is "
+                "MergingMonitor(UnitTracker(CovariateAdjusted(learner))), with any wrapper left out"
             )
+
+    def fit_baselines(self, data: Data, notes: Notes, afresh: bool) -> None:
+        self.model.fit_baselines(data, notes, afresh)
 
     def _adopt(self, settings: dict[str, Any]) -> None:
         if self._is_assembled:

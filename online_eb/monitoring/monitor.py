@@ -12,9 +12,8 @@ from online_eb import options
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import DivergenceWarning, InputError, MisfitWarning
-from online_eb.messages import Notes, Progress, log, no_progress
+from online_eb.messages import Progress, log, no_progress
 from online_eb.mixing.distribution import MixingDistribution
-from online_eb.model.data import Data
 from online_eb.model.estimator import RateModel
 from online_eb.model.history import History, Summary
 from online_eb.model.settings import Setting
@@ -149,9 +148,6 @@ class MergingMonitor(ModelWrapper):
             if self.every != NEVER:
                 self.check()
         return self
-
-    def fit_baselines(self, data: Data, notes: Notes, afresh: bool) -> None:
-        self.model.fit_baselines(data, notes, afresh)
 
     def learn_summary(self, summary: Summary, progress: Progress = no_progress) -> None:
         with self.lock:

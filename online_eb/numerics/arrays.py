@@ -24,3 +24,9 @@ def enlarged(array: np.ndarray, rows: int) -> np.ndarray:
     larger = np.zeros((max(rows, 2 * len(array)), *array.shape[1:]), array.dtype)
     larger[: len(array)] = array
     return larger
+
+
+def shortened(numbers: Floats, bits: int = 24) -> Floats:
+    """Drop the last bits of numbers, which in a sum depend on the order of its terms."""
+    fractions, exponents = np.frexp(numbers)
+    return np.ldexp(np.rint(np.ldexp(fractions, bits)), exponents - bits)

@@ -46,6 +46,7 @@ brief_kernel = _compiler(entry=True, _nrt=False)  # too quick to be worth releas
 strict_kernel = _compiler(entry=True, nogil=True, _nrt=False, fastmath=False)
 routine = _compiler(entry=False, _nrt=False)
 inline = _compiler(entry=False, _nrt=False, forceinline=True)
+strict_inline = _compiler(entry=False, _nrt=False, forceinline=True, fastmath=False)
 summation = _compiler(entry=False, _nrt=False, forceinline=True, fastmath={"contract", "reassoc"})
 allocating_kernel = _compiler(entry=True, nogil=True)
 allocating_routine = _compiler(entry=False, _nrt=True)

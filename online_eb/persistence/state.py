@@ -22,6 +22,8 @@ from online_eb.storage.stores import local
 
 __all__ = ["StateFolder"]
 
+_UNSAVED_DEFAULTS = {"per": 1.0, "below": None}  # of the scoring
+
 
 class Resumable(Protocol):
     """What a checkpoint needs of a source. `io.sources.base.Source` describes each of these."""
@@ -133,10 +135,10 @@ class StateFolder:
             source.start_over(self.progress["position"])
             return model
         was = comparable_settings(saved.model) | self.progress["identity"]
-        was |= {"per": 1.0} | saved.sections.get("scoring", {})
+        was |= _UNSAVED_DEFAULTS | saved.sections.get("scoring", {})
         now = comparable_settings(model) | source.identity
         if scoring:
-            now |= {"per": 1.0} | scoring
+            now |= _UNSAVED_DEFAULTS | scoring
         if now["refine"] and not was["refine"]:  # as when an earlier release made the state
             now["refine"] = False
             log.info(

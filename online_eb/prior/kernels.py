@@ -596,3 +596,25 @@ def outline_many(
             mean = _posterior_mean(tables, work, k, counts[i, k], exposures[i])
             size = work.windows[k, 1] - work.windows[k, 0]
             outlines.outline(work.posterior[k], size, mean, out[i, k])
+
+
+@kernel
+def outline_ranges(
+    tables: Tables,
+    rule: Rule,
+    state: State,
+    work: Work,
+    counts: Floats,
+    exposures: Floats,
+    groups: Ints,
+    censored: Ints,
+    parts: Floats,
+    out: Floats,
+) -> None:
+    """Write outlines as `outline_many` does, for the records whose counts are `censored`."""
+    for i in censored:
+        _observe_range(tables, work, counts[i, 0], exposures[i])
+        _posterior(tables, rule, state, work, int(np.int64(1)), groups[i] if len(groups) else -1)
+        size = _range_posterior(tables, work, counts[i, 0], exposures[i], parts)
+        mean = dot(parts[quantiles.MEAN], parts[quantiles.WEIGHT, :size])
+        outlines.outline(parts, size, mean, out[i, 0])

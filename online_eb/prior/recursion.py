@@ -271,7 +271,12 @@ class Recursion:
         def fill(part: Records, rows: Ints, out: Floats) -> None:
             state = self.tables, self.rule, self._kernel_state, kernels.new_work(self.tables)
             exposures = part.exposures_or_ones / self.exposure_scale
-            kernels.outline_many(*state, part.counts.copy(), exposures, rows, out)
+            kernels.outline_many(*state, np.maximum(part.counts, 0), exposures, rows, out)
+            if len(hidden := np.flatnonzero(part.counts[:, 0] < 0)):
+                scratch = np.empty((4, self.shape[0] + censoring.ROOM))
+                kernels.outline_ranges(
+                    *state, part.counts.copy(), exposures, rows, hidden, scratch, out
+                )
             out[:, :, quantiles.MEAN :] /= self.exposure_scale
 
         return self._for_each(records, outlines.SHAPE, fill)
@@ -349,7 +354,8 @@ class Recursion:
     def quick_scores(self, record: Record, readouts: Readouts) -> list[float] | None:
         """Give a record's read-outs, unless it is of a kind that has to be scored as a batch."""
         count = record.counts
-        if type(count) is list or count < 0 or record.baseline is not None:
+        is_plain = type(count) is not list and count >= 0 and record.baseline is None
+        if not is_plain or "prob_below" in readouts.chances or readouts.next_count:
             return None
         return self._one_record.scores(count, record.exposure, self._row_of(record.group), readouts)
 

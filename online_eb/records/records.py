@@ -69,6 +69,22 @@ class Records:
     def exposures_or_ones(self) -> Floats:
         return np.ones(len(self)) if self.exposures is None else self.exposures
 
+    @property
+    def baselines_or_ones(self) -> Floats:
+        return np.ones(len(self)) if self.baselines is None else self.baselines
+
+    def times_exposures(self, factors: float | Floats) -> Records:
+        """Return the records with their exposures, which are 1 if there were none, multiplied."""
+        return dataclasses.replace(self, exposures=factors * self.exposures_or_ones)
+
+    def without_unknown_counts(self) -> Records:
+        """Return the records with neither a count nor an exposure for any whose counts are NaN."""
+        is_unknown = np.isnan(self.counts[:, 0])
+        if not is_unknown.any():
+            return self
+        exposures = np.where(is_unknown, 0.0, self.exposures_or_ones)
+        return dataclasses.replace(self, counts=np.nan_to_num(self.counts), exposures=exposures)
+
     def get_state(self) -> dict[str, Any]:
         """The records as plain data."""
         return {name: getattr(self, name) for name in ("counts", "exposures", "groups", "labels")}
@@ -90,10 +106,7 @@ def _rows_of(column: pa.Array, rows: slice | Ints | Mask) -> pa.Array:
 
 def from_record(record: Record, has_groups: bool) -> Records:
     """Make a batch of one record."""
-    records = from_fields(list(record), has_groups)
-    if record.baseline is None:
-        return records
-    return dataclasses.replace(records, baselines=np.array([record.baseline]))
+    return from_fields(list(record), has_groups)
 
 
 def record_at(records: Records, row: int) -> Record:
@@ -131,14 +144,25 @@ def from_fields(fields: list[Any], has_groups: bool, has_exposures: bool = True)
         labels,
         None if first.unit is None else as_labels(column("unit")),
         None if first.time is None else numbers("time"),
+        None if first.baseline is None else numbers("baseline"),
     )
 
 
-def joined(parts: Sequence[Records]) -> Records:
-    """A copy of like batches end to end, with only the labels that they use."""
+def joined(parts: Sequence[Records], with_units: bool = False) -> Records:
+    """A copy of like batches end to end, with only the labels that they use.
+
+    Any units and times are kept only `with_units`.
+    """
     counts = np.concatenate([part.counts for part in parts])
     exposures = None
     if any(part.exposures is not None for part in parts):
         exposures = np.concatenate([part.exposures_or_ones for part in parts])
     labels, groups = shared_labels([(p.labels, p.groups) for p in parts if p.groups is not None])
-    return Records(counts, exposures, groups, labels)
+    if not with_units or parts[0].units is None:
+        return Records(counts, exposures, groups, labels)
+    import pyarrow as pa
+
+    units = pa.concat_arrays([part.units for part in parts])
+    own_times = [part.times for part in parts if part.times is not None]
+    times = np.concatenate(own_times) if own_times else None
+    return Records(counts, exposures, groups, labels, units, times)

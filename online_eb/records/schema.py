@@ -59,8 +59,13 @@ class Schema:
     def required(self) -> tuple[str, ...]:
         """The columns that the input must have."""
         if self.optional_counts:
-            return (*fields_of(self.by), *fields_of(self.unit))
+            return (*fields_of(self.by), *(self.covariates or fields_of(self.unit)))
         return (*self.names, *self.covariates)
+
+    @property
+    def optional_unit(self) -> bool:
+        """Whether a row may name no unit, to be scored as a new one by its covariates."""
+        return self.optional_counts and bool(self.covariates)
 
     @property
     def identifying(self) -> tuple[str, ...]:

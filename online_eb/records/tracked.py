@@ -18,7 +18,7 @@ from online_eb.records.native import Checked, InvalidRecordError, NativeReader, 
 from online_eb.records.records import Record, new_record
 from online_eb.records.schema import Schema
 from online_eb.records.times import last_time
-from online_eb.records.units import label_fault, valid_labels
+from online_eb.records.units import label_fault, valid_labels, with_new_units
 
 _SURELY_SHORT = MAX_UNIT_BYTES // 4  # characters, of up to four bytes each
 
@@ -48,7 +48,9 @@ class TrackedReader(NativeReader):
             unit = group_label(x.get(fields[0]))
         else:
             unit = key_label([x.get(name) for name in fields])
-        if unit is None or len(unit) > _SURELY_SHORT:
+        if unit is None and self.schema.optional_unit:
+            unit = ""
+        elif unit is None or len(unit) > _SURELY_SHORT:
             self._check_unit(unit)
         time = None if self.schema.time is None else self._time(x)
         return new_record((record.counts, record.exposure, record.group, unit, time, None))
@@ -56,7 +58,9 @@ class TrackedReader(NativeReader):
     def read_many(self, X: Any) -> Checked:
         schema = self.schema
         given, size = self._columns(X)
-        if missing := [name for name in schema.required if name not in given]:
+        if missing := [
+            name for name in schema.required if name not in {*given, *schema.covariates}
+        ]:
             return self._nothing(size, f"{missing[0]!r} is missing; there are {list(given)}")
         columns = {name: given.get(name, np.full(size, np.nan)) for name in schema.names}
         check_shapes(list(columns.values()), size)
@@ -64,8 +68,11 @@ class TrackedReader(NativeReader):
         blanks = [_blanks(column) for column in raw] if schema.optional_counts else []
         records, valid = self._validate(raw, blanks, schema)
         units = key_labels([columns[name] for name in self._unit_fields])
+        is_named = valid_labels(units)
+        if schema.optional_unit:
+            units, is_named = with_new_units(units, is_named)
         records = dataclasses.replace(records, units=units)
-        valid &= valid_labels(records.units)
+        valid &= is_named
         if schema.by is not None:
             groups, labels = key_groups([columns[name] for name in fields_of(schema.by)])
             records = dataclasses.replace(records, groups=groups, labels=labels)

@@ -132,3 +132,8 @@ def _may_be_respelt(label: Bytes) -> bool:
         elif not _ZERO <= byte <= _NINE:
             others += 1
     return is_numeric and not others and points <= 1 and points + signs > 0
+
+
+def with_new_units(labels: pa.Array, valid: Mask) -> tuple[pa.Array, Mask]:
+    """Let each missing label be valid, as the empty one that no known unit can have."""
+    return labels.fill_null(""), valid | labels.is_null().to_numpy(zero_copy_only=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from online_eb.monitoring.comparison import (
 )
 from online_eb.monitoring.monitor import monitor_of
 from online_eb.records.labels import NO_GROUP
-from online_eb.report.units import fading, of_units
+from online_eb.report.units import fading, how_units_vary, of_units
 
 _MOST_GROUPS = 15
 _SHARES = (216, 36, 6)  # a model with few checks gets more, on one in so many of its records
@@ -115,6 +116,7 @@ class Findings:
             yield from map(self._shrinkage, range(len(self.names)))
         if self.schema.unit is not None and not self.schema.truncated:  # events have no past
             yield fading(model)
+            yield from how_units_vary(model)
         if self.design.memory:
             yield f"It follows drift, with a memory of {self.design.memory:,.0f} records."
         yield self._agreement()
@@ -206,13 +208,15 @@ class Findings:
         return text
 
     def _decisions(self) -> Iterator[str]:
-        if (above := self.scoring.get("above")) is None:
-            return
-        for k, name in enumerate(self.names):
-            share = self.prior.marginal(k).prob_above(above / self.per)
-            text = f"About {share:.1%} of units have a rate of {name} above {above:g}."
+        sides = [side for side in ("above", "below") if self.scoring.get(side) is not None]
+        for side, (k, name) in itertools.product(sides, enumerate(self.names)):
+            rate = self.scoring[side]
+            share = self.prior.marginal(k).prob_above(rate / self.per)
+            if side == "below":
+                share = 1 - share
+            text = f"About {share:.1%} of units have a rate of {name} {side} {rate:g}."
             if self.has_baseline:  # G alone cannot say how many
-                text = f"The units of interest have a rate of {name} above {above:g}."
+                text = f"The units of interest have a rate of {name} {side} {rate:g}."
             if fdr := self.scoring.get("fdr"):
                 text += f" Of all units, {self.scoring['flagged'][k]:,} are flagged as such, with"
                 text += f" at most {100 * fdr:g}% of the flags expected to be false."

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_COURSES = 5
+_NOTABLE = 1.05
 _CLOCK_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60}
 
 
@@ -55,6 +56,30 @@ def fading(model: RateModel) -> str:
     return f"A unit's past fades with a half-life of {half_life / size:.3g} {unit}."
 
 
+def how_units_vary(model: RateModel, only_notable: bool = False) -> list[str]:
+    """Say in plain words how much a unit's counts vary, and how all rates have moved together."""
+    fleet = model.fleet
+    sentences = []
+    for name, dispersion in zip(model.schema.counts, fleet.dispersion.typical, strict=True):
+        counts = f"A unit's counts of {name!r}" if model.schema.joint else "A unit's counts"
+        if dispersion >= _NOTABLE:
+            times = f"{dispersion:,.0f}" if dispersion >= 10 else f"{dispersion:.1f}"
+            sentences.append(
+                f"{counts} typically vary {times} times as much as chance alone would make them "
+                f"(the dispersion), so {times} events tell as much as one independent event "
+                "would. Rates and intervals allow for that."
+            )
+        elif not only_notable:
+            sentences.append(f"{counts} vary about as chance alone would make them (dispersion 1).")
+    trend = fleet.periods.trend
+    if not fleet.has_windows and max(trend, 1 / trend) >= _NOTABLE:
+        sentences.append(
+            f"All rates have moved together, and in the latest period they are {trend:.3g} times "
+            "those of the first. Every rate is given as of the latest period."
+        )
+    return sentences
+
+
 def when(time: float | None) -> str:
     """A record's time for a table."""
     if time is None:
@@ -75,8 +100,10 @@ def courses(model: RateModel, level: float, per: float) -> list[Course]:
         now = fleet.sums(np.full(len(points), row))
         sums = Records(points[:, 2:], points[:, 1], now.groups, now.labels)
         scores = fleet.prior.score(sums, readouts)
+        own = fleet.score_units(np.array([row]), readouts)
+        scores = scores.times(own.get("baseline", 1.0))
         rates = per * np.column_stack([scores[name][:, 0] for name in readouts.names])
-        low = fleet.rates(now[:1], readouts)["rate_low"][0, 0]
+        low = own["rate_low"][0, 0]
         found.append((-low, Course(label, points[:, 0], rates)))
     return [course for _, course in sorted(found, key=lambda pair: pair[0])[:_MOST_COURSES]]
 

@@ -21,7 +21,7 @@ from online_eb.storage.stores import Address, located
 
 Document = dict[str, Any]
 
-VERSION = 4
+VERSION = 5
 _MAGIC = b"\x89OEB\r\n\x1a\n"
 _PREAMBLE = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_BYTES = 32

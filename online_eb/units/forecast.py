@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from online_eb.mixing.counts import CountLaws
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.mixing.quantiles import MEAN, SCALE, WEIGHT
@@ -15,12 +16,11 @@ from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log_slope
 from online_eb.numerics.jit import kernel
 from online_eb.records.ranges import any_censored, ends
-
-BURSTS, SWINGS = range(2)  # the columns of `Forecast.noise`
+from online_eb.units.dispersion import BURSTS, SWINGS
 
 _MOST_SUMMED = 100  # a larger count's tails are left to the incomplete beta function
 _LEAST_BY_DIFFERENCE = 1e-7  # and so is a tail too small to be found as one less the rest
-_LEAST_SCALE = 1e-9
+_MOST_DOUBT = 1.0
 _LEAST_CHANCE = 1e-300
 
 
@@ -37,13 +37,14 @@ class Forecast:
     noise: Floats
     """For each count, its bursts and its swings."""
 
-    def times(self, factor: float) -> Forecast:
-        """Return the forecast with every exposure multiplied by a factor."""
-        return dataclasses.replace(self, exposures=factor * self.exposures)
-
-    def first(self, records: int) -> Forecast:
-        """Return the forecast of the first so many records."""
-        return Forecast(self.outlines[:records], self.exposures[:records], self.noise)
+    def widened(self, doubts: float | Floats) -> Forecast:
+        """Allow that each rate is multiplied by an unknown factor, whose log has this variance."""
+        if not np.any(doubts):
+            return self
+        spreads = np.expm1(np.minimum(doubts, _MOST_DOUBT)).reshape(-1, 1, 1)
+        outlines = self.outlines.copy()
+        outlines[:, :, SCALE] += spreads * (outlines[:, :, MEAN] + outlines[:, :, SCALE])
+        return dataclasses.replace(self, outlines=outlines)
 
     def with_changes(self, fresh: Floats, chances: Floats) -> Forecast:
         """Allow that each rate has, by some chance, been drawn anew from the outlines `fresh`."""
@@ -67,6 +68,13 @@ class Forecast:
         ratios = means / first
         return np.maximum((weights * ratios * (ratios + scales / first)).sum(axis=2) - 1, 0)
 
+    @property
+    def laws(self) -> CountLaws:
+        """The distributions of the counts, with the noise in them."""
+        weights, means, scales = CountLaws.of(self.outlines, self.exposures)
+        bursts, swings = self.noise.T[:, :, None]
+        return CountLaws(weights, means, scales + swings * (means + scales) + bursts)
+
     def distribution(self, record: int, coordinate: int) -> CountDistribution:
         """Give the forecast of one count of one record."""
         exposure = float(self.exposures[record])
@@ -89,28 +97,10 @@ class Forecast:
         )
         rest = ~(high > _LEAST_BY_DIFFERENCE) & ~np.isnan(counts)
         if rest.any():
-            records, coordinates = np.nonzero(rest)
-            high[rest], low[rest] = self._exact_tails(records, coordinates, counts[rest])
+            laws = self.laws.at(rest)
+            high[rest] = laws.at_least(counts[rest])
+            low[rest] = laws.up_to(counts[rest])
         return _surprise(high), _surprise(low)
-
-    def _exact_tails(
-        self, records: np.ndarray, coordinates: np.ndarray, counts: Floats
-    ) -> tuple[Floats, Floats]:
-        from scipy import special
-
-        weights, means, scales = np.moveaxis(self.outlines[records, coordinates], 1, 0)
-        exposures = self.exposures[records, None]
-        bursts, swings = self.noise[coordinates].T[:, :, None]
-        scales = np.maximum(exposures * (scales + swings * (means + scales)) + bursts, _LEAST_SCALE)
-        shapes = exposures * means / scales
-        odds = scales / (1 + scales)
-        y = np.broadcast_to(counts[:, None], shapes.shape)
-        used = (weights > 0) & (shapes > 0)
-        high = np.zeros(shapes.shape)
-        low = np.ones(shapes.shape)
-        high[used] = special.betainc(y[used], shapes[used], odds[used])
-        low[used] = special.betainc(shapes[used], y[used] + 1, 1 / (1 + scales[used]))
-        return (weights * high).sum(axis=1), (weights * low).sum(axis=1)
 
 
 def _surprise(chances: Floats) -> Floats:

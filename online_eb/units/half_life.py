@@ -15,6 +15,7 @@ from online_eb.numerics.jit import kernel
 from online_eb.prior.prior import Prior
 from online_eb.prior.readouts import MEAN_ONLY
 from online_eb.records.records import Records, joined
+from online_eb.units.dispersion import Dispersion, divided
 
 # Nothing says beforehand whether times are seconds or years, so these span both.
 CANDIDATES = np.append(2.0 ** np.arange(-8, 39), math.inf)
@@ -35,8 +36,9 @@ _LOSS_STEP = 2.0**-20  # losses are multiples of this, so that their sum is exac
 class HalfLifeSearch:
     """Keeps every candidate's faded sums for up to 4,096 units, and scores forecasts from them."""
 
-    def __init__(self, prior: Prior) -> None:
+    def __init__(self, prior: Prior, dispersion: Dispersion) -> None:
         self._prior = prior
+        self._dispersion = dispersion
         self._owners = np.full(_SLOTS, _VACANT)  # the hash of each slot's unit
         self._last_heard = np.zeros(_SLOTS, np.int64)
         width = 1 + prior.design.dim  # the exposure, and then the counts
@@ -73,7 +75,7 @@ class HalfLifeSearch:
         return float(CANDIDATES[good][-1])
 
     def _score(self) -> None:
-        """Add up the deviances of the forecasts that are waiting. G must not have changed since."""
+        """Add up the deviances of the forecasts that are waiting. G must be as it was for them."""
         if not self._unscored:
             return
         from scipy import special
@@ -89,6 +91,9 @@ class HalfLifeSearch:
         sums = pasts.transpose(0, 2, 1).reshape(-1, pasts.shape[1])
         groups = None if records.groups is None else records.groups.repeat(len(CANDIDATES))
         every = Records(sums[:, 1:], sums[:, 0], groups, records.labels)
+        if self._dispersion.terms.any():  # as if a unit's past records were as large as this one
+            sizes = sums[:, 0] * records.exposures_or_ones.repeat(len(CANDIDATES))
+            every = divided(every, self._dispersion.of(every, sizes))
         rates = self._prior.score(every, MEAN_ONLY)["rate"].reshape(len(pasts), len(CANDIDATES), -1)
         means = np.maximum(rates * records.exposures_or_ones[:, None, None], 1e-100)
         deviances = 2 * special.kl_div(records.counts[:, None], means).sum(axis=2)

@@ -19,6 +19,7 @@ from online_eb.prior.prior import Prior
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
 from online_eb.records.records import Record, Records, from_record
 from online_eb.records.schema import Schema
+from online_eb.units.dispersion import Dispersion
 from online_eb.units.fleet import FORECASTS, Fleet
 from online_eb.units.forecast import Forecast
 from online_eb.units.queue import RecordQueue
@@ -69,11 +70,14 @@ class UnitHistory(History):
 
     @property
     def facts(self) -> dict[str, Any]:
+        dispersions = self.fleet.dispersion.typical.tolist()
         return {
             "unit": self._schema.unit,
             "time": self._schema.time,
             "units": len(self.fleet.table),
             "half_life": self.fleet.current_half_life,
+            "dispersion": dispersions if self._schema.joint else dispersions[0],
+            "trend": self.fleet.periods.trend if self._schema.time else None,
         }
 
     def forget(self) -> None:
@@ -93,12 +97,17 @@ class UnitHistory(History):
         return self.fleet.score(records, readouts)
 
     def summarise(self, data: Data, baselines: Sequence[Baseline]) -> UnitSummary:
-        """Sum each unit's records. With times, some units are replayed to learn how they fade."""
+        """Sum each unit's records.
+
+        With times, some units are replayed first, to learn how they fade and what periods share.
+        """
         fleet = self.new_fleet()
-        has_times = self._schema.time is not None
         new_totals = functools.partial(UnitTotals, self._schema)
-        totals = data.tallied(functools.partial(new_totals, fleet.half_life, has_times), baselines)
-        if has_times and (end := totals.believed_end()) is not None:
+        totals = data.tallied(functools.partial(new_totals, fleet.half_life, True), baselines)
+        if self._schema.time is None:
+            fleet.dispersion.add(Dispersion.from_scatters(totals.moments.scatters()))
+            return UnitSummary(fleet, totals.finished(), totals.n)
+        if (end := totals.believed_end()) is not None:
             stray = totals.table.index.labels[int(totals.table.cells[:, TIME].argmax())].as_py()
             log.warning(
                 "A few times, such as one of unit %r, are far after all the others. Their records "
@@ -107,14 +116,11 @@ class UnitHistory(History):
             )
             new_totals = functools.partial(new_totals, end=end)
             totals = data.tallied(functools.partial(new_totals, fleet.half_life, True), baselines)
-        if has_times:
-            rehearsal = Fleet(self.prior.blank(), self._half_life)
-            rehearsal.learn(totals.sample(), None)
-            rehearsal.update()
-            fleet.add_evidence(rehearsal)
-            if rehearsal.half_life != fleet.half_life:
-                del totals  # to make room for the next
-                totals = data.tallied(functools.partial(new_totals, rehearsal.half_life), baselines)
+        half_life, timeline = fleet.rehearse(totals.sample())
+        if half_life != fleet.half_life or timeline is not None:
+            del totals  # to make room for the next
+            again = functools.partial(new_totals, half_life, timeline=timeline)
+            totals = data.tallied(again, baselines)
         return UnitSummary(fleet, totals.finished(), totals.n)
 
     def learn_summary(self, summary: UnitSummary, progress: Progress) -> None:

@@ -13,7 +13,7 @@ from online_eb.records.keys import key_columns
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema, free_name
 from online_eb.units.fleet import Fleet
-from online_eb.units.table import RECORDS, TOTAL_EXPOSURE
+from online_eb.units.table import RECORDS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -31,7 +31,7 @@ def unit_batches(fleet: Fleet, schema: Schema, readouts: Readouts) -> Iterator[p
 
     for rows in all_rows(fleet):
         totals = totals_of(fleet, schema, rows)
-        scores = fleet.rates(fleet.sums(rows), readouts)
+        scores = fleet.score_units(rows, readouts)
         columns = scores.columns(schema.prefixes)
         arrays = [*totals.columns, *map(pa.array, columns.values())]
         yield pa.record_batch(arrays, distinct_names([*totals.schema.names, *columns]))
@@ -44,7 +44,7 @@ def totals_of(fleet: Fleet, schema: Schema, rows: Ints) -> pa.RecordBatch:
     sums = table.sums(rows)
     totals = Records(
         table.total_counts[rows],
-        cells[:, TOTAL_EXPOSURE],
+        table.own_exposures(rows),
         sums.groups,
         sums.labels,
         table.index.labels.take(rows),

@@ -13,13 +13,16 @@ from online_eb.numerics.arrays import Floats
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
 from online_eb.units.censored import imputed
-from online_eb.units.table import SQUARES, TOTAL_EXPOSURE, UnitTable
+from online_eb.units.dispersion import Dispersion
+from online_eb.units.table import SIZES, SQUARES, TOTAL_EXPOSURE, UnitTable
 
 _LEAST_EXPOSURE = 1e-100
 
 
-def snapshot_of(table: UnitTable, level: float, priors: Callable[[Records], Floats]) -> Snapshot:
-    """One record for each unit, from its faded sums. Exposures are divided by `level`.
+def snapshot_of(
+    table: UnitTable, level: float, dispersion: Dispersion, priors: Callable[[Records], Floats]
+) -> Snapshot:
+    """One record for each unit, with what its faded sums are worth. Exposures are over `level`.
 
     `priors` gives a gamma like each unit's G, by which censored counts are filled in.
     """
@@ -30,15 +33,16 @@ def snapshot_of(table: UnitTable, level: float, priors: Callable[[Records], Floa
         seen = sums.exposures_or_ones >= _LEAST_EXPOSURE
         squares = table.cells[block, SQUARES]
         shares = np.divide(squares, sums.exposures_or_ones, out=np.ones(len(sums)), where=seen)
-        counts = _as_poisson(np.minimum(sums.counts, MAX_COUNT), shares, rng)
+        worths = 1 / dispersion.of(sums, table.cells[block, SIZES])
+        counts = _as_poisson(np.minimum(sums.counts * worths[:, None], MAX_COUNT), shares, rng)
         counts[~seen] = 0.0
         exposures = np.where(seen, sums.exposures_or_ones / level, 0.0)
         if table.is_censored:
             events, watched = imputed(sums, table.tallies_of(block), priors(sums), rng)
-            counts = counts + events[:, None]
+            counts = counts + _as_poisson((events * worths)[:, None], np.ones(len(sums)), rng)
             exposures += watched / level
         snapshot = snapshot.with_records(
-            dataclasses.replace(sums, counts=counts, exposures=exposures)
+            dataclasses.replace(sums, counts=counts, exposures=exposures * worths)
         )
     return snapshot
 

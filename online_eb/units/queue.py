@@ -3,20 +3,39 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from online_eb import limits
 from online_eb.records.records import FIELDS, Record, from_fields, new_record
+from online_eb.units.dispersion import dispersion_of_one
 from online_eb.units.fleet import Fleet
+from online_eb.units.periods import Calm
 from online_eb.units.table import Past, fading, next_time
 
 _MOST_QUEUED = 2**16
+_TIME = Record._fields.index("time")
+
+
+class _Outlook(NamedTuple):
+    """What a rate depends on, beside G and its unit's sums, as plain numbers."""
+
+    calm: Calm
+    bursts: float
+    swings: float
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> _Outlook:
+        calm = fleet.periods.calm
+        if fleet.has_windows:  # their level is not the factor with which a record would be learnt
+            calm = calm._replace(earliest=math.inf)
+        return cls(calm, *fleet.dispersion.terms[0].tolist())
 
 
 class RecordQueue:
     """Holds records until something asks for the fleet, or the fleet has something to learn.
 
-    G stays as it is until then, so a rate needs only its unit's sums. Those are followed here.
+    G stays as it is until then, so a rate needs only its unit's sums. Those are followed here, for
+    as long as the shared factor stays as it is too.
     """
 
     def __init__(self, fleet: Fleet) -> None:
@@ -26,6 +45,7 @@ class RecordQueue:
         self._pasts: dict[Any, Past] = {}
         self._followed = 0  # the fields that `_pasts` has taken in
         self._last_asked: tuple[Record, Past] | None = None
+        self._outlook: _Outlook | None = None
 
     @property
     def n(self) -> int:
@@ -44,6 +64,7 @@ class RecordQueue:
         self._pasts = {}
         self._followed = 0
         self._last_asked = None
+        self._outlook = None
         if fields:
             self._fleet.learn_counted(from_fields(fields, self._fleet.table.has_groups), None)
 
@@ -75,33 +96,45 @@ class RecordQueue:
         count, exposure, group, unit, time, _ = record
         if type(count) is list or count < 0 or fleet.table.is_censored:
             return None
-        if self._followed < len(self._fields):
-            self._follow()
+        if not self._follow():
+            self._flush()
+        calm, bursts, swings = self._outlook = self._outlook or _Outlook.of(fleet)
+        if time is not None and not calm.earliest <= time <= calm.latest:
+            return None
         half_life = fleet.half_life
         if math.isnan(count):
             count = exposure = 0.0
             if time is None:  # asking is no record, so it fades nothing
                 half_life = math.inf
-        past = self._after(count, exposure, unit, time, half_life)
+        past = self._after(count, calm.factor * exposure, unit, time, half_life)
         self._last_asked = record, past
-        _, exposure, count = past
-        sums = new_record((count, exposure, group, None, None, None))
-        return fleet.prior.posterior_mean(sums) * fleet.level
+        _, exposure, count, sizes = past
+        dispersion = dispersion_of_one(count, exposure, sizes, bursts, swings)
+        sums = new_record((count / dispersion, exposure / dispersion, group, None, None, None))
+        return fleet.prior.posterior_mean(sums) * calm.factor
 
-    def _follow(self) -> None:
+    def _follow(self) -> bool:
+        """Follow the waiting records' sums, unless they would change the shared factor."""
         fields = self._fields
+        calm, _, _ = self._outlook = self._outlook or _Outlook.of(self._fleet)
+        has_times = bool(fields) and fields[_TIME] is not None
+        if has_times and len(fields) >= FIELDS * calm.records:
+            return False
         for start in range(self._followed, len(fields), FIELDS):
             count, exposure, _, unit, time, _ = fields[start : start + FIELDS]
+            if has_times and not calm.earliest <= time <= calm.latest:
+                return False
+            exposure *= calm.factor
             self._pasts[unit] = self._after(count, exposure, unit, time, self._fleet.half_life)
         self._followed = len(fields)
+        return True
 
     def _after(
         self, count: float, exposure: float, unit: Any, time: float | None, half_life: float
     ) -> Past:
         """What a record would make of its unit's past."""
-        fleet = self._fleet
-        latest, exposures, counts = self._pasts.get(unit) or fleet.table.past_of(unit)
+        latest, exposures, counts, sizes = self._pasts.get(unit) or self._fleet.table.past_of(unit)
         time = next_time(latest) if time is None else time
         latest, fade, weight = fading(latest, exposures, time, half_life)
-        exposures = fade * exposures + weight * (fleet.level * exposure)
-        return latest, exposures, fade * counts + weight * count
+        sizes = fade * sizes + weight * exposure * exposure
+        return latest, fade * exposures + weight * exposure, fade * counts + weight * count, sizes

@@ -1,128 +1,85 @@
-"""What all the units of a window have in common: a daily cycle, or a shock to the whole fleet."""
+"""Measuring the factor that the units of one period have in common.
+
+Each record is compared with its own unit's past, by the estimator of Mantel and Haenszel. That
+needs no G, and it does not matter which units happen to report.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.numerics.arrays import Floats
-from online_eb.numerics.blas import one_blas_thread
-from online_eb.units.forecast import BURSTS, SWINGS, Forecast
+from online_eb.numerics.jit import inline, routine
 
-_LEAST_UNITS = 3  # with fewer, one unit's trouble could not be told from everyone's
+PAIR = np.dtype([(name, float) for name in ("count", "exposure", "past_count", "past_exposure")])
+"""A record and its unit's past. One with no `past_exposure` is not compared."""
+
 _LEAST_SPREAD = 0.02  # so that no unit, however busy, counts for more than 50 events
-_OUTLYING = 12.0  # the deviance past which a unit has no say
-_NEARLY_ALL = 0.99
-_LEAST_JUMP = math.log(2)
-_JUMP_IN_SD = 4.0
-_DOUBT = 10.0
-_SETTLING_WINDOWS = 3
-_LONGEST_SHOCK = 100  # windows, after which the new level is the usual one
-_MEMORY = 1000  # of the usual size of a change, in windows
+_OUTLYING = 12.0  # the squared distance, in sd, past which a unit loses its say
+_ROUNDS = 4
+_FEWEST_EXPECTED = 2.0  # if fewer events are expected, nothing is measured,
+_FEWEST_SEEN = 10.0  # unless this many are seen
 
 
-@one_blas_thread
-def shared_factor(counts: Floats, forecast: Forecast) -> float:
-    """How many times its forecast the typical unit's count is. Units far from that are left out.
+class Tally(NamedTuple):
+    """Weighted sums whose ratio is the factor, and the variance of `events` about its mean."""
 
-    One event is added to both sides, which keeps the factor of a quiet window above zero.
-    """
-    means = forecast.means.sum(axis=1)
-    bursts, swings = forecast.noise[:, BURSTS], forecast.noise[:, SWINGS]
-    excess = (forecast.means * bursts + forecast.means**2 * (forecast.doubts + swings)).sum(axis=1)
-    watched = means > 1e-100
-    if np.count_nonzero(watched) < _LEAST_UNITS:
-        return 1.0
-    y = counts.sum(axis=1)[watched]
-    means = means[watched]
-    spreads = np.maximum(excess[watched] / means / means, _LEAST_SPREAD)
-
-    factor = _ratio(y, means, spreads, (y.sum() + 1) / (means.sum() + 1))
-    near = _deviances(y, factor * means, spreads) < _OUTLYING
-    if y[near].sum() >= _NEARLY_ALL * y.sum() and near.mean() > _NEARLY_ALL:
-        return _ratio(y[near], means[near], spreads[near], factor)
-    median = np.quantile(
-        y / means, 0.5, weights=means / (1 + spreads * means), method="inverted_cdf"
-    )
-    starts = [1.0, factor, max(float(median), 1 / (means.sum() + 1))]
-    return min(_without_outliers(y, means, spreads, start) for start in starts)[1]
+    events: float
+    exposure: float
+    variance: float
 
 
-def _ratio(y: Floats, means: Floats, spreads: Floats, factor: float) -> float:
-    """The most likely factor of negative binomial counts, from a guess at it."""
-    for _ in range(3):
-        weights = 1 / (1 + spreads * (factor * means))
-        factor = float((weights @ y + 1) / (weights @ means + 1))
-    return factor
+@routine
+def tally_of(pairs: np.ndarray, factor: float, bursts: float, swings: float) -> Tally:
+    """Compare some records with their pasts, from a guess at the factor."""
+    tally = Tally(0.0, 0.0, 0.0)
+    for turn in range(_ROUNDS):
+        tally = _tally_at(pairs, factor, bursts, swings, turn > 0)
+        guess = factor
+        # A trace of an event on both sides keeps the factor of a quiet period above zero.
+        trace = 1e-3 * (tally.events + factor * tally.exposure) + 1e-100
+        factor = (tally.events + trace) / (tally.exposure + trace / factor)
+        if turn and abs(factor - guess) < 0.01 * guess:
+            break
+    return tally
 
 
-def _without_outliers(
-    y: Floats, means: Floats, spreads: Floats, factor: float
-) -> tuple[float, float]:
-    """The misfit and the factor that result from a guess."""
-    deviances = _deviances(y, factor * means, spreads)
-    for _ in range(2):
-        near = deviances < _OUTLYING
-        factor = _ratio(y[near], means[near], spreads[near], factor)
-        deviances = _deviances(y, factor * means, spreads)
-    return float(np.minimum(deviances, _OUTLYING).sum()), factor
+@inline
+def _tally_at(pairs: np.ndarray, factor: float, bursts: float, swings: float, wary: bool) -> Tally:
+    events = exposure = in_theory = as_seen = 0.0
+    for pair in pairs:
+        if pair.past_exposure <= 0.0:
+            continue
+        whole = pair.past_exposure + factor * pair.exposure
+        share = factor * pair.exposure / whole
+        mean = share * (pair.count + pair.past_count)
+        dispersion = 1.0 + bursts + swings * mean
+        weight = 1.0 / (dispersion + _LEAST_SPREAD * mean)
+        if wary:
+            expected = factor * pair.exposure * pair.past_count / pair.past_exposure
+            gap = math.sqrt(pair.count + 0.375) - math.sqrt(expected + 0.375)
+            distance = 4.0 * gap * gap * (1.0 - share) * weight
+            weight *= (_OUTLYING / max(distance, _OUTLYING)) ** 2
+        events += weight * pair.count * (1.0 - share)
+        exposure += weight * pair.past_count * pair.exposure / whole
+        in_theory += weight * weight * dispersion * mean * (1.0 - share)
+        as_seen += (weight * (pair.count - mean)) ** 2
+    return Tally(events, exposure, max(in_theory, as_seen))
 
 
-def _deviances(y: Floats, means: Floats, spreads: Floats) -> Floats:
-    ratios = (1 + spreads * y) / (1 + spreads * means)
-    return 2 * (y * np.log(np.maximum(y, 1) / means) - (y + 1 / spreads) * np.log(ratios))
-
-
-@dataclasses.dataclass
-class ShockDetector:
-    """Tells a sudden change of the whole fleet from its usual ups and downs, once for each."""
-
-    windows: int = 0
-    previous: float = 0.0
-    """The log of the last window's factor."""
-    variance: float = 0.0
-    """The variance of the changes in the log of the shared factor."""
-    before_shock: float | None = None
-    shock_start: int = 0
-
-    def update(self, factor: float, expected: float) -> float | None:
-        """Take in a window's factor, and give its ratio to the one before if a shock begins.
-
-        `expected` is the fleet's count at a factor of 1.
-        """
-        log_factor = math.log(factor)
-        previous = self.previous if self.windows else log_factor
-        change = log_factor - previous
-        threshold = self._jump_threshold(expected * max(factor, math.exp(previous)))
-        is_jump = self.windows >= _SETTLING_WINDOWS and abs(change) > threshold
-        self.windows += 1
-        self.previous = log_factor
-        usual = threshold if is_jump else change
-        self.variance += (usual**2 - self.variance) / min(self.windows, _MEMORY)
-        if self.before_shock is not None:
-            is_return = is_jump and change * (previous - self.before_shock) < 0
-            if is_return or self._has_faded(log_factor - self.before_shock):
-                self.before_shock = None
-        elif is_jump:
-            self.before_shock = previous
-            self.shock_start = self.windows
-            return math.exp(change)
-        return None
-
-    def _jump_threshold(self, count: float) -> float:
-        """The least change in the log that is a jump, where the fleet has about this count."""
-        variance = max(self.variance, 2 * (1 / (1 + count)))
-        variance *= 1 + _DOUBT / max(self.windows, 1)  # a few changes may all have been small
-        return max(_JUMP_IN_SD * math.sqrt(variance), _LEAST_JUMP)
-
-    def _has_faded(self, gap: float) -> bool:
-        """Whether a shock is over, with the log factor this far from where it was before."""
-        return abs(gap) < _LEAST_JUMP / 4 or self.windows - self.shock_start > _LONGEST_SHOCK
-
-    def rescale(self, factor: float) -> None:
-        """Hear that factors are from now on this many times what they were."""
-        self.previous += math.log(factor)
-        if self.before_shock is not None:
-            self.before_shock += math.log(factor)
+@routine
+def measured(tally: Tally, guess: float) -> tuple[float, float]:
+    """Give the log of the factor and its variance, which is infinite if events are too few."""
+    # In these units the events are like a Poisson count.
+    worth = max(tally.events, 1e-100) / tally.variance if tally.events else 1.0
+    if not 0.0 < worth < math.inf:
+        worth = 1.0
+    seen = worth * tally.events
+    expected = worth * tally.exposure * guess
+    if not tally.exposure or (expected < _FEWEST_EXPECTED and seen < _FEWEST_SEEN):
+        return math.log(guess), math.inf
+    if (seen - expected) ** 2 < 9.0 * expected:  # the log of a small count would be too low
+        return math.log(guess) + seen / expected - 1.0, 1.0 / expected
+    return math.log(guess * (seen + 0.5) / expected), 1.0 / max(seen, min(expected, 4.0))

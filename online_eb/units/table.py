@@ -13,11 +13,13 @@ from numba.extending import overload
 from online_eb.errors import LimitError
 from online_eb.limits import MAX_GROUPS
 from online_eb.numerics.arrays import Floats, Ints, Mask, enlarged
-from online_eb.numerics.jit import also_in_kernels, inline, kernel, strict_kernel
+from online_eb.numerics.jit import also_in_kernels, inline, kernel, strict_inline, strict_kernel
 from online_eb.records.labels import NO_GROUP
 from online_eb.records.ranges import any_censored, codes_in, ends
 from online_eb.records.records import Records
 from online_eb.records.snapshot import BLOCK
+from online_eb.units import baselines
+from online_eb.units.censored import EXPOSURE as TALLIED_EXPOSURE
 from online_eb.units.censored import Tallies, shown_part
 from online_eb.units.index import UNKNOWN, UnitIndex
 
@@ -31,18 +33,28 @@ RECORDS = 2
 GROUP = 3
 TOTAL_EXPOSURE = 4
 ROUNDING = 5  # what that sum has lost to rounding, so that the order of its terms does not show
-SQUARES = 6  # the exposures times the squares of their weights, which give a faded count's variance
-EXPOSURE = 7  # the exposures times their weights
-COUNTS = 8
+SIZES = 6  # the squared exposures times their weights, which show how large its records are
+SQUARES = 7  # the exposures times the squares of their weights, which give a faded count's variance
+EXPOSURE = 8  # the exposures times their weights
+COUNTS = 9
 
 _CLOCK_RESET = 64.0  # a record that is so many half-lives late shows that a clock was wrong
 _NEXT_TO_NOTHING = 1e-150
 _GROWTH = 1.125
 _NO_TIMES = np.empty(0)
 
-Past = tuple[float, float, float]
-"""A unit's latest time, and its faded exposure and count."""
-NO_PAST: Past = math.nan, 0.0, 0.0
+Past = tuple[float, float, float, float]
+"""A unit's latest time, and its faded exposure, count and `SIZES`."""
+NO_PAST: Past = math.nan, 0.0, 0.0, 0.0
+
+
+class Trace(NamedTuple):
+    """What a kernel writes of each record. A row of sums has the exposure, and then the counts."""
+
+    before: Floats
+    after: Floats
+    sizes: Floats
+    gaps: Floats
 
 
 class Step(NamedTuple):
@@ -50,6 +62,8 @@ class Step(NamedTuple):
 
     before: Records
     after: Records
+    sizes: Floats
+    """The `SIZES` before and after, in two rows."""
     gaps: Floats
     """The time since the unit's record before, which is infinite for its first."""
     tallies: list[Tallies]
@@ -60,6 +74,7 @@ class UnitTable:
     """A row of `cells` for each label of `index`.
 
     A censored count adds its low end to the totals, and goes to `tallies`, not to the faded sums.
+    If records have baselines, `baselines` has a row for each unit too.
     """
 
     def __init__(self, dim: int, has_groups: bool) -> None:
@@ -67,6 +82,7 @@ class UnitTable:
         self.dim = dim
         self.has_groups = has_groups
         self.tallies = Tallies.none()
+        self.baselines = np.zeros((0, baselines.WIDTH))
         self._groups: dict[str, int] = {}
         self._cells = np.zeros((0, COUNTS + 2 * dim))
 
@@ -122,6 +138,12 @@ class UnitTable:
         groups = cells[:, GROUP].astype(np.int64) if self.has_groups else None
         return Records(counts, cells[:, EXPOSURE].copy(), groups, self.group_labels)
 
+    def own_exposures(self, rows: Ints) -> Floats:
+        """The sums of some units' exposures as they came, with no baselines in them."""
+        if len(self.baselines):
+            return baselines.own_exposures(self.baselines[rows])
+        return self.cells[rows, TOTAL_EXPOSURE]
+
     def past_of(self, label: str) -> Past:
         """Give one unit's latest time and faded sums, in a table of one count."""
         row = self.index.find_one(label)
@@ -130,7 +152,7 @@ class UnitTable:
         cell = self._cells[row].tolist()
         if _is_empty(cell):
             return NO_PAST
-        return cell[TIME], cell[EXPOSURE], cell[COUNTS]
+        return cell[TIME], cell[EXPOSURE], cell[COUNTS], cell[SIZES]
 
     def has_group(self, label: str) -> bool:
         """Whether any record has had this group."""
@@ -150,46 +172,77 @@ class UnitTable:
 
     def advance(self, rows: Ints, records: Records, evidence: Records, half_life: float) -> Step:
         """Add records in order: to the totals as they are, and to the faded sums as `evidence`."""
+        self.set_groups(rows, records)
+        return self._step(rows, records, evidence, half_life, keep=True)
+
+    def set_groups(self, rows: Ints, records: Records) -> None:
+        """Put each record's unit into its group."""
         groups = self.group_codes(records.groups, records.labels)
         self._cells[rows, GROUP] = groups if self.has_groups else NO_GROUP
-        return self._step(rows, records, evidence, half_life, keep=True)
+
+    def add_baselines(self, rows: Ints, records: Records, times: Floats) -> None:
+        """Take in the baselines of records, if they have any."""
+        if records.baselines is not None:
+            own = baselines.of_records(times, records.exposures_or_ones, records.baselines)
+            self.baselines = baselines.added(self.baselines, len(self), rows, own)
+
+    def new_trace(self, records: int) -> Trace:
+        """Allocate what `advance_one` writes to."""
+        before, after = np.empty((2, records, 1 + self.dim))
+        return Trace(before, after, np.empty((2, records)), np.empty(records))
 
     def _step(
         self, rows: Ints, records: Records, evidence: Records, half_life: float, keep: bool
     ) -> Step:
-        before, after = np.empty((2, len(rows), 1 + self.dim))
-        gaps = np.empty(len(rows))
+        trace = self.new_trace(len(rows))
         times = _NO_TIMES if records.times is None else np.array(records.times)
-        terms = _terms(records, evidence)
-        _advance(self._cells, rows, times, *terms, half_life, keep, before, after, gaps)
+        _advance(self._cells, rows, times, *terms_of(records, evidence), half_life, keep, trace)
+        return self.step_from(trace, rows, evidence, half_life, keep)
+
+    def step_from(
+        self, trace: Trace, rows: Ints, evidence: Records, half_life: float, keep: bool = True
+    ) -> Step:
+        """Complete a step, whose sums a kernel has made, with any censored records."""
+        before, after, sizes, gaps = trace
         steps = []
         if len(codes := codes_in(evidence.counts)) or self.is_censored:
             tallies = self.tallies.widened(codes, len(self))
             steps = tallies.step(rows, evidence, _fades(gaps, half_life), keep)
             if keep:
                 self.tallies = tallies
-        groups = records.groups, records.labels
+        groups = evidence.groups, evidence.labels
         return Step(
             Records(before[:, 1:], before[:, 0], *groups),
             Records(after[:, 1:], after[:, 0], *groups),
+            sizes,
             gaps,
             steps,
         )
 
-    def add_records(self, records: Records, half_life: float) -> None:
-        """Add records in any order. With no times, nothing fades."""
+    def add_records(
+        self, records: Records, half_life: float, factors: Floats | None = None
+    ) -> None:
+        """Add records in any order, with any shared `factors`. With no times, nothing fades."""
         times = np.zeros(len(records)) if records.times is None else np.array(records.times)
+        evidence = records if factors is None else records.times_exposures(factors)
         groups = self.group_codes(records.groups, records.labels)
         rows = self.rows_for(records.units)
         scratch = np.zeros(self._cells.shape[1])
         codes = codes_in(records.counts)
         earlier = self._cells[rows, TIME] if len(codes) or self.is_censored else None
-        terms = _terms(records, records)
+        terms = terms_of(records, evidence)
         _add_records(
             self._cells, rows, times, groups, *terms, self._group_ranks, half_life, scratch
         )
+        self.add_baselines(rows, records, times)
         if earlier is not None:
-            self._add_tallies(rows, earlier, Tallies.of(records, codes), times, half_life)
+            self._add_tallies(rows, earlier, Tallies.of(evidence, codes), times, half_life)
+
+    def multiply_exposures(self, factor: float) -> None:
+        """Multiply every faded exposure, and leave the totals as they are."""
+        self.cells[:, SQUARES : EXPOSURE + 1] *= factor
+        self.cells[:, SIZES] *= factor * factor
+        self.tallies.cells[:, :, TALLIED_EXPOSURE] *= factor
 
     def _add_tallies(
         self, rows: Ints, earlier: Floats, added: Tallies, times: Floats, half_life: float
@@ -216,6 +269,9 @@ class UnitTable:
             rows = self.rows_for(labels[block])
             earlier = self._cells[rows, TIME]
             _add_rows(self._cells, rows, cells, self._group_ranks, half_life, window)
+            if len(other.baselines):
+                theirs = other.baselines[: len(other)][block]
+                self.baselines = baselines.added(self.baselines, len(self), rows, theirs)
             if self.is_censored or other.is_censored:
                 added = other.tallies_of(block)
                 self._add_tallies(rows, earlier, added, cells[:, TIME], half_life)
@@ -230,6 +286,8 @@ class UnitTable:
         cells = self.cells
         if self.is_censored:
             self.tallies = self.tallies_of(rows)
+        if len(self.baselines):
+            self.baselines = self.baselines[: len(self)][rows]
         self.index.keep_only(rows)
         for column in cells.T:  # one at a time, to need little more memory
             column[: len(self)] = column[rows]
@@ -237,7 +295,7 @@ class UnitTable:
 
     def set_exposures_to_one(self) -> None:
         """Count every unit as watched for one period, however many records it had."""
-        self.cells[:, [TOTAL_EXPOSURE, SQUARES, EXPOSURE]] = 1.0
+        self.cells[:, [TOTAL_EXPOSURE, SIZES, SQUARES, EXPOSURE]] = 1.0
         self.cells[:, ROUNDING] = 0.0
 
     def sort(self) -> None:
@@ -253,6 +311,8 @@ class UnitTable:
         state = {**self.index.get_state(), "cells": self.cells, "groups": self.group_labels}
         if self.is_censored:
             state["tallies"] = list(self.tallies_of(slice(None)))
+        if len(self.baselines):
+            state["baselines"] = self.baselines[: len(self)]
         return state
 
     @classmethod
@@ -262,6 +322,8 @@ class UnitTable:
         table.index = UnitIndex.from_state(state)
         table._groups = {label: code for code, label in enumerate(state["groups"])}
         table._cells = np.require(state.pop("cells"), float, ["C", "W"])
+        if table._cells.shape == (len(table), COUNTS + 2 * dim - 1):
+            table._cells = _with_sizes(table._cells)
         if table._cells.shape != (len(table), COUNTS + 2 * dim):
             raise ValueError("its units' sums do not fit their labels")
         if not all(np.isfinite(table.cells[block]).all() for block in table.blocks()):
@@ -270,10 +332,20 @@ class UnitTable:
             table.tallies = Tallies(*map(np.array, state["tallies"]))
             if table.tallies.cells.shape != (len(table), len(table.tallies.codes), 2):
                 raise ValueError("its units' censored records do not fit their labels")
+        if "baselines" in state:
+            table.baselines = np.array(state["baselines"]).reshape(len(table), baselines.WIDTH)
         return table
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.from_state, (self.get_state(), self.dim, self.has_groups)
+
+
+def _with_sizes(cells: Floats) -> Floats:
+    """Add the column that format 4 did not have, as if each unit's records had equal exposures."""
+    cells = np.insert(cells, SIZES, 0.0, axis=1)
+    per_record = cells[:, TOTAL_EXPOSURE] / np.maximum(cells[:, RECORDS], 1)
+    cells[:, SIZES] = cells[:, EXPOSURE] * per_record
+    return cells
 
 
 def _sorting(labels: pa.Array) -> Ints:
@@ -293,7 +365,7 @@ def _fades(ages: Floats, half_life: float) -> Floats:
     return np.exp2(-np.maximum(ages, 0) / half_life)
 
 
-def _terms(records: Records, evidence: Records) -> tuple[Floats, Floats]:
+def terms_of(records: Records, evidence: Records) -> tuple[Floats, Floats]:
     """What goes to the totals, and what to the faded sums."""
     if any_censored(records.counts):
         records = dataclasses.replace(records, counts=ends(records.counts)[0])
@@ -367,6 +439,57 @@ def fading(
     return max(time, latest), fade, weight
 
 
+@strict_inline
+def advance_one(
+    cells: Floats,
+    row: int,
+    time: float,
+    terms: Floats,
+    evidence: Floats,
+    half_life: float,
+    keep: bool,
+    trace: Trace,
+    i: int,
+) -> None:
+    """Trace a record as the `i`-th, and if `keep`, add it. With no time column its time is inf.
+
+    `terms` and `evidence` hold an exposure and then the counts.
+    """
+    width = len(terms)
+    is_new = row == UNKNOWN or _is_empty(cells[row])
+    latest = math.nan if is_new else cells[row, TIME]
+    exposure = 0.0 if is_new else cells[row, EXPOSURE]
+    if time == math.inf:
+        time = next_time(latest)
+    newest, fade, weight = fading(latest, exposure, time, half_life)
+    for k in range(width):
+        trace.before[i, k] = fade * cells[row, EXPOSURE + k] if fade else 0.0
+        trace.after[i, k] = trace.before[i, k] + weight * evidence[k]
+    trace.sizes[0, i] = fade * cells[row, SIZES] if fade else 0.0
+    trace.sizes[1, i] = trace.sizes[0, i] + weight * evidence[0] * evidence[0]
+    trace.gaps[i] = math.inf if is_new else max(newest - latest, 0.0)
+    if keep:
+        cell = cells[row]
+        cell[TIME] = newest
+        cell[RECORDS] += 1.0
+        cell[SIZES] = trace.sizes[1, i]
+        cell[SQUARES] = fade * fade * cell[SQUARES] + weight * weight * evidence[0]
+        _add_exactly(cell, terms[0])
+        for k in range(width):
+            cell[EXPOSURE + k] = trace.after[i, k]
+        for k in range(1, width):
+            cell[EXPOSURE + width - 1 + k] += terms[k]
+
+
+@strict_inline
+def change_exposure(cell: Floats, time: float, old: float, new: float, half_life: float) -> None:
+    """Give another exposure to a record that a unit has had."""
+    weight = _weight(cell[TIME] - time, half_life)
+    cell[EXPOSURE] = max(cell[EXPOSURE] - weight * old, 0.0) + weight * new
+    cell[SQUARES] = max(cell[SQUARES] - weight * weight * old, 0.0) + weight * weight * new
+    cell[SIZES] = max(cell[SIZES] - weight * old * old, 0.0) + weight * new * new
+
+
 @strict_kernel
 def _advance(
     cells: Floats,
@@ -376,33 +499,11 @@ def _advance(
     evidence: Floats,
     half_life: float,
     keep: bool,
-    before: Floats,
-    after: Floats,
-    gaps: Floats,
+    trace: Trace,
 ) -> None:
-    """Rows of `terms`, `evidence`, `before` and `after` hold an exposure and then the counts."""
-    width = terms.shape[1]
     for i in range(len(rows)):
-        row = rows[i]
-        is_new = row == UNKNOWN or _is_empty(cells[row])
-        latest = math.nan if is_new else cells[row, TIME]
-        exposure = 0.0 if is_new else cells[row, EXPOSURE]
-        time = times[i] if len(times) else next_time(latest)
-        newest, fade, weight = fading(latest, exposure, time, half_life)
-        for k in range(width):
-            before[i, k] = fade * cells[row, EXPOSURE + k] if fade else 0.0
-            after[i, k] = before[i, k] + weight * evidence[i, k]
-        gaps[i] = math.inf if is_new else max(newest - latest, 0.0)
-        if keep:
-            cell = cells[row]
-            cell[TIME] = newest
-            cell[RECORDS] += 1.0
-            cell[SQUARES] = fade * fade * cell[SQUARES] + weight * weight * evidence[i, 0]
-            _add_exactly(cell, terms[i, 0])
-            for k in range(width):
-                cell[EXPOSURE + k] = after[i, k]
-            for k in range(1, width):
-                cell[EXPOSURE + width - 1 + k] += terms[i, k]
+        time = times[i] if len(times) else math.inf
+        advance_one(cells, rows[i], time, terms[i], evidence[i], half_life, keep, trace, i)
 
 
 @kernel
@@ -425,6 +526,7 @@ def _add_records(
         single[GROUP] = groups[i] if len(groups) else NO_GROUP
         single[TOTAL_EXPOSURE] = terms[i, 0]
         single[SQUARES] = single[EXPOSURE] = evidence[i, 0]
+        single[SIZES] = evidence[i, 0] ** 2
         for k in range(dim):
             single[COUNTS + k] = evidence[i, 1 + k]
             single[COUNTS + dim + k] = terms[i, 1 + k]
@@ -457,6 +559,8 @@ def _add_row(
         theirs *= _stretch(other, _weight(window, half_life))
     squares = ours * ours * cell[SQUARES], theirs * theirs * other[SQUARES]
     exposures = ours * cell[EXPOSURE], theirs * other[EXPOSURE]
+    sizes = ours * cell[SIZES], theirs * other[SIZES]
+    cell[SIZES] = sizes[0] + sizes[1] - shared * min(sizes)
     cell[SQUARES] = squares[0] + squares[1] - shared * min(squares)
     cell[EXPOSURE] = exposures[0] + exposures[1] - shared * min(exposures)
     twice = shared * min(cell[TOTAL_EXPOSURE], other[TOTAL_EXPOSURE])

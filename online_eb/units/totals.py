@@ -8,48 +8,66 @@ from typing import Self
 
 import numpy as np
 
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.arrays import Ints, shortened
 from online_eb.records.records import Records, joined
 from online_eb.records.schema import Schema
 from online_eb.units.index import hashes_of
-from online_eb.units.table import COUNTS, EXPOSURE, SQUARES, TIME, TOTAL_EXPOSURE, UnitTable
+from online_eb.units.moments import Moments
+from online_eb.units.periods import Timeline
+from online_eb.units.table import COUNTS, EXPOSURE, SIZES, SQUARES, TIME, TOTAL_EXPOSURE, UnitTable
 
 _SAMPLE = 2**18
-_KEPT_BITS = 24
 _FAR = 10  # times the span of the middle half of all times
 _FEW = 0.001
 
 
 class UnitTotals:
-    """Each unit's sums. If `sampling`, also all the records of some units, up to 262,144 in all.
+    """Each unit's sums. If `sampling`, also more of some units, from which to learn how they vary.
 
+    That is all their records, up to 262,144, or with no times their `moments`.
     The sampled units are those whose labels hash lowest, which no order of the rows can change.
     """
 
     def __init__(
-        self, schema: Schema, half_life: float, sampling: bool = False, end: float = math.inf
+        self,
+        schema: Schema,
+        half_life: float,
+        sampling: bool = False,
+        end: float = math.inf,
+        timeline: Timeline | None = None,
     ) -> None:
-        """A time after the `end` is taken to be that."""
+        """A time after the `end` is taken to be that. A `timeline` gives the shared factors."""
         self._end = end
+        self._timeline = timeline
         self.table = UnitTable(len(schema.counts), schema.by is not None)
         self.n = 0
         self._half_life = half_life
-        self._highest_hash = math.inf if sampling else -1
+        self._is_sampling = sampling
+        self._highest_hash = math.inf
         self.sampled_parts: list[Records] = []
+        self.moments = Moments(len(schema.counts))
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Self:
         """Take in more records."""
-        if records.times is not None and self._end < math.inf:
-            records = dataclasses.replace(records, times=np.minimum(records.times, self._end))
-        if len(records):
-            self.table.add_records(records, self._half_life)
-            self.n += len(records)
+        if not len(records):
+            return self
+        factors = None
+        if records.times is not None:
+            times = np.minimum(records.times, self._end)
+            records = dataclasses.replace(records, times=times)
+            factors = self._timeline and self._timeline.at(times)
+        self.table.add_records(records, self._half_life, factors)
+        self.n += len(records)
+        if self._is_sampling and records.times is None:
+            self.moments.add(hashes_of(records.units), records)
+        elif self._is_sampling:
             self._add_to_sample(records)
         return self
 
     def __add__(self, other: Self) -> Self:
         self.table.add_table(other.table, self._half_life)
         self.n += other.n
+        self.moments.add_sums(other.moments.hashes, other.moments.sums)
         for records in other.sampled_parts:
             self._add_to_sample(records)
         return self
@@ -77,36 +95,26 @@ class UnitTotals:
         """The table, with no trace left of the order in which its records came."""
         table = self.table
         table.sort()
-        table.tallies.cells[:] = _shortened(table.tallies.cells)
-        if self._half_life == math.inf and not table.is_censored:
+        table.tallies.cells[:] = shortened(table.tallies.cells)
+        has_faded = self._half_life < math.inf
+        for column in table.cells.T[SIZES : COUNTS + table.dim if has_faded else COUNTS]:
+            column[:] = shortened(column)
+        if not has_faded and not table.is_censored and self._timeline is None:
             table.cells[:, SQUARES] = table.cells[:, EXPOSURE] = table.cells[:, TOTAL_EXPOSURE]
-        else:
-            for column in table.cells.T[SQUARES : COUNTS + table.dim]:
-                column[:] = _shortened(column)
         return table
 
     def _add_to_sample(self, records: Records) -> None:
-        if self._highest_hash >= 0:
-            self.sampled_parts.append(records[hashes_of(records.units) <= self._highest_hash])
-            if sum(map(len, self.sampled_parts)) > 2 * _SAMPLE:
-                self._trim_sample()
+        self.sampled_parts.append(records[hashes_of(records.units) <= self._highest_hash])
+        if sum(map(len, self.sampled_parts)) > 2 * _SAMPLE:
+            self._trim_sample()
 
     def _trim_sample(self) -> None:
         """Keep the lowest hashes, and of the last unit that fits, its latest records."""
-        import pyarrow as pa
-
-        units = pa.concat_arrays([part.units for part in self.sampled_parts])
-        times = np.concatenate([part.times for part in self.sampled_parts])
-        records = dataclasses.replace(joined(self.sampled_parts), units=units, times=times)
-        hashes = hashes_of(units)
+        records = joined(self.sampled_parts, with_units=True)
+        assert records.times is not None
+        hashes = hashes_of(records.units)
         ties = [key for key in (records.exposures, records.groups) if key is not None]
-        order = np.lexsort([*ties, *records.counts.T, -times, hashes])[:_SAMPLE]
+        order = np.lexsort([*ties, *records.counts.T, -records.times, hashes])[:_SAMPLE]
         self.sampled_parts = [records[order]]
         if len(order) == _SAMPLE:
             self._highest_hash = hashes[order[-1]]
-
-
-def _shortened(numbers: Floats) -> Floats:
-    """Without their last bits, which in a faded sum depend on the order of its terms."""
-    fractions, exponents = np.frexp(numbers)
-    return np.ldexp(np.rint(np.ldexp(fractions, _KEPT_BITS)), exponents - _KEPT_BITS)

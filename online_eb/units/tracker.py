@@ -13,7 +13,7 @@ from online_eb.errors import InputError
 from online_eb.messages import log
 from online_eb.model.estimator import RateModel
 from online_eb.model.settings import Setting
-from online_eb.model.wrapper import ModelWrapper
+from online_eb.model.wrapper import Delegated, ModelWrapper
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.prior.readouts import readouts_for
 from online_eb.records.durations import Duration, as_duration, has_clock_unit
@@ -31,8 +31,10 @@ class UnitTracker(ModelWrapper):
     """Rates of units that report again and again, each from all of its own records.
 
     For each unit it keeps the sums of its counts and of its exposures, in which older records weigh
-    less and less. The unit's rate is its posterior given those sums. G is learnt from the units,
-    each once, however often it reports.
+    less and less. The unit's rate is its posterior given those sums, which count for less if its
+    counts vary more than Poisson counts do. G is learnt from the units, each once, however often it
+    reports. With times, each period has a factor that all units share, and rates are as of the
+    latest period.
 
     It has the methods of its learner. They score a record as if it were its unit's next, and one
     with no count by its unit's past alone.
@@ -40,7 +42,8 @@ class UnitTracker(ModelWrapper):
     Parameters
     ----------
     model
-        Either learner. It names the counts, the exposure and the groups, and holds G.
+        Either learner, or a `CovariateAdjusted`. It names the counts, the exposure and the groups,
+        and holds G.
     unit
         The field whose values tell units apart, or a tuple of fields that do so together.
     time
@@ -79,6 +82,15 @@ class UnitTracker(ModelWrapper):
     half_life: Any = Setting()
     timezone: Any = Setting()
     time_format: Any = Setting()
+
+    # A tracker has these only if its model does.
+    covariates = Delegated()
+    categories = Delegated()
+    coefficients = Delegated()
+    errors = Delegated()
+    bounds = Delegated()
+    coefficient_table = Delegated()
+    baseline_one = Delegated()
 
     _history: UnitHistory
 
@@ -124,7 +136,13 @@ class UnitTracker(ModelWrapper):
         return self._for_each_count([forecast.distribution(0, k) for k in coordinates])
 
     def table(
-        self, level: float = 0.9, above: float | None = None, backend: str = "pyarrow"
+        self,
+        level: float = 0.9,
+        above: float | None = None,
+        backend: str = "pyarrow",
+        below: float | None = None,
+        next_count: bool = False,
+        next_exposure: float | None = None,
     ) -> Any:
         """List the units.
 
@@ -136,6 +154,12 @@ class UnitTracker(ModelWrapper):
             A rate. If it is given, `prob_above` is the chance that the unit's rate exceeds it.
         backend
             The library whose table it is to be: "pyarrow", "pandas" or "polars".
+        below
+            A rate. If it is given, `prob_below` is the chance that the unit's rate is under it.
+        next_count
+            Whether to forecast each unit's next count, as `next_count`, `next_low` and `next_high`.
+        next_exposure
+            The exposure of that count, which asks for it too. By default it is the unit's mean.
 
         Returns
         -------
@@ -152,8 +176,9 @@ class UnitTracker(ModelWrapper):
         """
         import pyarrow as pa
 
+        readouts = readouts_for(level, above, False, below, next_count, next_exposure)
         with self.lock:
-            batches = unit_batches(self.fleet, self.schema, readouts_for(level, above))
+            batches = unit_batches(self.fleet, self.schema, readouts)
             return in_backend(pa.Table.from_batches(list(batches)), backend)
 
     # Settings
@@ -176,7 +201,7 @@ class UnitTracker(ModelWrapper):
         if unit is None or isinstance(time, tuple) or not isinstance(time, Hashable):
             raise InputError("a tracker needs a unit, and its time must be the name of one field")
         TimeRule(settings["timezone"], settings["time_format"]).check()
-        self._require_learner(super()._checked(settings))
+        self._require_inside(super()._checked(settings), "unit")
         if self._goes_on_with(settings["model"]):
             if (time is None) != (self.time is None):
                 raise InputError("time cannot be added or removed once the tracker has learnt")

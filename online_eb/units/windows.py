@@ -109,6 +109,7 @@ class OpenWindows:
         silent_for = now - (table.cells[:, ACTIVE] + self._windowing.length)
         remembered = silent_for < self._windowing.forget_after
         if not remembered.all():
+            self._fleet.end_period()
             table.keep_only(remembered)
 
     def _learn(
@@ -138,9 +139,7 @@ class OpenWindows:
         first_times = np.empty(len(table))
         first_times[rows] = -sums.cells[:, TIME]
         evidence = self._evidence(records, known, share, first_times[known:] - start)
-        learnt = self._fleet.learn_window(
-            records, evidence, known, self._windowing.length, readouts
-        )
+        learnt = self._fleet.learn_window(records, evidence, known, readouts)
         return ClosedWindow(start, records, learnt, None if is_whole else np.sort(rows))
 
     def _rows_for(self, sums: UnitTable) -> Ints:

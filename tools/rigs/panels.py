@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow.csv
 from scipy import special
 
-from online_eb import NewtonPoissonEB, UnitTracker
+from online_eb import NewtonPoissonEB, UnitTracker, discoveries
 from online_eb.batch import GammaPoisson, Snapshot
 from online_eb.jobs.demo import RAND
 from online_eb.numerics.arrays import Floats, Ints
@@ -105,3 +105,63 @@ def deviance(panel: Panel, expected: Floats) -> float:
     """The mean Poisson deviance after the first period."""
     later = panel.periods > panel.periods[0]
     return 2 * float(special.kl_div(panel.counts[later], expected[later]).mean())
+
+
+def read(path: str) -> Panel:
+    """Read a panel from a file with the columns u, t, y and e."""
+    table = pyarrow.csv.read_csv(path).sort_by("t")
+    units = table["u"].combine_chunks().dictionary_encode().indices.to_numpy()
+    return Panel(units, *(table[name].to_numpy() for name in "ty"), table["e"].to_numpy() * 1.0)
+
+
+def _in_bursts(rng: np.random.Generator, means: Floats, size: float) -> Ints:
+    """Draw events that come in bursts of a geometric length, whose mean is `size`."""
+    bursts = rng.poisson(means / size)
+    return bursts + rng.negative_binomial(np.maximum(bursts, 1e-9), 1 / size)
+
+
+NOISES = {
+    "Poisson": lambda rng, means: rng.poisson(means),
+    "bursts of 3": lambda rng, means: _in_bursts(rng, means, 3),
+    "bursts of 10": lambda rng, means: _in_bursts(rng, means, 10),
+    "gamma swings": lambda rng, means: rng.poisson(means * rng.gamma(3, 1 / 3, means.shape)),
+    "log-normal swings": lambda rng, means: rng.poisson(
+        means * rng.lognormal(-0.32, 0.8, means.shape)
+    ),
+}
+
+
+def noisy(
+    noise: str, mean: float, periods: int, units: int = 300, seed: int = 0
+) -> tuple[Panel, Floats]:
+    """Make a panel of fixed gamma rates with one of the `NOISES`, and give the rates too."""
+    rng = np.random.default_rng(seed)
+    rates = rng.gamma(3, mean / 3, units)
+    return balanced(NOISES[noise](rng, np.tile(rates, (periods, 1)))), rates
+
+
+def resampled(panel: Panel, seed: int) -> tuple[Panel, Floats]:
+    """Draw each unit's periods from its own, so that its rate over all of them is the true one."""
+    order = np.argsort(panel.units, kind="stable")
+    sizes = np.bincount(panel.units)
+    places = np.random.default_rng(seed).integers(sizes[panel.units])
+    drawn = order[(np.cumsum(sizes) - sizes)[panel.units] + places]
+    rates = np.bincount(panel.units, panel.counts) / np.bincount(panel.units, panel.exposures)
+    return panel._replace(counts=panel.counts[drawn], exposures=panel.exposures[drawn]), rates
+
+
+def honesty(panel: Panel, rates: Floats, way: str) -> tuple[float, float, float]:
+    """Give the coverage, the share of false flags for the top quarter, and the dispersion."""
+    time = None if way == "fit" else "periods"
+    tracker = UnitTracker(NewtonPoissonEB("counts", "exposures"), "units", time)
+    if way == "stream":
+        tracker.learn_many(panel._asdict())
+    else:
+        tracker.fit(panel._asdict())
+    threshold = np.quantile(rates, 0.75)
+    table = tracker.table(above=threshold, backend="pandas")
+    true = rates[table["units"].astype(int)]
+    flagged = discoveries(table["prob_above"], 0.1)
+    false = np.count_nonzero(flagged & (true <= threshold)) / max(flagged.sum(), 1)
+    covered = np.mean((table["rate_low"] <= true) & (true <= table["rate_high"]))
+    return covered, false, tracker.facts()["dispersion"]

@@ -34,6 +34,8 @@ def is_worthwhile(model: RateModel, readouts: Readouts, input_bytes: int) -> boo
     design = model.path.prior.design
     if model.schema.unit is not None or not design.has_exposures or model.schema.joint:
         return False
+    if readouts.next_count is not None:  # the ends of its interval are whole numbers
+        return False
     if model.path.baselines and len(readouts.thresholds):  # these depend on the baseline too
         return False
     return input_bytes >= _BYTES_PER_GROUP * max(len(model.group_labels), 1)
@@ -45,7 +47,7 @@ class Interpolator:
     def __init__(self, model: RateModel, readouts: Readouts) -> None:
         self._model = model
         self._readouts = readouts
-        self._plain = Readouts(readouts.levels, readouts.thresholds)
+        self._plain = readouts._replace(details=False)
         self._labels = model.group_labels
         self._codes = {label: code for code, label in enumerate(self._labels)}
         self._lock = threading.Lock()
@@ -68,11 +70,12 @@ class Interpolator:
             scores[:, 0, column] = start[cells] + place * (slope[cells] + place * bend[cells])
         chances = scores[:, :, self._plain.n_rates :]
         chances.clip(0, 1, out=chances)
-        named = Scores.of(scores, self._plain)
+        named = Scores(zip(self._plain.names, np.moveaxis(scores, 2, 0), strict=True))
         others = np.flatnonzero(~(is_common & is_smooth))
         if len(others):
-            for name, exact in self._model.path.prior.score(records[others], self._plain).items():
-                named[name][others] = exact
+            exact = self._model.path.history.score(records[others], self._plain)
+            for name, values in exact.items():
+                named[name][others] = values
         return self._model.path.as_rates(named, records, self._readouts)
 
     def _forget(self) -> None:

@@ -62,9 +62,9 @@ class FileJob:
         self.provenance.row_stats = found.stats
         return found.tally
 
-    def summed(self, summarise: Callable[[Sample], Any]) -> Any:
+    def summed(self, summarise: Callable[[Sample], Any], activity: str = "regressing") -> Any:
         """Apply a function to every batch with its covariates, and add up what it gives."""
-        return passes.total(self._map(functools.partial(passes.summed, summarise), "regressing"))
+        return passes.total(self._map(functools.partial(passes.summed, summarise), activity))
 
     def with_cutoffs(self, model: RateModel, scoring: Scoring) -> Scoring:
         """Find which units to flag, which takes the probabilities of all of them."""

@@ -116,7 +116,7 @@ class Scorer:
     input_bytes: int
 
     def bin_probabilities(self, source: Input, split: FileSplit, progress: Progress) -> Floats:
-        """A histogram of the units' `prob_above`, shaped (counts, bins)."""
+        """A histogram of the units' chances, shaped (counts, bins)."""
         histogram = np.zeros((len(source.schema.counts), PROBABILITY_BINS + 1))
         for batch in source.batches(split, progress):
             scores = self._score(batch.records, self.scoring.chances_alone)

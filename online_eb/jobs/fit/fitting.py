@@ -44,6 +44,9 @@ def fit_files(
     events: bool = False,
     roster: Address | None = None,
     notes: Notes | None = None,
+    below: float | None = None,
+    next_count: bool = False,
+    next_exposure: float | None = None,
     **read_options: Any,
 ) -> MergingMonitor:
     """Learn from files whatever the order of their rows, as `online-eb fit` does.
@@ -60,10 +63,10 @@ def fit_files(
         A file for the scored rows, or "-" for standard output. With None, no row is written.
     frequency
         A column that says how many units each row stands for.
-    level, above
+    level, above, below, next_count, next_exposure
         As in `score_many`.
     fdr
-        Flag the rows whose rate exceeds `above`, at this false discovery rate.
+        Flag the rows whose rate is above `above` or below `below`, at this false discovery rate.
     per
         Rates are written per so many units of exposure, and `above` is on that scale.
     skip_invalid
@@ -116,7 +119,9 @@ def fit_files(
     options.check(in_force)
     for sentence in options.fallbacks(in_force).values():
         context.notes.add(sentence)
-    scoring = Scoring(level, above, fdr, per=per)
+    scoring = Scoring(
+        level, above, fdr, per=per, below=below, next_count=next_count, next_exposure=next_exposure
+    )
     monitor = monitored(model.clone())
     check = check and monitor.every != NEVER
     listing = None if roster is None else Roster.read(roster, monitor.schema, context, skip_invalid)

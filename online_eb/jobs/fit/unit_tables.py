@@ -14,7 +14,7 @@ from online_eb.jobs.rows.scores import Scoring
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, TopUnit
 from online_eb.numerics.arrays import Ints
-from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
+from online_eb.prior.readouts import MEAN_ONLY, Readouts
 from online_eb.storage.stores import Address
 from online_eb.units.fleet import Fleet
 from online_eb.units.listing import all_rows, totals_of
@@ -31,7 +31,7 @@ class UnitRows:
     def with_cutoffs(self, model: RateModel, scoring: Scoring) -> Scoring:
         """Find which units to flag."""
         fleet = model.fleet
-        chances = (_rates(fleet, rows, scoring.chances_alone) for rows in all_rows(fleet))
+        chances = (fleet.score_units(rows, scoring.chances_alone) for rows in all_rows(fleet))
         scoring, self.provenance.scoring = scoring.with_cutoffs(map(scoring.binned, chances))
         return scoring
 
@@ -40,10 +40,11 @@ class UnitRows:
         if output is None:
             return
         fleet = model.fleet
-        scoring = dataclasses.replace(scoring, details=False)
         layout = Layout(totals_of(fleet, model.schema, np.empty(0, np.int64)).schema)
         blocks = [_highest(fleet, MEAN_ONLY, "rate", self.top)] if self.top else all_rows(fleet)
-        with whole_output(output_path(output), layout, scoring.schema(model)) as writer:
+        with whole_output(
+            output_path(output), layout, scoring.schema(model, of_units=True)
+        ) as writer:
             for rows in blocks:
                 writer.write(_scored(model, scoring, rows))
 
@@ -58,14 +59,10 @@ def top_units(model: RateModel, scoring: Scoring) -> list[TopUnit]:
 
 def _highest(fleet: Fleet, readouts: Readouts, name: str, most: int) -> Ints:
     """Find the rows in which a score of the first count is highest."""
-    keys = [_rates(fleet, rows, readouts)[name][:, 0] for rows in all_rows(fleet)]
+    keys = [fleet.score_units(rows, readouts)[name][:, 0] for rows in all_rows(fleet)]
     return np.argsort(-np.concatenate(keys), kind="stable")[:most]
-
-
-def _rates(fleet: Fleet, rows: Ints, readouts: Readouts) -> Scores:
-    return fleet.rates(fleet.sums(rows), readouts)
 
 
 def _scored(model: RateModel, scoring: Scoring, rows: Ints) -> Scored:
     totals = TableCells(totals_of(model.fleet, model.schema, rows))
-    return Scored(totals, scoring.columns(model, _rates(model.fleet, rows, scoring.readouts)))
+    return Scored(totals, scoring.columns(model, model.fleet.score_units(rows, scoring.readouts)))

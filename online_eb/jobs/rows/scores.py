@@ -31,40 +31,54 @@ class Scoring:
     above: float | None = None
     fdr: float | None = None
     cutoffs: tuple[float, ...] = ()
-    """For each count, the least `prob_above` to flag, once that has been found."""
+    """For each count, the least chance to flag, once that has been found."""
     details: bool = True
     """Whether to add what the model's other parts know of a row, such as its `baseline`."""
     per: float = 1.0
     """Rates are written per so many units of exposure, and `above` is on that scale."""
+    below: float | None = None
+    next_count: bool = False
+    next_exposure: float | None = None
 
     def __post_init__(self) -> None:
-        readouts_for(self.level, self.above)  # refuses bad values before any work is done
+        self._readouts_at(1.0)  # refuses bad values before any work is done
         if as_number(self.per) is None or not 0 < self.per < math.inf:
             raise InputError(f"{option('per')} must be a positive number, not {self.per!r}")
         if self.fdr is not None and not 0 < self.fdr < 1:
             raise InputError(f"{option('fdr')} must be between 0 and 1, not {self.fdr!r}")
-        options.check(options.given(above=self.above, fdr=self.fdr))
+        options.check(options.given(above=self.above, below=self.below, fdr=self.fdr))
 
     @property
     def readouts(self) -> Readouts:
-        above = None if self.above is None else self.above / self.per
-        return readouts_for(self.level, above, self.details)
+        return self._readouts_at(self.per)
+
+    def _readouts_at(self, per: float) -> Readouts:
+        own = self.details, self.below, self.next_count, self.next_exposure
+        readouts = readouts_for(self.level, self.above, *own)
+        return readouts._replace(thresholds=readouts.thresholds / per)
 
     @property
     def chances_alone(self) -> Readouts:
         """What it takes to find the units to flag."""
-        return Readouts(thresholds=self.readouts.thresholds)
+        return Readouts(thresholds=self.readouts.thresholds, chances=self.readouts.chances)
 
     @property
     def settings(self) -> dict[str, Any]:
         """What is saved with the model."""
         settings = {"level": self.level, "above": self.above}
+        if self.below is not None:
+            settings["below"] = self.below
         return settings if self.per == 1 else settings | {"per": self.per}
 
     @classmethod
     def as_saved(cls, settings: dict[str, Any]) -> Scoring:
         """Rebuild the scoring that gave some `settings`, less any flags."""
-        return cls(settings.get("level", 0.9), settings.get("above"), per=settings.get("per", 1.0))
+        return cls(
+            settings.get("level", 0.9),
+            settings.get("above"),
+            per=settings.get("per", 1.0),
+            below=settings.get("below"),
+        )
 
     def with_cutoffs(self, histograms: Iterable[Floats]) -> tuple[Scoring, dict[str, Any]]:
         """Give a scoring that flags units, and what is saved of it.
@@ -83,8 +97,8 @@ class Scoring:
         return dataclasses.replace(self, cutoffs=tuple(cutoffs)), saved
 
     def binned(self, scores: Scores, units: Ints | None = None) -> Floats:
-        """Count the units by their `prob_above`, shaped (counts, bins). A row may be many units."""
-        chances = scores["prob_above"]
+        """Count the units by their chances, shaped (counts, bins). A row may be many units."""
+        chances = scores[self.readouts.chances[0]]
         return np.array(
             [
                 np.bincount(probability_bins(column), units, PROBABILITY_BINS + 1)
@@ -93,10 +107,10 @@ class Scoring:
             dtype=float,
         )
 
-    def schema(self, model: RateModel) -> pa.Schema:
-        """The names and types of `columns`."""
+    def schema(self, model: RateModel, of_units: bool = False) -> pa.Schema:
+        """The names and types of `columns`, for records or for whole units."""
         nothing = np.empty((0, len(model.schema.counts)))
-        names = model.path.columns(self.readouts)
+        names = (model.path.unit_columns if of_units else model.path.columns)(self.readouts)
         return self.columns(model, Scores(dict.fromkeys(names, nothing))).schema
 
     def columns(
@@ -106,7 +120,7 @@ class Scoring:
         prefixes = model.schema.prefixes
         named = (scores if self.per == 1 else scores.times(self.per)).columns(prefixes)
         for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
-            named[f"{prefix}flagged"] = named[f"{prefix}prob_above"] >= cutoff
+            named[f"{prefix}flagged"] = named[prefix + self.readouts.chances[0]] >= cutoff
         columns = pa.record_batch(
             {name: pa.array(values, from_pandas=True) for name, values in named.items()}
         )

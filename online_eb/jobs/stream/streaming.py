@@ -62,6 +62,7 @@ def stream(
     metrics_port: int | str | None = None,
     skip_invalid: bool = False,
     reset_clock: bool = False,
+    below: float | None = None,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -80,7 +81,7 @@ def stream(
         The folder of checkpoints and rejected records.
     output
         A file, "-" for standard output, or a topic. With None, records are only learnt.
-    level, above
+    level, above, below
         As in `score_many`.
     per
         Rates are written per so many units of exposure, and `above` is on that scale. By
@@ -150,7 +151,7 @@ def stream(
         windowing = None
         if window is not None:
             windowing = Windowing.of(window, lateness, forget_after, events, rule.timezone)
-        scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state))
+        scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state), below=below)
         plan = StreamPlan(
             schema,
             scoring,
