@@ -9,7 +9,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tools"))
 from rigs import panels
 
-SEEDS = 3
+SEEDS = 10
 Maker = Callable[[int], tuple[panels.Panel, np.ndarray]]
 
 

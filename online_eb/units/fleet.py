@@ -30,6 +30,7 @@ from online_eb.units.trails import FOLLOWED, Trails
 FORECASTS = ("expected", "surprise", "surprise_low")
 
 _LONGEST_INTERVAL = 2**18  # between updates, unless the units are so many that those are costly
+_MUCH_MORE = 2.0
 _IMPUTATIONS = 10  # rounds of filling in censored counts and learning G, from a standing start
 _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many records it had
 
@@ -191,7 +192,7 @@ class Fleet:
     @property
     def _manner(self) -> tuple[float, float, float]:
         """The half-life, the bursts and the swings, as `Periods` takes them."""
-        bursts, swings = self.dispersion.terms.max(axis=0).tolist()
+        bursts, swings = self.dispersion.allowance.max(axis=0).tolist()
         return self.half_life, bursts, swings
 
     @property
@@ -227,9 +228,14 @@ class Fleet:
     def update(self) -> None:
         """Learn the noise, the half-life, the dispersion and G afresh."""
         self._learn_noise()
+        self.search.score()
+        before = max(self.dispersion.typical)
+        self.dispersion.update(self.periods.so_far().at, len(self.table))
+        if max(self.dispersion.typical) > _MUCH_MORE * before:  # noise had passed for change
+            self.search.forget_losses()
+            self.periods.forget_changes()
         if self.is_searching:
             self.half_life = self.search.choose()
-        self.dispersion.update(self.periods.so_far().at, len(self.table))
         if not self._is_rehearsal:
             self.periods.forget_oldest()
         self.absorb_level()
@@ -422,7 +428,7 @@ class Fleet:
     def _allowance(self) -> Floats:
         """The bursts and swings of forecasts. Until those show their own, the dispersion's."""
         if self.noise.is_unsure:
-            return np.maximum(self.noise.allowance, self.dispersion.terms)
+            return np.maximum(self.noise.allowance, self.dispersion.allowance)
         return self.noise.allowance
 
     def _weighed(self, step: Step) -> Step:
@@ -436,7 +442,7 @@ class Fleet:
         whole = sums
         if tallies is not None:
             whole = censored.equivalent(sums, tallies, self._gammas_of_g(sums))
-        if not self.dispersion.terms.any():
+        if self.dispersion.is_poisson:
             return whole
         return divided(whole, self.dispersion.of(sums, sizes))
 

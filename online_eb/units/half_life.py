@@ -68,13 +68,14 @@ class HalfLifeSearch:
 
     def choose(self) -> float:
         """The longest half-life that has predicted about as well as any. Old losses then fade."""
-        self._score()
-        good = self._losses <= self._losses.min() + _MARGIN
+        self.score()
+        margin = _MARGIN * min(max(self._dispersion.typical), _LARGE_DEVIANCE)
+        good = self._losses <= self._losses.min() + margin
         self._losses = _rounded(self._losses * math.exp(-self._scored / _MEMORY))
         self._scored = 0
         return float(CANDIDATES[good][-1])
 
-    def _score(self) -> None:
+    def score(self) -> None:
         """Add up the deviances of the forecasts that are waiting. G must be as it was for them."""
         if not self._unscored:
             return
@@ -91,7 +92,7 @@ class HalfLifeSearch:
         sums = pasts.transpose(0, 2, 1).reshape(-1, pasts.shape[1])
         groups = None if records.groups is None else records.groups.repeat(len(CANDIDATES))
         every = Records(sums[:, 1:], sums[:, 0], groups, records.labels)
-        if self._dispersion.terms.any():  # as if a unit's past records were as large as this one
+        if not self._dispersion.is_poisson:  # as if a unit's past records were as large as this one
             sizes = sums[:, 0] * records.exposures_or_ones.repeat(len(CANDIDATES))
             every = divided(every, self._dispersion.of(every, sizes))
         rates = self._prior.score(every, MEAN_ONLY)["rate"].reshape(len(pasts), len(CANDIDATES), -1)
@@ -105,9 +106,13 @@ class HalfLifeSearch:
         )
         self._scored += len(records)
 
+    def forget_losses(self) -> None:
+        """Let no candidate have done better than another so far."""
+        self._losses[:] = 0.0
+
     def rescale(self, factor: float) -> None:
         """Multiply all exposures so far."""
-        self._score()
+        self.score()
         self._sums[self._owners != _VACANT, 0] *= factor
 
     def add(self, other: HalfLifeSearch) -> None:
@@ -116,7 +121,7 @@ class HalfLifeSearch:
 
     def get_state(self) -> dict[str, Any]:
         """The slots in use and the losses, as plain data."""
-        self._score()
+        self.score()
         used = self._owners != _VACANT
         return {
             "owners": self._owners[used],

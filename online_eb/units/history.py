@@ -19,9 +19,9 @@ from online_eb.prior.prior import Prior
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
 from online_eb.records.records import Record, Records, from_record
 from online_eb.records.schema import Schema
-from online_eb.units.dispersion import Dispersion
 from online_eb.units.fleet import FORECASTS, Fleet
 from online_eb.units.forecast import Forecast
+from online_eb.units.index import hashes_of
 from online_eb.units.queue import RecordQueue
 from online_eb.units.seen import SeenUnits
 from online_eb.units.table import TIME, UnitTable
@@ -70,7 +70,7 @@ class UnitHistory(History):
 
     @property
     def facts(self) -> dict[str, Any]:
-        dispersions = self.fleet.dispersion.typical.tolist()
+        dispersions = self.fleet.dispersion.typical
         return {
             "unit": self._schema.unit,
             "time": self._schema.time,
@@ -105,7 +105,8 @@ class UnitHistory(History):
         new_totals = functools.partial(UnitTotals, self._schema)
         totals = data.tallied(functools.partial(new_totals, fleet.half_life, True), baselines)
         if self._schema.time is None:
-            fleet.dispersion.add(Dispersion.from_scatters(totals.moments.scatters()))
+            sample = totals.sample()
+            fleet.dispersion.learn_unordered(hashes_of(sample.units), sample)
             return UnitSummary(fleet, totals.finished(), totals.n)
         if (end := totals.believed_end()) is not None:
             stray = totals.table.index.labels[int(totals.table.cells[:, TIME].argmax())].as_py()

@@ -167,6 +167,10 @@ class Periods:
         self._memory = self._memory._replace(earlier=latest)
         self._period["ended"] = len(latest)
 
+    def forget_changes(self) -> None:
+        """Let nothing be known of how large the factor's changes are."""
+        self._memory.filters[level.LOG_WEIGHT] = level.new_filters()[level.LOG_WEIGHT]
+
     def rescale(self, factor: float) -> None:
         """Multiply every factor by another, as the units' past exposures have been."""
         memory = self._memory

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from online_eb import limits
 from online_eb.records.records import FIELDS, Record, from_fields, new_record
-from online_eb.units.dispersion import dispersion_of_one
 from online_eb.units.fleet import Fleet
 from online_eb.units.periods import Calm
+from online_eb.units.scatter import Terms
 from online_eb.units.table import Past, fading, next_time
 
 _MOST_QUEUED = 2**16
@@ -20,15 +20,14 @@ class _Outlook(NamedTuple):
     """What a rate depends on, beside G and its unit's sums, as plain numbers."""
 
     calm: Calm
-    bursts: float
-    swings: float
+    dispersion: Terms
 
     @classmethod
     def of(cls, fleet: Fleet) -> _Outlook:
         calm = fleet.periods.calm
         if fleet.has_windows:  # their level is not the factor with which a record would be learnt
             calm = calm._replace(earliest=math.inf)
-        return cls(calm, *fleet.dispersion.terms[0].tolist())
+        return cls(calm, fleet.dispersion.terms[0])
 
 
 class RecordQueue:
@@ -98,7 +97,7 @@ class RecordQueue:
             return None
         if not self._follow():
             self._flush()
-        calm, bursts, swings = self._outlook = self._outlook or _Outlook.of(fleet)
+        calm, terms = self._outlook = self._outlook or _Outlook.of(fleet)
         if time is not None and not calm.earliest <= time <= calm.latest:
             return None
         half_life = fleet.half_life
@@ -109,14 +108,14 @@ class RecordQueue:
         past = self._after(count, calm.factor * exposure, unit, time, half_life)
         self._last_asked = record, past
         _, exposure, count, sizes = past
-        dispersion = dispersion_of_one(count, exposure, sizes, bursts, swings)
+        dispersion = terms.of(count, exposure, sizes)
         sums = new_record((count / dispersion, exposure / dispersion, group, None, None, None))
         return fleet.prior.posterior_mean(sums) * calm.factor
 
     def _follow(self) -> bool:
         """Follow the waiting records' sums, unless they would change the shared factor."""
         fields = self._fields
-        calm, _, _ = self._outlook = self._outlook or _Outlook.of(self._fleet)
+        calm, _ = self._outlook = self._outlook or _Outlook.of(self._fleet)
         has_times = bool(fields) and fields[_TIME] is not None
         if has_times and len(fields) >= FIELDS * calm.records:
             return False

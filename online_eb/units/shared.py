@@ -18,6 +18,7 @@ PAIR = np.dtype([(name, float) for name in ("count", "exposure", "past_count", "
 
 _LEAST_SPREAD = 0.02  # so that no unit, however busy, counts for more than 50 events
 _OUTLYING = 12.0  # the squared distance, in sd, past which a unit loses its say
+_HEAVIEST_TAIL = 10.0
 _ROUNDS = 4
 _FEWEST_EXPECTED = 2.0  # if fewer events are expected, nothing is measured,
 _FEWEST_SEEN = 10.0  # unless this many are seen
@@ -48,7 +49,7 @@ def tally_of(pairs: np.ndarray, factor: float, bursts: float, swings: float) -> 
 
 @inline
 def _tally_at(pairs: np.ndarray, factor: float, bursts: float, swings: float, wary: bool) -> Tally:
-    events = exposure = in_theory = as_seen = 0.0
+    events = exposure = variance = 0.0
     for pair in pairs:
         if pair.past_exposure <= 0.0:
             continue
@@ -61,12 +62,12 @@ def _tally_at(pairs: np.ndarray, factor: float, bursts: float, swings: float, wa
             expected = factor * pair.exposure * pair.past_count / pair.past_exposure
             gap = math.sqrt(pair.count + 0.375) - math.sqrt(expected + 0.375)
             distance = 4.0 * gap * gap * (1.0 - share) * weight
+            distance /= min(dispersion, _HEAVIEST_TAIL)  # noisy counts have outliers of their own
             weight *= (_OUTLYING / max(distance, _OUTLYING)) ** 2
         events += weight * pair.count * (1.0 - share)
         exposure += weight * pair.past_count * pair.exposure / whole
-        in_theory += weight * weight * dispersion * mean * (1.0 - share)
-        as_seen += (weight * (pair.count - mean)) ** 2
-    return Tally(events, exposure, max(in_theory, as_seen))
+        variance += weight * weight * dispersion * mean * (1.0 - share)
+    return Tally(events, exposure, variance)
 
 
 @routine

@@ -12,7 +12,6 @@ from online_eb.numerics.arrays import Ints, shortened
 from online_eb.records.records import Records, joined
 from online_eb.records.schema import Schema
 from online_eb.units.index import hashes_of
-from online_eb.units.moments import Moments
 from online_eb.units.periods import Timeline
 from online_eb.units.table import COUNTS, EXPOSURE, SIZES, SQUARES, TIME, TOTAL_EXPOSURE, UnitTable
 
@@ -22,9 +21,8 @@ _FEW = 0.001
 
 
 class UnitTotals:
-    """Each unit's sums. If `sampling`, also more of some units, from which to learn how they vary.
+    """Each unit's sums. If `sampling`, also all the records of some units, up to 262,144 in all.
 
-    That is all their records, up to 262,144, or with no times their `moments`.
     The sampled units are those whose labels hash lowest, which no order of the rows can change.
     """
 
@@ -45,7 +43,6 @@ class UnitTotals:
         self._is_sampling = sampling
         self._highest_hash = math.inf
         self.sampled_parts: list[Records] = []
-        self.moments = Moments(len(schema.counts))
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Self:
         """Take in more records."""
@@ -58,26 +55,29 @@ class UnitTotals:
             factors = self._timeline and self._timeline.at(times)
         self.table.add_records(records, self._half_life, factors)
         self.n += len(records)
-        if self._is_sampling and records.times is None:
-            self.moments.add(hashes_of(records.units), records)
-        elif self._is_sampling:
+        if self._is_sampling:
             self._add_to_sample(records)
         return self
 
     def __add__(self, other: Self) -> Self:
         self.table.add_table(other.table, self._half_life)
         self.n += other.n
-        self.moments.add_sums(other.moments.hashes, other.moments.sums)
         for records in other.sampled_parts:
             self._add_to_sample(records)
         return self
 
     def sample(self) -> Records:
-        """The sampled records, in the order of their times."""
+        """The sampled records, in the order of their times, or with none, of their units."""
         self._trim_sample()
         (records,) = self.sampled_parts
-        assert records.times is not None
-        return records[np.argsort(records.times, kind="stable")]
+        if records.times is not None:
+            return records[np.argsort(records.times, kind="stable")]
+        hashes = hashes_of(records.units)
+        is_whole = hashes < self._highest_hash
+        if not is_whole.any():  # one unit has them all, and only the rows' order can choose
+            return records
+        records = records[is_whole]
+        return records[np.lexsort([*_ties(records), hashes[is_whole]])]
 
     def believed_end(self) -> float | None:
         """Give the latest time that can be believed, if a few units have one that is far later."""
@@ -111,10 +111,15 @@ class UnitTotals:
     def _trim_sample(self) -> None:
         """Keep the lowest hashes, and of the last unit that fits, its latest records."""
         records = joined(self.sampled_parts, with_units=True)
-        assert records.times is not None
         hashes = hashes_of(records.units)
-        ties = [key for key in (records.exposures, records.groups) if key is not None]
-        order = np.lexsort([*ties, *records.counts.T, -records.times, hashes])[:_SAMPLE]
+        within_units = [] if records.times is None else [*_ties(records), -records.times]
+        order = np.lexsort([*within_units, hashes])[:_SAMPLE]
         self.sampled_parts = [records[order]]
         if len(order) == _SAMPLE:
             self._highest_hash = hashes[order[-1]]
+
+
+def _ties(records: Records) -> list[np.ndarray]:
+    """Give the keys that put records in an order of their own, whatever that of the rows."""
+    keys = [key for key in (records.exposures, records.groups) if key is not None]
+    return [*keys, *records.counts.T]

@@ -141,7 +141,13 @@ def noisy(
 
 
 def resampled(panel: Panel, seed: int) -> tuple[Panel, Floats]:
-    """Draw each unit's periods from its own, so that its rate over all of them is the true one."""
+    """Draw each unit's periods from its own, so that its rate over all of them is the true one.
+
+    Units with under 20 periods are left out, as that rate is then hardly more than their sample.
+    """
+    kept = np.bincount(panel.units)[panel.units] >= 20
+    panel = Panel._make(column[kept] for column in panel)
+    panel = panel._replace(units=np.unique(panel.units, return_inverse=True)[1])
     order = np.argsort(panel.units, kind="stable")
     sizes = np.bincount(panel.units)
     places = np.random.default_rng(seed).integers(sizes[panel.units])
