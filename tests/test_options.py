@@ -34,10 +34,17 @@ OF_BOTH = OF_THE_MODEL | {
     "events": "--events",
     "hidden": "--suppressed 1-4",
     "above": "--above 2",
+    "below": "--below 2",
     "per": "--per 10",
 }
 FLAGS = {
-    "fit": OF_BOTH | {"frequency": "--frequency m", "roster": "--roster r.csv", "fdr": "--fdr 0.2"},
+    "fit": OF_BOTH
+    | {
+        "frequency": "--frequency m",
+        "roster": "--roster r.csv",
+        "fdr": "--fdr 0.2",
+        "next_count": "--next-count",
+    },
     "stream": OF_BOTH
     | {
         "memory": "--memory 50",
@@ -109,7 +116,10 @@ def test_a_pair_of_flags_works_or_its_advice_does(command, first, second, capsys
 
 
 @pytest.mark.parametrize("at_command_line", [False, True])
-@given(st.sets(st.sampled_from(NAMES), max_size=8), st.sampled_from(["fit", "stream", "none"]))
+@given(
+    st.sets(st.sampled_from(NAMES), max_size=8),
+    st.sampled_from(["fit", "stream", "backtest", "none"]),
+)
 def test_advice_on_any_options_ends_in_some_that_work(at_command_line, names, job):
     known = {*NAMES, *(name for rule in options.REQUIREMENTS for name in rule.needs)}
     tried = []

@@ -11,6 +11,7 @@ from typing import Any
 # must go on doing so, although a newer flag begins in the same way. A test finds any that is new.
 _OLDER_FLAG_WINS = {
     "fit": {
+        "--by": "--b",
         "--help": "--h",
         "--count": "--c --co",
         "--report": "--r",
@@ -19,6 +20,7 @@ _OLDER_FLAG_WINS = {
     },
     "stream": {
         "--above": "--a",
+        "--by": "--b",
         "--count": "--co",
         "--decimal": "--d --de",
         "--follow": "--f --fo",
@@ -32,7 +34,12 @@ _OLDER_FLAG_WINS = {
         "--time": "--ti --tim",
         "--truncated": "--t",
     },
-    "predict": {"--decimal": "--d --de", "--time": "--t --ti --tim"},
+    "predict": {
+        "--by": "--b",
+        "--no-header": "--n",
+        "--decimal": "--d --de",
+        "--time": "--t --ti --tim",
+    },
     "total": {"--periods": "--p --pe"},
     "report": {"--no-check": "--n --no --no-", "--decimal": "--d --de", "--sheet": "--s"},
 }

@@ -56,8 +56,8 @@ def estimate_from(snapshot: Snapshot, truncated: bool, initial: Initial | None) 
     marginal = _marginal(problem, 0, initial)
     mixture, is_cell = cells.with_grid(marginal.mixture)
     groups = fit_groups(snapshot, problem.scale, truncated)
-    doubt = marginal.doubt if groups is None else groups.doubt
-    grid = Grid([mixture.axis], [is_cell], problem.scale, _tabulated(pooled), (doubt,))
+    doubts = groups.doubts if groups else (marginal.doubt,)
+    grid = Grid([mixture.axis], [is_cell], problem.scale, _tabulated(pooled), doubts)
     return Estimate(grid, mixture.masses, groups)
 
 
@@ -78,8 +78,11 @@ def _of_several_counts(snapshot: Snapshot, initial: Initial | None) -> Estimate:
         given = start.project(initial.prior, axes, scale)
         masses = (1 - initial.share) * masses + initial.share * given
     every_cell = [np.ones(len(axis), bool) for axis in axes]
-    grid = Grid(axes, every_cell, scale, _tabulated(snapshot), tuple(doubts))
-    return Estimate(grid, masses, fit_joint_groups(snapshot, scale, axes, masses))
+    groups = fit_joint_groups(snapshot, scale, axes, masses)
+    grid = Grid(
+        axes, every_cell, scale, _tabulated(snapshot), groups.doubts if groups else tuple(doubts)
+    )
+    return Estimate(grid, masses, groups)
 
 
 def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Candidate:

@@ -32,8 +32,8 @@ class GroupFits(NamedTuple):
     labels: list[str]
     sizes: Floats
     masses: Floats
-    doubt: float = 0.0
-    """The doubt about the spread within groups, as a `Candidate` has it."""
+    doubts: tuple[float, ...]
+    """For each count, the doubt about the spread within groups, as a `Candidate` has it."""
 
 
 class _Levels(NamedTuple):
@@ -71,7 +71,7 @@ def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits |
             own = groups == group
             problem = _problem(counts[own], exposures[own], frequencies[own], truncated)
             masses[group] = _with_own_fit(problem, shared, levels.means[group], masses[group])
-    return GroupFits([records.labels[code] for code in codes], sizes, masses, shape.doubt)
+    return GroupFits([records.labels[code] for code in codes], sizes, masses, (shape.doubt,))
 
 
 def _sums(groups: Ints, values: np.ndarray) -> Floats:

@@ -62,11 +62,11 @@ def fit_joint_groups(
             return None
         fits.append(fit)
     targets = [fit.masses @ _shares_on(axis) for fit, axis in zip(fits, axes, strict=True)]
-    labels, sizes, _ = fits[0]
+    labels, sizes, *_ = fits[0]
     masses = np.empty((len(labels), pooled.size))
     for group in range(len(labels)):
         masses[group] = _raked(pooled, [target[group] for target in targets]).ravel()
-    return GroupFits(labels, sizes, masses)
+    return GroupFits(labels, sizes, masses, tuple(fit.doubts[0] for fit in fits))
 
 
 def _shares_on(axis: Axis) -> Floats:

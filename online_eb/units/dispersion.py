@@ -76,8 +76,11 @@ class Dispersion:
         if len(self._fresh) > 64:
             self._fresh = [self._joined_fresh()]
 
-    def update(self, factors_at: Callable[[Floats], Floats], units: int) -> None:
-        """Learn afresh. `factors_at` gives the shared factor at any times since the last update."""
+    def update(self, factors_at: Callable[[Floats], Floats], units: int) -> bool:
+        """Learn afresh, and say whether the dispersion has turned out to be quite another.
+
+        `factors_at` gives the shared factor at any times since the last update.
+        """
         fresh = self._joined_fresh()
         fresh[:, _EXPOSURE] *= factors_at(fresh[:, _TIME])
         self._fresh = []
@@ -92,7 +95,8 @@ class Dispersion:
         inherited, theirs = self._inherited
         theirs = max(theirs - own, 0.0)
         self._freedom = own + theirs
-        self.terms = _pooled(terms, own, inherited, theirs)
+        before, self.terms = self.terms, _pooled(terms, own, inherited, theirs)
+        return any(map(_differ_much, before, self.terms))
 
     def learn_unordered(self, hashes: Ints, records: Records) -> None:
         """Learn from some units' records, which have no order, and keep none of them."""
@@ -140,6 +144,11 @@ def divided(sums: Records, dispersions: Floats) -> Records:
     """Return sums that are worth as much as these, if counts were Poisson."""
     exposures = sums.exposures_or_ones / dispersions
     return dataclasses.replace(sums, counts=sums.counts / dispersions[:, None], exposures=exposures)
+
+
+def _differ_much(one: Terms, other: Terms) -> bool:
+    means = other.usual * np.array([0.25, 4])
+    return bool((np.abs(np.log2(one.at(means) / other.at(means))) > 1).any())
 
 
 def _as_terms(rows: Floats) -> list[Terms]:

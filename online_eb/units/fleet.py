@@ -22,7 +22,7 @@ from online_eb.units.forecast import Forecast
 from online_eb.units.half_life import HalfLifeSearch
 from online_eb.units.index import hashes_of
 from online_eb.units.noise import Noise
-from online_eb.units.periods import Factors, Periods, Timeline
+from online_eb.units.periods import Factors, Manner, Periods, Timeline
 from online_eb.units.shocks import ShockDetector
 from online_eb.units.table import RECORDS, SIZES, Step, UnitTable
 from online_eb.units.trails import FOLLOWED, Trails
@@ -30,7 +30,6 @@ from online_eb.units.trails import FOLLOWED, Trails
 FORECASTS = ("expected", "surprise", "surprise_low")
 
 _LONGEST_INTERVAL = 2**18  # between updates, unless the units are so many that those are costly
-_MUCH_MORE = 2.0
 _IMPUTATIONS = 10  # rounds of filling in censored counts and learning G, from a standing start
 _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many records it had
 
@@ -132,7 +131,7 @@ class Fleet:
         expected, _ = self.level
         self.prior.n += len(records)
         step, _ = self._advance(rows, records, evidence)
-        self.periods.measure(self.table, *self._manner)
+        self.periods.measure(self.table, self._manner)
         factor = self.periods.belief.now
         forecast = self._forecast(step.before, expected * records.exposures_or_ones)
         watched = dataclasses.replace(forecast, exposures=factor * evidence.exposures_or_ones)
@@ -156,7 +155,7 @@ class Fleet:
         """Add records to their units' sums, with their periods' factors."""
         self.table.add_baselines(rows, records, self._times_of(records))
         if records.times is not None:
-            step, factors = self.periods.advance(self.table, rows, records, evidence, *self._manner)
+            step, factors = self.periods.advance(self.table, rows, records, evidence, self._manner)
             return self._weighed(step), factors
         factors = self._factors_of(records)
         evidence = evidence.times_exposures(factors.own)
@@ -190,10 +189,8 @@ class Fleet:
         return np.arange(self.n + 1, self.n + 1 + len(records), dtype=np.float64)
 
     @property
-    def _manner(self) -> tuple[float, float, float]:
-        """The half-life, the bursts and the swings, as `Periods` takes them."""
-        bursts, swings = self.dispersion.allowance.max(axis=0).tolist()
-        return self.half_life, bursts, swings
+    def _manner(self) -> Manner:
+        return Manner(self.half_life, *self.dispersion.allowance.max(axis=0).tolist())
 
     @property
     def _interval(self) -> int:
@@ -229,9 +226,8 @@ class Fleet:
         """Learn the noise, the half-life, the dispersion and G afresh."""
         self._learn_noise()
         self.search.score()
-        before = max(self.dispersion.typical)
-        self.dispersion.update(self.periods.so_far().at, len(self.table))
-        if max(self.dispersion.typical) > _MUCH_MORE * before:  # noise had passed for change
+        if self.dispersion.update(self.periods.so_far().at, len(self.table)):
+            # What seemed to be change may have been noise.
             self.search.forget_losses()
             self.periods.forget_changes()
         if self.is_searching:
@@ -263,7 +259,7 @@ class Fleet:
 
     def end_period(self) -> None:
         """Measure the latest period's factor from all its records. Rows may be moved after this."""
-        self.periods.let_go(self.table, *self._manner)
+        self.periods.let_go(self.table, self._manner)
 
     def add_evidence(self, other: Fleet) -> None:
         """Count what another fleet has found of how units vary, and take on its trails."""

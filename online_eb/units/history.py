@@ -160,7 +160,7 @@ class UnitHistory(History):
 
     def _check_streaming(self) -> None:
         """A tracker may hold counted events, which have no zeros, but it cannot go on from them."""
-        options.check(self._schema.options | {"stream"})
+        options.check({"unit", "stream"} | options.given(truncated=self._schema.truncated))
 
     def _as_batch(self, record: Record) -> Records:
         return from_record(record, self._schema.by is not None)

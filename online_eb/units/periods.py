@@ -85,6 +85,14 @@ class Calm(NamedTuple):
     latest: float
 
 
+class Manner(NamedTuple):
+    """How the units' counts fade and vary."""
+
+    half_life: float
+    bursts: float
+    swings: float
+
+
 class _Memory(NamedTuple):
     """All that the kernels change. `current` is an array of one `_PERIOD`."""
 
@@ -138,28 +146,27 @@ class Periods:
         return Timeline(*np.vstack([self._earlier, own]).T)
 
     def advance(
-        self, table: UnitTable, rows: Ints, records: Records, evidence: Records, *how: Any
+        self, table: UnitTable, rows: Ints, records: Records, evidence: Records, manner: Manner
     ) -> tuple[Step, Factors]:
-        """Add records to a table in order, with the exposures of `evidence` times their factors.
-
-        `how` is the half-life, and then the bursts and the swings of the counts.
-        """
+        """Add records to a table in order, with the exposures of `evidence` times their factors."""
         self._make_room(len(rows))
         table.set_groups(rows, records)
         trace = table.new_trace(len(rows))
         factors = Factors(*np.empty((3, len(rows))))
         terms, own = terms_of(records, evidence)
         times = np.array(records.times)
-        _advance(self._memory, table.cells, rows, times, terms, own.copy(), *how, trace, factors)
-        return table.step_from(trace, rows, evidence.times_exposures(factors.own), how[0]), factors
+        _advance(self._memory, table.cells, rows, times, terms, own.copy(), manner, trace, factors)
+        return table.step_from(
+            trace, rows, evidence.times_exposures(factors.own), manner.half_life
+        ), factors
 
-    def measure(self, table: UnitTable, *how: Any) -> None:
-        """Measure the factor now, as when the period is known to be whole. See `advance`."""
-        _measure_now(self._memory, table.cells, *how, False)
+    def measure(self, table: UnitTable, manner: Manner) -> None:
+        """Measure the factor now, as when the period is known to be whole."""
+        _measure_now(self._memory, table.cells, manner, False)
 
-    def let_go(self, table: UnitTable, *how: Any) -> None:
+    def let_go(self, table: UnitTable, manner: Manner) -> None:
         """Measure the factor, and hold no more rows of this table, as they are about to change."""
-        _measure_now(self._memory, table.cells, *how, True)
+        _measure_now(self._memory, table.cells, manner, True)
 
     def forget_oldest(self) -> None:
         """Remember no more periods than late records are likely to need."""
@@ -269,13 +276,11 @@ def _look_up_all(memory: _Memory, times: Floats, factors: Factors) -> None:
 
 
 @routine
-def _measure(
-    memory: _Memory, cells: Floats, half_life: float, bursts: float, swings: float, let_go: bool
-) -> None:
+def _measure(memory: _Memory, cells: Floats, manner: Manner, let_go: bool) -> None:
     """Measure the period's factor, and mend the sums of the records that are held."""
     period = memory.current[0]
     held = memory.held[: int(period.held)]
-    own = shared.tally_of(held, period.factor, bursts, swings)
+    own = shared.tally_of(held, period.factor, manner.bursts, manner.swings)
     tally = shared.Tally(
         period.tally_events + own.events,
         period.tally_exposure + own.exposure,
@@ -289,7 +294,7 @@ def _measure(
         if belief.now != period.factor:
             for record in held:
                 old, new = period.factor * record.exposure, belief.now * record.exposure
-                change_exposure(cells[int(record.row)], record.time, old, new, half_life)
+                change_exposure(cells[int(record.row)], record.time, old, new, manner.half_life)
         period.factor, period.doubt, period.coming, period.coming_doubt = belief
     period.is_ripe = (
         1.0 if period.records >= _LEAST_RECORDS and period.events >= _LEAST_EVENTS else 0.0
@@ -305,11 +310,9 @@ def _measure(
 
 
 @kernel
-def _measure_now(
-    memory: _Memory, cells: Floats, half_life: float, bursts: float, swings: float, let_go: bool
-) -> None:
+def _measure_now(memory: _Memory, cells: Floats, manner: Manner, let_go: bool) -> None:
     if memory.current[0].records:
-        _measure(memory, cells, half_life, bursts, swings, let_go)
+        _measure(memory, cells, manner, let_go)
 
 
 @inline
@@ -356,9 +359,7 @@ def _advance(
     times: Floats,
     terms: Floats,
     evidence: Floats,
-    half_life: float,
-    bursts: float,
-    swings: float,
+    manner: Manner,
     trace: Trace,
     factors: Factors,
 ) -> None:
@@ -371,7 +372,7 @@ def _advance(
         past_count, past_exposure = _past_of(cell, evidence.shape[1] - 1)
         last_seen = cell[TIME]
         evidence[i, 0] *= factors.own[i]
-        advance_one(cells, rows[i], time, terms[i], evidence[i], half_life, True, trace, i)
+        advance_one(cells, rows[i], time, terms[i], evidence[i], manner.half_life, True, trace, i)
 
         if time < period.start:
             period.late += 1
@@ -381,12 +382,12 @@ def _advance(
             continue
         if _ends_at(period, time):
             if period.records:
-                _measure(memory, cells, half_life, bursts, swings, False)
+                _measure(memory, cells, manner, False)
                 _end(memory)
             _begin(period, time)
             if period.factor != factors.own[i]:
                 old, new = factors.own[i] * exposure, period.factor * exposure
-                change_exposure(cell, time, old, new, half_life)
+                change_exposure(cell, time, old, new, manner.half_life)
 
         record = memory.held[int(period.held)]
         record.row = rows[i]
@@ -408,4 +409,4 @@ def _advance(
         period.held += 1
         period.records += 1
         if period.records >= period.due:
-            _measure(memory, cells, half_life, bursts, swings, period.held >= _MOST_HELD)
+            _measure(memory, cells, manner, period.held >= _MOST_HELD)

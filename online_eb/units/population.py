@@ -17,6 +17,8 @@ from online_eb.units.dispersion import Dispersion
 from online_eb.units.table import SIZES, SQUARES, TOTAL_EXPOSURE, UnitTable
 
 _LEAST_EXPOSURE = 1e-100
+_FEW_UNITS = 4096
+_DRAWS = 12
 
 
 def snapshot_of(
@@ -65,8 +67,15 @@ def _as_poisson(counts: Floats, shares: Floats, rng: np.random.Generator) -> Flo
     if (shares == 1).all() and (counts == np.floor(counts)).all():
         return counts
     shares = np.clip(shares, 1e-3, 1.0)[:, None]
-    events = np.floor(counts / shares + rng.random(counts.shape))
-    return np.minimum(rng.binomial(events.astype(np.int64), shares), MAX_COUNT).astype(float)
+
+    def draw() -> Floats:
+        events = np.floor(counts / shares + rng.random(counts.shape))
+        return np.minimum(rng.binomial(events.astype(np.int64), shares), MAX_COUNT).astype(float)
+
+    # Among few events the luck of one draw would move G's mean, so the fairest of several is taken.
+    totals = counts.sum(axis=0) + 1
+    draws = [draw() for _ in range(_DRAWS if len(counts) < _FEW_UNITS else 1)]
+    return min(draws, key=lambda own: float(((own.sum(axis=0) + 1 - totals) ** 2 / totals).sum()))
 
 
 def highest(

@@ -13,7 +13,6 @@ _EVIDENT = 3.0  # standard errors
 _OVERLAP = 1.5  # neighbouring pairs share a record, which adds this much to the variance of a sum
 _MOST_ROUNDS = 16
 _HEAD_START = 3.0  # the events' worth by which a unit's mean count is drawn towards the usual one
-_MANY_EVENTS = 10.0  # in a pair, at which its own luck no longer shows much in its mean
 
 
 class Terms(NamedTuple):
@@ -51,45 +50,38 @@ class _Pairs(NamedTuple):
     poisson: Floats
     """What that would be on average, if counts were Poisson."""
     kurtosis: Floats
-    own: Floats
-    """The pair's events and, in a second row, its exposure as a number of such records."""
-    others: Floats
-    """The same for the unit's other records."""
+    sums: Floats
+    """The count and the number of such records, in two rows, from which the pair's mean is judged.
+
+    They leave the pair itself out, unless units differ by more than its luck. Otherwise a burst
+    would raise both the distance and the mean, and pass for a swing.
+    """
 
     @classmethod
     def of(cls, lag: int, units: Ints, counts: Floats, exposures: Floats) -> _Pairs:
         """Pair each record with the one `lag` before it."""
         later = lag + np.flatnonzero(units[lag:] == units[:-lag])
-        later = later[counts[later] + counts[later - lag] > 0]
         earlier = later - lag
         events = counts[later] + counts[earlier]
         exposure = exposures[later] + exposures[earlier]
         shares = exposures[later] / exposure
         evenness = shares * exposures[earlier] / exposure
-        size = 2 * evenness * exposure  # the harmonic mean, which is what swings see
-        totals = np.array([np.bincount(units, own)[units[later]] for own in (counts, exposures)])
-        own = np.array([events, exposure])
-        others = np.maximum(totals - own, 0)
-        own[1] /= size
-        others[1] /= size
         squares = (counts[later] - shares * events) ** 2
-        return cls(units[later], squares, events * evenness, 1 - 6 * evenness, own, others)
-
-    def means(self, terms: Terms) -> Floats:
-        """Estimate each pair's mean count, as far as can be without the pair itself.
-
-        Otherwise a burst would raise both the distance and the mean, and pass for a swing.
-        """
-        events = 2 * terms.usual / terms.at(terms.usual)
-        trust = (events / (events + _MANY_EVENTS)) ** 2
-        return terms.mean_of(*(self.others + trust * self.own))
+        sums = np.array([np.bincount(units, own)[units[later]] for own in (counts, exposures)])
+        between = ((events - exposure * counts.sum() / exposures.sum()) ** 2).sum()
+        if between < 8 * squares.sum():  # luck alone would make it 4 times that
+            sums = np.maximum(sums - [events, exposure], 0)
+        sums[1] /= 2 * evenness * exposure  # the harmonic mean, which is what swings see
+        columns = units[later], squares, events * evenness, 1 - 6 * evenness
+        some = events * evenness > 0
+        return cls._make([*(column[some] for column in columns), sums[:, some]])
 
     def excesses(self, terms: Terms, slack: float = 1.0) -> tuple[Floats, Floats, Floats]:
         """Give the pairs' means, their weights, and their squares less those of Poisson counts.
 
         A unit's squares are cut to what chance allows, so that an incident counts for little.
         """
-        means = self.means(terms)
+        means = terms.mean_of(*self.sums)
         expected = terms.at(means)
         weights = 2 / (means + expected)  # times `poisson`, this is a pair's degrees of freedom
         freedoms = np.bincount(self.units, weights * self.poisson)
@@ -105,6 +97,8 @@ def fit_dispersion(units: Ints, counts: Floats, exposures: Floats) -> tuple[Term
 
     The records must be sorted by their units' numbers, and each unit's by time.
     """
+    if not counts.any():
+        return Terms(), 0.0
     near = _Pairs.of(1, units, counts, exposures)
     if not len(near.units):
         return Terms(), 0.0
@@ -124,7 +118,8 @@ def _is_overdispersed(pairs: _Pairs, poisson: Terms) -> bool:
     variances = _OVERLAP * pairs.poisson * (2 * pairs.poisson + pairs.kurtosis)
     patterns = weights, weights * np.minimum(means, 10 * poisson.usual)
     return any(
-        own @ excesses > _EVIDENT * np.sqrt(max(own**2 @ variances, 1e-100)) for own in patterns
+        own @ excesses > _EVIDENT * np.sqrt(np.maximum(own**2 @ variances, 1e-100))
+        for own in patterns
     )
 
 
@@ -176,7 +171,7 @@ def _without_drift(terms: Terms, near: _Pairs, far: _Pairs) -> Terms:
     return Terms(share * terms.bursts, share * terms.swings, terms.usual)
 
 
-def _is_evident(of_units: Floats, errors: float) -> bool:
+def _is_evident(of_units: np.ndarray, errors: float) -> bool:
     """Whether a sum of a term for each unit is so many standard errors above zero."""
     return bool(
         len(of_units) > 1

@@ -256,7 +256,7 @@ def test_what_cannot_work_is_refused(rng, capsys):
     frame.to_csv("in.csv", index=False)
     for flags, words in {
         "--covariate height": "no column 'height'",
-        "--covariate age --unit street": "do not go with a unit's history",
+        "--covariate age --unit street --events": "an event has no exposure",
         "--covariate age --truncated": "with its zeros",
         "--covariate y": "cannot be a covariate",
         "--per 0": "positive number",

@@ -36,7 +36,8 @@ def printed(line, capsys):
     return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
 
-def test_fit_gives_one_row_for_each_unit_as_a_fit_to_the_sums_would(rows, capsys):
+def test_fit_gives_one_row_for_each_unit_as_a_fit_to_the_sums_would(rows, rng, capsys):
+    rows["n"] = rng.binomial(1000, rows.e * np.tile(rng.gamma(2, 2, 60), 30) / 1000)
     rows.to_csv("in.csv", index=False)
     sums = rows.groupby("host", as_index=False)[["n", "e"]].sum()
     sums.to_csv("sums.csv", index=False)
@@ -98,6 +99,7 @@ def test_fit_and_a_stream_agree_and_predict_reads_the_state(rows, capsys):
 
 
 def test_merging_adds_up_a_unit_that_both_states_have_seen(rows, capsys):
+    rows["n"] = np.rint(rows.e * np.tile(np.arange(60) % 7 + 2, 30)).astype(int)  # with no trend
     flags = f"{FIT} --time day --half-life 4d"
     for name, part in {"a": rows[rows.g == "x"], "b": rows[rows.g == "y"]}.items():
         part.to_csv(f"{name}.csv", index=False)

@@ -121,6 +121,7 @@ MODELS = {
     "tracker": lambda: UnitTracker(late(), "flight", "week"),
     "tracker of pairs": lambda: UnitTracker(late(by="carrier"), ("carrier", "number")),
     "covariates": lambda: adjusted(late()),
+    "tracked covariates": lambda: UnitTracker(adjusted(late()), "flight", "week"),
     "covariates alone": lambda: adjusted(NewtonPoissonEB("late")),
     "monitor": lambda: watched(late()),
     "monitored tracker": lambda: watched(UnitTracker(late(), "flight", "week")),

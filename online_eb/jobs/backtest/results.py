@@ -50,7 +50,7 @@ class Outcome:
 class Backtest:
     """How well a model and its simple rivals predicted held-out counts. Print it for a table.
 
-    Attributes
+    Parameters
     ----------
     split
         "time" if the last periods were held out, "rows" if a random half of the units' rows was,

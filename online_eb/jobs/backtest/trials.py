@@ -14,7 +14,7 @@ from online_eb.messages import Notes, option
 from online_eb.model.baseline import with_baselines
 from online_eb.model.data import Table
 from online_eb.model.estimator import RateModel
-from online_eb.numerics.arrays import Ints
+from online_eb.numerics.arrays import Floats, Ints
 from online_eb.prior.readouts import readouts_for
 from online_eb.records.covariates import Sample
 from online_eb.records.records import Records
@@ -136,7 +136,7 @@ class Trial:
         self._predicted += len(rows)
         for k, (card, rivals) in enumerate(zip(self._cards, self._rivals, strict=True)):
             named, ewmas = rivals.rates(self._units[rows])
-            rates = [*named.items(), *enumerate(ewmas.T)]
+            rates: list[tuple[str | int, Floats]] = [*named.items(), *enumerate(ewmas.T)]
             means, lows, highs = (scores[name][:, k] for name in self._readouts.next_names)
             card.add(
                 hidden.records.counts[:, k],
