@@ -18,6 +18,7 @@ JOBS = frozenset({"backtest", "fit", "stream", "total"})
 _SWITCHES = {"events", "flush", "follow", "refine", "reset_clock", "truncated"}
 _SPELLINGS = {  # at the command line, and in Python
     "clock_half_life": ("a --half-life such as 6h", "a half_life such as '6h'"),
+    "clock_normal_after": ("a --normal-after such as 6h", "a normal_after such as '6h'"),
     "coefficients": ("--start-from", "coefficients="),
     "counts": ("a second --count", "a second count"),
     "covariate": ("--covariate", "the covariates"),
@@ -109,6 +110,7 @@ CONFLICTS = [
     ),
     Conflict("above", ("below", "fdr"), "{fdr} flags rates on one side, and not on both"),
     Conflict("hidden", ("backtest",), "a hidden count can be neither split nor forecast"),
+    Conflict("alert", ("incidents",), "{alert} writes records, and {incidents} writes incidents"),
     Conflict("workers", ("scheduler",), "{workers} starts a cluster, and {scheduler} joins one"),
 ]
 
@@ -132,6 +134,13 @@ REQUIREMENTS = [
         ("time",),
     ),
     Requirement("alert", (), "{alert} needs {unit}, as a surprise is by a unit's past", ("unit",)),
+    Requirement("incidents", (), "{incidents} needs {unit}, to say what is out of line", ("unit",)),
+    Requirement("season", (), "{season} needs {time}", ("time",)),
+    Requirement("normal_after", (), "{normal_after} needs {unit}", ("unit",)),
+    Requirement("clock_normal_after", (), "{clock_normal_after} needs {time}", ("time",)),
+    Requirement(
+        "alertmanager", (), "{alertmanager} needs {incidents} and {time}", ("incidents", "time")
+    ),
     Requirement(
         "roster", (), "{roster} lists the units with no event, so it needs {events}", ("events",)
     ),

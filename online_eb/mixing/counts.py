@@ -25,6 +25,12 @@ class CountLaws(NamedTuple):
         exposures = exposures[:, None, None]
         return cls(weights, exposures * means, exposures * scales)
 
+    @property
+    def sds(self) -> Floats:
+        """The standard deviation of each count."""
+        gaps = self.means - (self.weights * self.means).sum(axis=-1, keepdims=True)
+        return np.sqrt((self.weights * (gaps**2 + self.means * (1 + self.scales))).sum(axis=-1))
+
     def at(self, chosen: Mask) -> CountLaws:
         """Return some of the laws, in one row."""
         return CountLaws._make(part[chosen] for part in self)
@@ -54,8 +60,7 @@ class CountLaws(NamedTuple):
     def quantiles(self, level: float) -> Floats:
         """Find for each law the least count at which its distribution function reaches a level."""
         means = (self.weights * self.means).sum(axis=-1)
-        gaps = self.means - means[..., None]
-        sds = np.sqrt((self.weights * (gaps**2 + self.means * (1 + self.scales))).sum(axis=-1))
+        sds = self.sds
         odds = np.sqrt(level / (1 - level))  # Cantelli's inequality brackets the quantile
         lows = np.maximum(np.floor(means - sds / odds), 0) - 1
         highs = np.ceil(means + sds * odds)

@@ -8,28 +8,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from online_eb.alerts.incidents import Incidents
+from online_eb.habits.calendar import Wishes
+from online_eb.limits import MIN_EXPOSURE
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.posterior import Posterior
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.prior.prior import Prior
-from online_eb.prior.readouts import Readouts, Scores
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
 from online_eb.records.ranges import typical
 from online_eb.records.records import Records, record_at
 from online_eb.records.snapshot import Snapshot
-from online_eb.units import baselines, censored, population
-from online_eb.units.dispersion import Dispersion, divided
+from online_eb.units import baselines, population
+from online_eb.units.appraisal import Appraiser
+from online_eb.units.dispersion import Dispersion
 from online_eb.units.forecast import Forecast
+from online_eb.units.habits import Habits, Watched
 from online_eb.units.half_life import HalfLifeSearch
 from online_eb.units.index import hashes_of
 from online_eb.units.noise import Noise
+from online_eb.units.outlook import DETAILS, Outlook
 from online_eb.units.periods import Factors, Manner, Periods, Timeline
-from online_eb.units.shocks import ShockDetector
-from online_eb.units.table import RECORDS, SIZES, Step, UnitTable
+from online_eb.units.table import RECORDS, SIZES, TOTAL_EXPOSURE, Step, UnitTable
 from online_eb.units.trails import FOLLOWED, Trails
 
-FORECASTS = ("expected", "surprise", "surprise_low")
-
 _LONGEST_INTERVAL = 2**18  # between updates, unless the units are so many that those are costly
+_ADMISSION_INTERVAL = 2**13  # records, or four for each unit, within which a unit gets its habit
+_LEVELS_WORTH = 16.0  # records, which a unit's rate counts for at most when its habit begins
 _IMPUTATIONS = 10  # rounds of filling in censored counts and learning G, from a standing start
 _ENOUGH_UNITS = 1000  # to replace a G that the learner came with, however many records it had
 
@@ -39,8 +44,8 @@ class WindowScores(NamedTuple):
 
     scores: Scores
     factor: float
-    shock: float | None
-    """The fleet's count over that of the window before, if a shock begins here."""
+    shocks: list[tuple[float, float]]
+    """The fleet's count and its normal, for each count in which a shock begins here."""
 
 
 class Fleet:
@@ -60,16 +65,18 @@ class Fleet:
 
     """
 
-    def __init__(self, prior: Prior, half_life: float | None) -> None:
+    def __init__(self, prior: Prior, half_life: float | None, wishes: Wishes) -> None:
         dim = prior.design.dim
         self.prior = prior
         self.table = UnitTable(dim, prior.design.has_groups)
-        self.is_searching = half_life is None
         self.half_life = half_life or math.inf
         self.dispersion = Dispersion(dim)
         self.search = HalfLifeSearch(prior, self.dispersion)
         self.noise = Noise(dim)
+        self.appraiser = Appraiser(prior, self.dispersion, self.noise, half_life is None)
         self.periods = Periods()
+        self.habits = Habits(dim, wishes)
+        self.incidents = Incidents(dim)
         self.trails = Trails()
         self.basis: Snapshot | None = None
         self.window = 0.0
@@ -77,8 +84,12 @@ class Fleet:
         self.n = 0
         self._updated_at = 0
         self._units_at_update = 0
-        self._shocks = ShockDetector()
         self._is_rehearsal = False
+
+    @property
+    def is_searching(self) -> bool:
+        """Whether the half-life is learnt."""
+        return self.appraiser.allows_changes
 
     @property
     def level(self) -> tuple[float, float]:
@@ -95,7 +106,7 @@ class Fleet:
     def learn(self, records: Records, readouts: Readouts | None) -> Scores:
         """Learn records in order. Given `readouts`, also score each as it is learnt."""
         if not len(records):
-            names = [*readouts.names, *(FORECASTS if readouts.details else ())] if readouts else []
+            names = [*readouts.names, *(DETAILS if readouts.details else ())] if readouts else []
             return Scores({name: np.empty((0, self.table.dim)) for name in names})
         self.table.index.check_room(records.units)
         scores = []
@@ -111,55 +122,79 @@ class Fleet:
         pause = self.next_pause
         hashes = hashes_of(records.units)
         rows = self.table.rows_for(records.units, hashes)
-        step, factors = self._advance(rows, records, records)
-        self._observe(hashes, step, records, factors.own, factors.latest)
-        scores = self._scores(step, records, factors, readouts) if readouts else Scores()
+        watched = self.habits.watch(records, hashes, keep=True)
+        evidence = _seasoned(records, watched)
+        step, factors = self._advance(rows, records, evidence)
+        outlook = Outlook(self.appraiser, records, step, factors, watched)
+        self._look_out(outlook, readouts, is_window=False)
+        self._observe(hashes, step, evidence, factors.own, factors.latest)
+        scores = outlook.scores(readouts) if readouts else Scores()
         if self.n == pause:
             self._pause()
         return scores
 
     def learn_window(
-        self, records: Records, evidence: Records, known: int, readouts: Readouts | None
+        self, records: Records, evidence: Records, readouts: Readouts | None
     ) -> WindowScores:
-        """Learn one window, with a record for each row of the table. The first `known` are not new.
+        """Learn one window, with a record for each row of the table.
 
         `evidence` is what the records say of the rates, which for a new unit is less.
         """
         self.has_windows = True
-        rows = np.arange(len(records))
         has_prior = self.basis is not None or self.prior.n > self.n
-        expected, _ = self.level
         self.prior.n += len(records)
-        step, _ = self._advance(rows, records, evidence)
+        hashes = hashes_of(records.units)
+        factors = self._factors_of(records)
+        watched = self.habits.watch(evidence, hashes, keep=True, is_window=True)
+        # A new unit's count may be that of part of the window, which can only make it seem low.
+        is_partial = (evidence.exposures_or_ones == 0) & (records.exposures_or_ones > 0)
+        seasoned = _seasoned(evidence, watched)
+        step, _ = self._advance(np.arange(len(records)), records, seasoned)
         self.periods.measure(self.table, self._manner)
         factor = self.periods.belief.now
-        forecast = self._forecast(step.before, expected * records.exposures_or_ones)
-        watched = dataclasses.replace(forecast, exposures=factor * evidence.exposures_or_ones)
-        usual = watched.means[:known].sum() / factor
-        shock = self._shocks.update(factor, usual) if known else None
+        excuse = factor / factors.own[0]
+        exposures = np.where(is_partial, records.exposures_or_ones, evidence.exposures_or_ones)
+        counts = np.where(is_partial[:, None], records.counts, evidence.counts)
+        judged = dataclasses.replace(records, counts=counts, exposures=exposures)
+        outlook = Outlook(
+            self.appraiser, judged, step, factors, watched, excuse, has_prior, is_partial
+        )
+        self._look_out(outlook, readouts, is_window=True)
+        details = outlook.details(records.exposures_or_ones) if readouts else {}
 
         sums = self.sums()
-        self._observe(
-            hashes_of(records.units), step._replace(after=sums), evidence, factor, self.level[0]
-        )
-        self._pause()
-        if readouts is None:
-            return WindowScores(Scores(), factor / expected, shock)
-        surprises = np.zeros((2, *records.counts.shape))
-        if has_prior:  # with no G yet, there is nothing to be surprised by
-            surprises[:] = watched.surprises(evidence.counts)
-        rates = self.rates(self.sums(), readouts, *self.level)
-        return WindowScores(_with_forecasts(rates, forecast, *surprises), factor / expected, shock)
+        self._observe(hashes, step._replace(after=sums), seasoned, factor, self.level[0])
+        if self._pause():
+            sums = self.sums()
+        scores = Scores()
+        if readouts is not None:
+            scores = self.appraiser.rates(sums, readouts, *self.level).adding(details)
+        assert watched is not None
+        return WindowScores(scores, watched.shared_factor or excuse, watched.shocks)
+
+    def _look_out(self, outlook: Outlook, readouts: Readouts | None, is_window: bool) -> None:
+        """Have the forecasts learn records that have been added, and follow any incidents."""
+        if len(self.habits) or (readouts and readouts.details):
+            outlook.blend(self.habits, keep=True)
+        if self.incidents.rule is not None:
+            calendar = self.habits.calendar
+            patience = math.inf if calendar is None else calendar.normal_after
+            times = self._times_of(outlook.records)
+            self.incidents.follow(
+                outlook.records, times, outlook.verdicts.seen, patience, is_window
+            )
 
     def _advance(self, rows: Ints, records: Records, evidence: Records) -> tuple[Step, Factors]:
         """Add records to their units' sums, with their periods' factors."""
         self.table.add_baselines(rows, records, self._times_of(records))
         if records.times is not None:
             step, factors = self.periods.advance(self.table, rows, records, evidence, self._manner)
-            return self._weighed(step), factors
+            return self.appraiser.weighed(step), factors
         factors = self._factors_of(records)
         evidence = evidence.times_exposures(factors.own)
-        return self._weighed(self.table.advance(rows, records, evidence, self.half_life)), factors
+        return self.appraiser.weighed(
+            self.table.advance(rows, records, evidence, self.half_life)
+        ), factors
 
     def _observe(
         self,
@@ -177,6 +212,7 @@ class Fleet:
             self.search.observe(hashes, step.gaps, rough, self.n, interval, self._units_at_update)
         self.noise.observe(step, evidence, self.n, interval)
         self.dispersion.observe(hashes, records)
+        self.habits.note_gaps(step.gaps, records.times)
         sums = step.after.times_exposures(1 / levels)
         self.trails.observe(records, hashes, self._times_of(records), sums)
         self.n += len(records)
@@ -203,28 +239,36 @@ class Fleet:
     def next_pause(self) -> int:
         """The number of records at which there is next something to learn across units."""
         due = self._updated_at + self._interval
-        if not self.noise.is_unsure:
-            return due
-        step = max(self._interval // 16, 32)
+        step = max(_ADMISSION_INTERVAL, 4 * self._units_at_update)
+        if self.noise.is_unsure:
+            step = max(self._interval // 16, 32)
         return min((self.n // step + 1) * step, due)
 
-    def _pause(self) -> None:
-        if self.n >= self._updated_at + self._interval:
+    def _pause(self) -> bool:
+        """Learn what is due, and say whether that was a whole update."""
+        is_due = self.n >= self._updated_at + self._interval
+        if is_due:
             self.update()
         elif self.noise.is_unsure:
-            self._learn_noise()
+            self.appraiser.learn_noise()
+        self._begin_habits()
+        return is_due
 
-    def _learn_noise(self) -> None:
-        if held := self.noise.take():
-            pasts, records = held
-            outlines = self.prior.outline(pasts)
-            own = Forecast(outlines, records.exposures_or_ones, self._allowance)
-            fresh = dataclasses.replace(own, outlines=self._outlines_of_g(pasts))
-            self.noise.update(own, fresh if self.is_searching else None, records.counts)
+    def _begin_habits(self) -> None:
+        """Give the units that have had enough records a habit, whose level starts at their rate."""
+        rows = self.habits.newcomers(self.table)
+        if len(rows):
+            rates = self.appraiser.rates(self.sums(rows), MEAN_ONLY, *self.level)["rate"]
+            cells = self.table.cells[rows]
+            usual = np.maximum(cells[:, TOTAL_EXPOSURE] / cells[:, RECORDS], MIN_EXPOSURE)
+            rates = np.maximum(rates, 1e-6 / usual[:, None])
+            events = rates * (usual * np.minimum(cells[:, RECORDS], _LEVELS_WORTH))[:, None]
+            self.habits.admit(self.table.index.labels.take(rows), events, rates, usual)
 
     def update(self) -> None:
         """Learn the noise, the half-life, the dispersion and G afresh."""
-        self._learn_noise()
+        self.appraiser.learn_noise()
+        self.habits.review()
         self.search.score()
         if self.dispersion.update(self.periods.so_far().at, len(self.table)):
             # What seemed to be change may have been noise.
@@ -254,7 +298,7 @@ class Fleet:
         level, _ = self.level
         if level != 1.0:
             self.table.multiply_exposures(1 / level)
-            for part in (self.search, self.dispersion, self.periods, self._shocks):
+            for part in (self.search, self.dispersion, self.periods):
                 part.rescale(1 / level)
 
     def end_period(self) -> None:
@@ -262,10 +306,11 @@ class Fleet:
         self.periods.let_go(self.table, self._manner)
 
     def add_evidence(self, other: Fleet) -> None:
-        """Count what another fleet has found of how units vary, and take on its trails."""
+        """Count what another fleet has found of how units vary, and take on its habits and trails."""
         self.search.add(other.search)
         self.noise.add(other.noise)
         self.dispersion.add(other.dispersion)
+        self.habits.add(other.habits)
         self.trails.set_state(self.trails.get_state() + other.trails.get_state())
 
     def rehearse(self, sample: Records) -> tuple[float, Timeline | None]:
@@ -273,7 +318,8 @@ class Fleet:
 
         It gives the half-life and the factors with which all records are then to be summed.
         """
-        rehearsal = Fleet(self.prior.blank(), None if self.is_searching else self.half_life)
+        half_life = None if self.is_searching else self.half_life
+        rehearsal = Fleet(self.prior.blank(), half_life, self.habits.wishes)
         rehearsal._is_rehearsal = True
         rehearsal.learn(sample, None)
         rehearsal.end_period()
@@ -297,7 +343,9 @@ class Fleet:
 
     def snapshot(self) -> Snapshot:
         """The units as they now are, each once."""
-        return population.snapshot_of(self.table, self.level[0], self.dispersion, self._gammas_of_g)
+        return population.snapshot_of(
+            self.table, self.level[0], self.dispersion, self.appraiser.gammas_of_g
+        )
 
     @property
     def current_half_life(self) -> float | None:
@@ -308,69 +356,74 @@ class Fleet:
         """Give what some units' faded sums and censored records are worth, as Poisson sums."""
         sums = self.table.sums(rows)
         tallies = self.table.tallies_of(rows) if self.table.is_censored else None
-        return self._worth(sums, self.table.cells[rows, SIZES], tallies)
+        return self.appraiser.worth(sums, self.table.cells[rows, SIZES], tallies)
+
+    def outlook(self, records: Records) -> Outlook:
+        """Give all that `learn` would know of each record, if it came next. Counts may be NaN."""
+        factors = self._factors_of(records)
+        watched = self.habits.watch(records, None, keep=False)
+        evidence = _seasoned(records, watched).times_exposures(factors.own)
+        evidence = evidence.without_unknown_counts()
+        rows = self.table.index.find(records.units)
+        step = self.appraiser.weighed(self.table.preview(rows, evidence, self.half_life))
+        uncounted = np.isnan(records.counts[:, 0])
+        if records.times is None and uncounted.any():  # asking is no record, so it fades nothing
+            unfaded = self.appraiser.weighed(self.table.preview(rows, evidence, math.inf)).after
+            step.after.counts[uncounted] = unfaded.counts[uncounted]
+            step.after.exposures_or_ones[uncounted] = unfaded.exposures_or_ones[uncounted]
+        return Outlook(self.appraiser, records, step, factors, watched)
 
     def score(self, records: Records, readouts: Readouts) -> Scores:
         """What `learn` would give for each record, if it came next. Counts may be NaN."""
-        factors = self._factors_of(records)
-        step = self._preview(records, factors)
-        scores = self._scores(step, records, factors, readouts)
+        outlook = self.outlook(records)
+        if readouts.details or readouts.next_count:
+            outlook.blend(self.habits, keep=False)
+        scores = outlook.scores(readouts)
         if readouts.next_count is None:
             return scores
-        # A record with no count stands for the next one itself.
-        is_next = np.isnan(records.counts[:, 0])
-        if records.times is not None:
-            is_next &= ~np.isnan(records.times)
-        belief = self.periods.belief
         exposures = readouts.next_count.exposures_of(records)
-        exposures = exposures * np.where(is_next, factors.own, belief.coming)
-        doubts = np.where(is_next, factors.doubts, belief.coming_doubt)
-        return scores.adding(self._next_counts(step.after, exposures, doubts, readouts))
+        following = self._next_counts(outlook.step.after, exposures, readouts)
+        # A record with a time and no count stands for the next one itself.
+        is_next = np.isnan(records.counts)
+        if records.times is not None and is_next.any():
+            is_next &= ~np.isnan(records.times)[:, None]
+            for name, own in outlook.forecast(exposures).next_counts(readouts).items():
+                following[name] = np.where(is_next, own, following[name])
+        return scores.adding(following)
 
     def score_units(self, rows: Ints, readouts: Readouts) -> Scores:
         """Score some units by their past alone, each with its latest baseline."""
         sums = self.sums(rows)
         if len(self.table.baselines):
             sums = dataclasses.replace(sums, baselines=baselines.latest(self.table.baselines[rows]))
-        scores = self.rates(sums, readouts, *self.level)
+        scores = self.appraiser.rates(sums, readouts, *self.level)
         if sums.baselines is not None:
             scores = scores.with_baselines(sums.baselines)
         if readouts.next_count is None:
             return scores
         exposure = readouts.next_count.exposure or self._usual_exposures(rows)
-        belief = self.periods.belief
-        exposures = belief.coming * exposure * sums.baselines_or_ones
-        return scores.adding(self._next_counts(sums, exposures, belief.coming_doubt, readouts))
+        return scores.adding(self._next_counts(sums, exposure * sums.baselines_or_ones, readouts))
 
     def forecast(self, records: Records) -> Forecast:
         """Forecast the records' counts from their units' past alone."""
-        factors = self._factors_of(records)
-        pasts = self._preview(records, factors).before
-        return self._forecast(pasts, factors.own * records.exposures_or_ones, factors.doubts)
+        outlook = self.outlook(records)
+        outlook.blend(self.habits, keep=False)
+        return outlook.forecast(records.exposures_or_ones)
 
     def posteriors(self, record: Records) -> list[MixingDistribution]:
         """The distribution of each rate, for a batch of one record."""
-        factors = self._factors_of(record)
-        sums = record_at(self._preview(record, factors).after, 0)
-        level, doubt = factors.latest.item(), factors.doubts.item()
-        return [Posterior.doubting(own.scaled(level), doubt) for own in self.prior.posteriors(sums)]
+        outlook = self.outlook(record)
+        level, doubt = outlook.factors.latest.item(), outlook.factors.doubts.item()
+        posteriors = self.prior.posteriors(record_at(outlook.step.after, 0))
+        return [Posterior.doubting(own.scaled(level), doubt) for own in posteriors]
 
-    def rates(
-        self, sums: Records, readouts: Readouts, levels: float | Floats, doubts: float | Floats
-    ) -> Scores:
-        """Read the posteriors given some sums, at shared factors whose logs have these variances.
-
-        Any baselines of the sums apply to the thresholds, and not yet to the rates.
-        """
-        levels = np.atleast_1d(levels)
-        if not len(readouts.thresholds):
-            sums = dataclasses.replace(sums, baselines=None)
-        elif len(np.unique(levels)) == 1:
-            readouts = readouts._replace(thresholds=readouts.thresholds / levels[0])
-        else:
-            sums = dataclasses.replace(sums, baselines=levels * sums.baselines_or_ones)
-        scores = self.prior.score(sums, readouts).times(levels[:, None])
-        return scores.widened(doubts, readouts.levels)
+    def _next_counts(
+        self, sums: Records, exposures: Floats, readouts: Readouts
+    ) -> dict[str, Floats]:
+        """Forecast counts in the coming period, whatever its season."""
+        belief = self.periods.belief
+        forecast = self.appraiser.forecast(sums, belief.coming * exposures, belief.coming_doubt)
+        return forecast.next_counts(readouts)
 
     def _usual_exposures(self, rows: Ints) -> Floats:
         """Give the mean exposure of each unit's records, or of its one period of counted events."""
@@ -386,73 +439,6 @@ class Fleet:
         level, doubt = self.level
         return Factors(*np.repeat([[level], [level], [doubt]], len(records), axis=1))
 
-    def _preview(self, records: Records, factors: Factors) -> Step:
-        rows = self.table.index.find(records.units)
-        uncounted = np.isnan(records.counts[:, 0])
-        evidence = records.times_exposures(factors.own).without_unknown_counts()
-        step = self._weighed(self.table.preview(rows, evidence, self.half_life))
-        if records.times is None and uncounted.any():  # asking is no record, so it fades nothing
-            unfaded = self._weighed(self.table.preview(rows, evidence, math.inf)).after
-            step.after.counts[uncounted] = unfaded.counts[uncounted]
-            step.after.exposures_or_ones[uncounted] = unfaded.exposures_or_ones[uncounted]
-        return step
-
-    def _scores(self, step: Step, records: Records, factors: Factors, readouts: Readouts) -> Scores:
-        sums = dataclasses.replace(step.after, baselines=records.baselines)
-        rates = self.rates(sums, readouts, factors.latest, factors.doubts)
-        if not readouts.details:
-            return rates
-        exposures = factors.own * records.exposures_or_ones
-        forecast = self._forecast(step.before, exposures, factors.doubts)
-        return _with_forecasts(rates, forecast, *forecast.surprises(records.counts))
-
-    def _forecast(
-        self, pasts: Records, exposures: Floats, doubts: float | Floats = 0.0
-    ) -> Forecast:
-        forecast = Forecast(self.prior.outline(pasts), exposures, self._allowance)
-        if self.is_searching and self.noise.changes.any():
-            forecast = forecast.with_changes(self._outlines_of_g(pasts), self.noise.changes)
-        return forecast.widened(doubts)
-
-    def _next_counts(
-        self, sums: Records, exposures: Floats, doubts: float | Floats, readouts: Readouts
-    ) -> dict[str, Floats]:
-        laws = self._forecast(sums, exposures, doubts).laws
-        return dict(zip(readouts.next_names, laws.summary(readouts.levels), strict=True))
-
-    @property
-    def _allowance(self) -> Floats:
-        """The bursts and swings of forecasts. Until those show their own, the dispersion's."""
-        if self.noise.is_unsure:
-            return np.maximum(self.noise.allowance, self.dispersion.allowance)
-        return self.noise.allowance
-
-    def _weighed(self, step: Step) -> Step:
-        """Return the step with its sums replaced by what they are worth."""
-        tallies = step.tallies or (None, None)
-        before, after = map(self._worth, (step.before, step.after), step.sizes, tallies)
-        return step._replace(before=before, after=after)
-
-    def _worth(self, sums: Records, sizes: Floats, tallies: censored.Tallies | None) -> Records:
-        """Take any censored records into some sums, and divide them by their dispersions."""
-        whole = sums
-        if tallies is not None:
-            whole = censored.equivalent(sums, tallies, self._gammas_of_g(sums))
-        if self.dispersion.is_poisson:
-            return whole
-        return divided(whole, self.dispersion.of(sums, sizes))
-
-    def _gammas_of_g(self, sums: Records) -> Floats:
-        """For each unit, the shape and the rate of a gamma like its group's G."""
-        g = Forecast(self._outlines_of_g(sums), np.ones(len(sums)), self.noise.allowance)
-        shapes = 1 / np.clip(g.doubts[:, 0], 1e-4, 10)
-        return np.column_stack([shapes, shapes / np.maximum(g.means[:, 0], 1e-100)])
-
-    def _outlines_of_g(self, sums: Records) -> Floats:
-        """For each unit, the outline of its group's G."""
-        nothing = np.zeros_like(sums.counts)
-        return self.prior.outline(Records(nothing, nothing[:, 0], sums.groups, sums.labels))
-
     # Saving
 
     def get_state(self) -> dict[str, Any]:
@@ -467,10 +453,11 @@ class Fleet:
             "basis": None if self.basis is None else self.basis.get_state(),
             "window": self.window,
             "last_update": [self._updated_at, self._units_at_update],
-            "shocks": dataclasses.asdict(self._shocks),
             "has_windows": self.has_windows,
             "dispersion": self.dispersion.get_state(),
             "periods": self.periods.get_state(),
+            "habits": self.habits.get_state(),
+            "incidents": self.incidents.get_state(),
         }
 
     def set_state(self, state: dict[str, Any]) -> None:
@@ -484,10 +471,7 @@ class Fleet:
         self.basis = None if state["basis"] is None else Snapshot.from_state(state["basis"])
         self.window = float(state["window"])
         self._updated_at, self._units_at_update = map(int, state["last_update"])
-        self._shocks = ShockDetector(**state["shocks"])
-        if (
-            "level" in state
-        ):  # until format 5 only windows had shared factors, and this was their mean
+        if "level" in state:  # until format 5, the mean of the windows' factors
             level, windows = map(float, state["level"])
             self.periods.rescale(level)
             self.has_windows = windows > 0
@@ -495,7 +479,9 @@ class Fleet:
         self.has_windows = bool(state["has_windows"])
         self.dispersion.set_state(state["dispersion"])
         self.periods.set_state(state["periods"], len(self.table))
+        self.habits.set_state(state["habits"])
+        self.incidents.set_state(state["incidents"])
 
 
-def _with_forecasts(rates: Scores, forecast: Forecast, high: Floats, low: Floats) -> Scores:
-    return rates.adding(dict(zip(FORECASTS, (forecast.means, high, low), strict=True)))
+def _seasoned(records: Records, watched: Watched | None) -> Records:
+    return records if watched is None else records.times_exposures(watched.seasons)

@@ -15,6 +15,7 @@ from online_eb.mixing.quantiles import MEAN, SCALE, WEIGHT
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log_slope
 from online_eb.numerics.jit import kernel
+from online_eb.prior.readouts import Readouts
 from online_eb.records.ranges import any_censored, ends
 from online_eb.units.dispersion import BURSTS, SWINGS
 
@@ -37,6 +38,12 @@ class Forecast:
     noise: Floats
     """For each count, its bursts and its swings."""
 
+    def times(self, factors: float | Floats) -> Forecast:
+        """Return the forecast with its rates multiplied, all alike or shaped (records, counts)."""
+        outlines = self.outlines.copy()
+        outlines[:, :, MEAN:] *= np.asarray(factors)[..., None, None]
+        return dataclasses.replace(self, outlines=outlines)
+
     def widened(self, doubts: float | Floats) -> Forecast:
         """Allow that each rate is multiplied by an unknown factor, whose log has this variance."""
         if not np.any(doubts):
@@ -53,6 +60,10 @@ class Forecast:
         outlines[:, :, WEIGHT, :own] *= 1 - chances[:, None]
         outlines[:, :, WEIGHT, own:] *= chances[:, None]
         return dataclasses.replace(self, outlines=outlines)
+
+    def next_counts(self, readouts: Readouts) -> dict[str, Floats]:
+        """Give the means and the intervals, under the names of the next count."""
+        return dict(zip(readouts.next_names, self.laws.summary(readouts.levels), strict=True))
 
     @functools.cached_property
     def means(self) -> Floats:

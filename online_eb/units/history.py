@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from online_eb import options
+from online_eb.alerts.incidents import Rule
+from online_eb.habits.calendar import Wishes
 from online_eb.messages import Progress, log
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.model.baseline import Baseline
@@ -19,13 +22,14 @@ from online_eb.prior.prior import Prior
 from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores
 from online_eb.records.records import Record, Records, from_record
 from online_eb.records.schema import Schema
-from online_eb.units.fleet import FORECASTS, Fleet
+from online_eb.units.fleet import Fleet
 from online_eb.units.forecast import Forecast
 from online_eb.units.index import hashes_of
+from online_eb.units.outlook import DETAILS
 from online_eb.units.queue import RecordQueue
 from online_eb.units.seen import SeenUnits
 from online_eb.units.table import TIME, UnitTable
-from online_eb.units.totals import UnitTotals
+from online_eb.units.totals import Context, UnitTotals
 
 
 class UnitSummary(NamedTuple):
@@ -36,28 +40,42 @@ class UnitSummary(NamedTuple):
     n: int
 
 
+class Settings(NamedTuple):
+    """How units are followed."""
+
+    half_life: float | None
+    """It is infinite if nothing fades, and None if it is to be learnt."""
+    wishes: Wishes
+    rule: Rule | None
+    """What makes an incident, if those are wanted."""
+
+
 class UnitHistory(History):
     """A unit's evidence is the faded sum of its records. G is learnt from the units, each once."""
 
-    columns = FORECASTS
+    columns = DETAILS
 
-    def __init__(self, prior: Prior, schema: Schema, half_life: float | None) -> None:
-        """`half_life` is infinite if nothing fades, and None if it is to be learnt."""
+    def __init__(self, prior: Prior, schema: Schema, settings: Settings) -> None:
         super().__init__(prior)
         self._schema = schema
-        self._half_life = half_life
+        self._settings = settings
         self._queue = RecordQueue(self.new_fleet())
 
-    def change(self, schema: Schema, half_life: float | None) -> None:
-        """Go on with other names for the columns, or with another half-life."""
+    def change(self, schema: Schema, settings: Settings) -> None:
+        """Go on with other names for the columns, or with other settings."""
+        fleet = self.fleet
         self._schema = schema
-        self._half_life = half_life
-        self.fleet.is_searching = half_life is None
-        self.fleet.half_life = half_life or self.fleet.half_life
+        self._settings = settings
+        fleet.appraiser.allows_changes = settings.half_life is None
+        fleet.half_life = settings.half_life or fleet.half_life
+        fleet.habits.change(settings.wishes)
+        fleet.incidents.rule = settings.rule
 
     def new_fleet(self) -> Fleet:
         """Make a fleet with these settings that has learnt nothing."""
-        return Fleet(self.prior, self._half_life)
+        fleet = Fleet(self.prior, self._settings.half_life, self._settings.wishes)
+        fleet.incidents.rule = self._settings.rule
+        return fleet
 
     @property
     def n(self) -> int:
@@ -77,6 +95,8 @@ class UnitHistory(History):
             "units": len(self.fleet.table),
             "half_life": self.fleet.current_half_life,
             "dispersion": dispersions if self._schema.joint else dispersions[0],
+            "seasons": self.fleet.habits.seasons or None,
+            "open_incidents": len(self.fleet.incidents.open) or None,
             "trend": self.fleet.periods.trend if self._schema.time else None,
         }
 
@@ -118,9 +138,10 @@ class UnitHistory(History):
             new_totals = functools.partial(new_totals, end=end)
             totals = data.tallied(functools.partial(new_totals, fleet.half_life, True), baselines)
         half_life, timeline = fleet.rehearse(totals.sample())
-        if half_life != fleet.half_life or timeline is not None:
+        context = Context(timeline, fleet.habits) if timeline or fleet.habits.has_seasons else None
+        if half_life != fleet.half_life or context:
             del totals  # to make room for the next
-            again = functools.partial(new_totals, half_life, timeline=timeline)
+            again = functools.partial(new_totals, half_life, context=context)
             totals = data.tallied(again, baselines)
         return UnitSummary(fleet, totals.finished(), totals.n)
 
@@ -154,9 +175,9 @@ class UnitHistory(History):
         return self.fleet.forecast(self._as_batch(record))
 
     def surprises(self, record: Record) -> list[float]:
-        counts = np.nan_to_num(self._as_batch(record).counts)
-        high, _ = self.forecast(record).surprises(counts)
-        return high[0].tolist()
+        known = self._as_batch(record)
+        known = dataclasses.replace(known, counts=np.nan_to_num(known.counts))
+        return self.fleet.outlook(known).verdicts.columns()["surprise"][0].tolist()
 
     def _check_streaming(self) -> None:
         """A tracker may hold counted events, which have no zeros, but it cannot go on from them."""

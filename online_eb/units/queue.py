@@ -93,7 +93,7 @@ class RecordQueue:
         """Estimate the rate of a record with one plain count or none. Any other gives None."""
         fleet = self._fleet
         count, exposure, group, unit, time, _ = record
-        if type(count) is list or count < 0 or fleet.table.is_censored:
+        if type(count) is list or count < 0 or fleet.table.is_censored or fleet.habits.has_seasons:
             return None
         if not self._follow():
             self._flush()

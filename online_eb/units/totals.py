@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from online_eb.numerics.arrays import Ints, shortened
+from online_eb.numerics.arrays import Floats, Ints, shortened
 from online_eb.records.records import Records, joined
 from online_eb.records.schema import Schema
+from online_eb.units.habits import Habits
 from online_eb.units.index import hashes_of
 from online_eb.units.periods import Timeline
 from online_eb.units.table import COUNTS, EXPOSURE, SIZES, SQUARES, TIME, TOTAL_EXPOSURE, UnitTable
@@ -18,6 +19,18 @@ from online_eb.units.table import COUNTS, EXPOSURE, SIZES, SQUARES, TIME, TOTAL_
 _SAMPLE = 2**18
 _FAR = 10  # times the span of the middle half of all times
 _FEW = 0.001
+
+
+class Context(NamedTuple):
+    """What a rehearsal has found of the periods and the seasons."""
+
+    timeline: Timeline | None
+    habits: Habits
+
+    def factors_of(self, records: Records, times: Floats) -> Floats:
+        """Give what each record's period and season multiply its unit's rate by."""
+        seasons = self.habits.seasons_of(records)
+        return seasons if self.timeline is None else seasons * self.timeline.at(times)
 
 
 class UnitTotals:
@@ -32,11 +45,11 @@ class UnitTotals:
         half_life: float,
         sampling: bool = False,
         end: float = math.inf,
-        timeline: Timeline | None = None,
+        context: Context | None = None,
     ) -> None:
-        """A time after the `end` is taken to be that. A `timeline` gives the shared factors."""
+        """A time after the `end` is taken to be that."""
         self._end = end
-        self._timeline = timeline
+        self._context = context
         self.table = UnitTable(len(schema.counts), schema.by is not None)
         self.n = 0
         self._half_life = half_life
@@ -52,7 +65,7 @@ class UnitTotals:
         if records.times is not None:
             times = np.minimum(records.times, self._end)
             records = dataclasses.replace(records, times=times)
-            factors = self._timeline and self._timeline.at(times)
+            factors = self._context.factors_of(records, times) if self._context else None
         self.table.add_records(records, self._half_life, factors)
         self.n += len(records)
         if self._is_sampling:
@@ -99,7 +112,7 @@ class UnitTotals:
         has_faded = self._half_life < math.inf
         for column in table.cells.T[SIZES : COUNTS + table.dim if has_faded else COUNTS]:
             column[:] = shortened(column)
-        if not has_faded and not table.is_censored and self._timeline is None:
+        if not has_faded and not table.is_censored and self._context is None:
             table.cells[:, SQUARES] = table.cells[:, EXPOSURE] = table.cells[:, TOTAL_EXPOSURE]
         return table
 

@@ -9,7 +9,10 @@ from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
 
 from online_eb import options
+from online_eb.alerts.incidents import Rule
+from online_eb.alerts.rows import IncidentRows
 from online_eb.errors import InputError
+from online_eb.habits.calendar import Season, Wishes
 from online_eb.messages import log
 from online_eb.model.estimator import RateModel
 from online_eb.model.settings import Setting
@@ -21,10 +24,19 @@ from online_eb.records.keys import Key, checked_key, fields_of
 from online_eb.records.native import in_backend
 from online_eb.records.times import TimeRule
 from online_eb.storage import container
-from online_eb.units.history import UnitHistory
+from online_eb.units.history import Settings, UnitHistory
 from online_eb.units.listing import unit_batches
 
 __all__ = ["UnitTracker"]
+
+_LATER_SETTINGS = {  # which earlier formats did not have
+    "timezone": None,
+    "time_format": None,
+    "season": "auto",
+    "normal_after": None,
+    "incidents": None,
+    "alert_on": "high",
+}
 
 
 class UnitTracker(ModelWrapper):
@@ -58,6 +70,17 @@ class UnitTracker(ModelWrapper):
     time_format
         How times are spelt, if they are not recognised: a pattern of `strptime`, or one of "days",
         "excel", "seconds", "milliseconds", "year-week", "year-month" and "financial-year".
+    season
+        With "auto", a daily and a weekly cycle are used where they predict better, and with None
+        there is none. A length such as "1w", a number of periods, or several such, give others.
+    normal_after
+        How long a change must last to become the new normal. By default it is a day, or longer
+        where records are hours apart.
+    incidents
+        The surprise at which a unit or the fleet is out of line. If it is given, `take_incidents`
+        says when that begins and ends.
+    alert_on
+        The side on which incidents are looked for: "high", "low" or "both".
 
     Examples
     --------
@@ -82,6 +105,10 @@ class UnitTracker(ModelWrapper):
     half_life: Any = Setting()
     timezone: Any = Setting()
     time_format: Any = Setting()
+    season: Any = Setting()
+    normal_after: Any = Setting()
+    incidents: Any = Setting()
+    alert_on: Any = Setting()
 
     # A tracker has these only if its model does.
     covariates = Delegated()
@@ -102,9 +129,15 @@ class UnitTracker(ModelWrapper):
         half_life: Duration | None = "auto",
         timezone: str | None = None,
         time_format: str | None = None,
+        season: Season = "auto",
+        normal_after: Duration | None = None,
+        incidents: float | None = None,
+        alert_on: str = "high",
     ) -> None:
         settings = {"model": model, "unit": unit, "time": time, "half_life": half_life}
-        self._configure(settings | {"timezone": timezone, "time_format": time_format})
+        settings |= {"timezone": timezone, "time_format": time_format, "season": season}
+        settings |= {"normal_after": normal_after, "incidents": incidents, "alert_on": alert_on}
+        self._configure(settings)
 
     @property
     def n_units(self) -> int:
@@ -134,6 +167,36 @@ class UnitTracker(ModelWrapper):
             forecast = self._history.forecast(record)
         coordinates = range(len(self.schema.counts))
         return self._for_each_count([forecast.distribution(0, k) for k in coordinates])
+
+    def take_incidents(self) -> list[dict[str, Any]]:
+        """List the incidents that have begun or ended since the last call. It needs `incidents`.
+
+        Returns
+        -------
+        A dict for each beginning and each end, with the columns of `stream --incidents`.
+
+        Examples
+        --------
+        >>> from online_eb import NewtonPoissonEB, UnitTracker
+        >>> tracker = UnitTracker(NewtonPoissonEB(), unit="host", time="t", incidents=6)
+        >>> for t in range(120):
+        ...     for host in "abcde":
+        ...         count = 90 if host == "c" and 100 <= t < 105 else 18 + t % 5
+        ...         tracker.learn_one({"host": host, "t": t, "count": count})
+        >>> [(row["status"], row["host"], row["t"]) for row in tracker.take_incidents()]
+        [('firing', 'c', 100), ('resolved', 'c', 107)]
+
+        """
+        if self.incidents is None:
+            raise InputError("give incidents=, the surprise at which a unit is out of line")
+        with self.lock:
+            return IncidentRows(self.schema).dicts(self.fleet.incidents.take_notices())
+
+    @property
+    def open_incidents(self) -> list[dict[str, Any]]:
+        """The incidents that have begun and not ended, as `take_incidents` gives them."""
+        with self.lock:
+            return IncidentRows(self.schema).dicts(self.fleet.incidents.open)
 
     def table(
         self,
@@ -187,12 +250,15 @@ class UnitTracker(ModelWrapper):
     def binding_settings(self) -> dict[str, Any]:
         length = half_life_length(self.half_life)
         half_life = "none" if length == math.inf else length or "auto"
+        seasons = Wishes.of(self.season, None, None).seasons
+        seasons = "auto" if seasons is None else [length.value for length in seasons] or "none"
         own = {"unit": self.unit, "time": self.time, "half_life": half_life}
-        return self.model.binding_settings | own | {"timezone": self.timezone}
+        return self.model.binding_settings | own | {"timezone": self.timezone, "season": seasons}
 
     def options_added(self, settings: dict[str, Any]) -> set[str]:
-        names = "unit", "time", "timezone", "time_format"
+        names = "unit", "time", "timezone", "time_format", "normal_after", "incidents"
         given = options.given(**{name: settings[name] for name in names})
+        given |= season_options(settings["season"], settings["normal_after"])
         return given | half_life_options(settings["half_life"])
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
@@ -201,13 +267,18 @@ class UnitTracker(ModelWrapper):
         if unit is None or isinstance(time, tuple) or not isinstance(time, Hashable):
             raise InputError("a tracker needs a unit, and its time must be the name of one field")
         TimeRule(settings["timezone"], settings["time_format"]).check()
+        _following(settings)
         self._require_inside(super()._checked(settings), "unit")
         if self._goes_on_with(settings["model"]):
             if (time is None) != (self.time is None):
                 raise InputError("time cannot be added or removed once the tracker has learnt")
             if len(fields_of(unit)) != len(fields_of(self.unit)):
                 raise InputError(f"unit must have as many fields as {self.unit!r}, which it learnt")
-        return settings | {"unit": unit}
+        season = settings["season"]
+        return settings | {
+            "unit": unit,
+            "season": list(season) if type(season) is tuple else season,
+        }
 
     def _goes_on_with(self, model: RateModel) -> bool:
         """Whether it has units, and they belong to this model's G."""
@@ -216,20 +287,21 @@ class UnitTracker(ModelWrapper):
 
     def _assemble(self) -> None:
         super()._assemble()
-        rule = TimeRule(self.timezone, self.time_format, has_clock_unit(self.half_life))
+        following = _following(self.settings)
+        in_seconds = has_clock_unit(self.half_life) or following.wishes.needs_clock
+        rule = TimeRule(self.timezone, self.time_format, in_seconds)
         schema = dataclasses.replace(
             self.path.schema, unit=self.unit, time=self.time, time_rule=rule
         )
-        length = half_life_length(self.half_life)
         if self._goes_on_with(self.model):
-            self._history.change(schema, length)
+            self._history.change(schema, following)
         else:
-            self._history = UnitHistory(self.path.prior, schema, length)
+            self._history = UnitHistory(self.path.prior, schema, following)
         self.path = dataclasses.replace(self.path, schema=schema, history=self._history)
 
     @property
     def _mutable_attributes(self) -> set[str]:
-        return {"model", "half_life"}
+        return {"model", "half_life", "normal_after", "incidents", "alert_on"}
 
     @classmethod
     def _unit_test_params(cls) -> Iterator[dict[str, Any]]:
@@ -238,18 +310,40 @@ class UnitTracker(ModelWrapper):
     # Saving and copying
 
     def own_sections(self) -> container.Document:
-        params = {name: value for name, value in self.settings.items() if name != "model"}
-        if isinstance(self.half_life, datetime.timedelta):
-            params["half_life"] = f"{self.half_life.total_seconds()!r}s"
+        params = {name: _plain(value) for name, value in self.settings.items() if name != "model"}
         return {"units": {"params": params, **self.fleet.get_state()}}
 
     def set_state(self, model: RateModel, document: container.Document) -> None:
         if model.learner.memory:  # until format 4 it could be assigned, and was then saved
             log.warning("The model was saved with a memory, which a tracker has no use for.")
             model.learner.memory = None
-        defaults = {"timezone": None, "time_format": None}  # which format 3 did not have
-        self._adopt(self._checked({"model": model, **defaults, **document["units"]["params"]}))
+        self._adopt(
+            self._checked({"model": model, **_LATER_SETTINGS, **document["units"]["params"]})
+        )
         self.fleet.set_state(document["units"])
+
+
+def _following(settings: dict[str, Any]) -> Settings:
+    """Read a tracker's settings as its history takes them."""
+    rule = Rule.of(settings["incidents"] or 0, settings["alert_on"])
+    return Settings(
+        half_life_length(settings["half_life"]),
+        Wishes.of(settings["season"], settings["normal_after"], settings["timezone"]),
+        None if settings["incidents"] is None else rule,
+    )
+
+
+def _plain(value: Any) -> Any:
+    """Give a setting in a form that a file can hold."""
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return f"{value.total_seconds()!r}s" if isinstance(value, datetime.timedelta) else value
+
+
+def season_options(season: Season, normal_after: Duration | None) -> set[str]:
+    """Name the options that these two stand for. A season that is "auto" or None is none."""
+    seasons = Wishes.of(season, None, None).seasons
+    return options.given(season=bool(seasons), clock_normal_after=has_clock_unit(normal_after))
 
 
 def half_life_options(half_life: Duration | None) -> set[str]:

@@ -111,12 +111,14 @@ class OpenWindows:
         if not remembered.all():
             self._fleet.end_period()
             table.keep_only(remembered)
+            self._fleet.habits.keep_only(table)
 
     def _learn(
         self, number: int, sums: UnitTable, readouts: Readouts | None, is_whole: bool
     ) -> ClosedWindow:
         start = self._windowing.start(number)
         share = self._windowing.share(number)
+        self._fleet.habits.use_windows(self._windowing.length, start, self._windowing.in_seconds)
         table = self._fleet.table
         known = len(table)
         rows = self._rows_for(sums)
@@ -139,7 +141,7 @@ class OpenWindows:
         first_times = np.empty(len(table))
         first_times[rows] = -sums.cells[:, TIME]
         evidence = self._evidence(records, known, share, first_times[known:] - start)
-        learnt = self._fleet.learn_window(records, evidence, known, readouts)
+        learnt = self._fleet.learn_window(records, evidence, readouts)
         return ClosedWindow(start, records, learnt, None if is_whole else np.sort(rows))
 
     def _rows_for(self, sums: UnitTable) -> Ints:

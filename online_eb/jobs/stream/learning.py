@@ -112,12 +112,14 @@ class LearnWindows(Stage):
                     return
                 self._monitor.check_if_due()
             start = self._windowing.spelling(window.start)
-            if window.learnt.shock is not None:
+            for count, normal in window.learnt.shocks:
                 log.warning(
-                    "A shock to the whole fleet: in the window %s, counts are %.3g times those of "
-                    "the one before. Surprises are relative to that.",
+                    "A shock to the whole fleet: in the window %s its count is %s, which is %.3g "
+                    "times its normal of %s. A unit's surprise allows for that.",
                     start,
-                    window.learnt.shock,
+                    f"{count:,.0f}",
+                    count / normal,
+                    f"{normal:,.0f}",
                 )
             if self._scoring:
                 yield self._as_batch(window, start, self._scoring)

@@ -1,0 +1,59 @@
+"""Turning a distance from normal into a surprise, by a tail that is learnt from all units.
+
+Distances are counted in bins, by side and by the size of the normal count. A scaled Student's t is
+fitted to each set of bins. The last bin is open, so an incident counts the same however large it is.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from online_eb.habits.layout import EDGES, SUSTAINED_HIGH
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.blas import one_blas_thread
+from online_eb.numerics.jit import inline
+
+_SCALES = np.geomspace(0.3, 2.5, 48)
+_HEAVINESSES = np.array(
+    [0.001, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.14, 0.2, 0.27, 0.35, 0.5, 0.7]
+)
+_OVERLAP = 4.0  # sustained distances share their records, so this many count for one
+_MOST_SURPRISE = 300.0
+
+
+@inline
+def surprise_at(distance: float, scale: float, freedom: float) -> float:
+    """Give -log10 of the chance of a distance this large, which is never less than a normal's."""
+    if distance <= 0.0:
+        return -math.log10(0.5 * math.erfc(distance / math.sqrt(2.0)))
+    # This transform makes Student's t very nearly normal (Wallace, 1959).
+    z = math.sqrt((freedom - 0.5) * math.log1p((distance / scale) ** 2 / freedom))
+    chance = 0.5 * math.erfc(min(z, distance) / math.sqrt(2.0))
+    return -math.log10(chance) if chance > 1e-300 else _MOST_SURPRISE
+
+
+@one_blas_thread
+def fitted_tails(distances: Floats) -> Floats:
+    """Give the scale and the degrees of freedom for each set of bins, which lie on the last axis."""
+    scales, heavinesses, log_chances, log_priors = _grid()
+    worth = np.where(np.arange(distances.shape[1]) >= SUSTAINED_HIGH, 1 / _OVERLAP, 1.0)
+    logs = (distances * worth[:, None]) @ log_chances.T + log_priors
+    shares = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    shares /= shares.sum(axis=-1, keepdims=True)
+    return np.stack([np.exp(shares @ np.log(scales)), 1 / (shares @ heavinesses)], axis=-1)
+
+
+@functools.cache
+def _grid() -> tuple[Floats, Floats, Floats, Floats]:
+    """Give the candidates' two parameters, their log chances of each bin, and their log priors."""
+    from scipy import special
+
+    scales, heavinesses = (grid.ravel() for grid in np.meshgrid(_SCALES, _HEAVINESSES))
+    freedoms = 1 / heavinesses[:, None]
+    z = np.sqrt((freedoms - 0.5) * np.log1p((EDGES / scales[:, None]) ** 2 / freedoms))
+    chances = -np.diff(special.ndtr(-z), prepend=1, append=0)
+    log_priors = -0.5 * (np.log(scales) / 0.3) ** 2 - 8 * heavinesses
+    return scales, heavinesses, np.log(np.maximum(chances, 1e-9)), log_priors
