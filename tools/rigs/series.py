@@ -92,7 +92,7 @@ def best_rivals(counts: Floats, periods: list[int], first: int) -> dict[str, flo
 def z_scores(counts: Floats, windows: int) -> Floats:
     """Give each count's distance from the mean of those before it, in their standard deviation."""
     before = pd.DataFrame(counts).shift().rolling(windows, min_periods=12)
-    return ((counts - before.mean()) / np.maximum(before.std(), 1)).fillna(0).to_numpy()
+    return ((counts - before.mean()) / np.maximum(before.std(), 1)).fillna(0).to_numpy(copy=True)
 
 
 def episodes(alerts: Mask, quiet: int) -> Mask:
