@@ -68,7 +68,9 @@ def forecasts(rivals: bool = True) -> None:
             theirs = series.best_rivals(counts, [day, 7 * day], first)
             listed = ", ".join(f"{rival} {value:.4g}" for rival, value in theirs.items())
             print(f", {ours / min(theirs.values()):.3f} of the best of {listed}", end="")
-        print(f"\n    rows that reach 3, 4 and 6: {shares(details, slice(first, None))}", flush=True)
+        print(
+            f"\n    rows that reach 3, 4 and 6: {shares(details, slice(first, None))}", flush=True
+        )
 
 
 def labelled(name: str, window: str, days: int, quiet: int, both: bool, allowed: list[int]) -> None:
@@ -76,30 +78,44 @@ def labelled(name: str, window: str, days: int, quiet: int, both: bool, allowed:
     own = labels_of(name, window).fillna(0).to_numpy().astype(int)
     labels = np.where(own > 0, own + 100 * np.arange(own.shape[1]), 0)
     z = series.z_scores(counts, 7 * day)
-    for method, scores in {"ours": strongest(details, both), "z-score": abs(z) if both else z}.items():
+    for method, scores in {
+        "ours": strongest(details, both),
+        "z-score": abs(z) if both else z,
+    }.items():
         scores[: days * day] = 0
 
         def false_alarms(alerts: np.ndarray) -> int:
             return np.count_nonzero(series.episodes(alerts, quiet) & (labels == 0))
 
         caught = [len(series.caught_at(scores, labels, false_alarms, most)) for most in allowed]
-        print(f"{name}, {method}: {caught} of {len(np.unique(labels)) - 1} at {allowed} false episodes")
+        print(
+            f"{name}, {method}: {caught} of {len(np.unique(labels)) - 1} at {allowed} false episodes"
+        )
     outside = labels == 0
     outside[: days * day] = False
-    print(f"    outside incidents, rows that reach 3, 4 and 6: {shares(details, outside)}", flush=True)
+    print(
+        f"    outside incidents, rows that reach 3, 4 and 6: {shares(details, outside)}", flush=True
+    )
 
 
-def changed(name: str, counts: np.ndarray, labels: np.ndarray, kinds: dict, clean: np.ndarray) -> None:
+def changed(
+    name: str, counts: np.ndarray, labels: np.ndarray, kinds: dict, clean: np.ndarray
+) -> None:
     details, _ = series.watched(counts, 3600)
     clean[: 21 * 24] = False
 
     def false_days(alerts: np.ndarray) -> int:
-        return int(pd.DataFrame(alerts & clean).groupby(lambda hour: (hour + 6) // 24).max().sum().sum())
+        return int(
+            pd.DataFrame(alerts & clean).groupby(lambda hour: (hour + 6) // 24).max().sum().sum()
+        )
 
     z = abs(series.z_scores(counts, 168))
     for method, scores in {"ours": strongest(details, True), "z-score": z}.items():
         caught = [kinds[label] for label in series.caught_at(scores, labels, false_days, 20)]
-        listed = [f"{caught.count(k)} of {[*kinds.values()].count(k)} {k}s" for k in ("shift", "ramp", "spike")]
+        listed = [
+            f"{caught.count(k)} of {[*kinds.values()].count(k)} {k}s"
+            for k in ("shift", "ramp", "spike")
+        ]
         print(f"{name}, {method}: {', '.join(listed)} at 20 false unit-days", flush=True)
 
 

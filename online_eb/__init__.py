@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from online_eb.alerts.detector import SurpriseDetector
     from online_eb.covariates.adjusted import CovariateAdjusted
     from online_eb.errors import InputError, ServiceError, StateError
     from online_eb.io.sources import open_source
@@ -42,6 +43,7 @@ __all__ = [
     "ServiceError",
     "StateError",
     "StateFolder",
+    "SurpriseDetector",
     "UnitTracker",
     "backtest",
     "discoveries",
@@ -72,6 +74,7 @@ _HOMES = {
     "ServiceError": "errors",
     "StateError": "errors",
     "StateFolder": "persistence.state",
+    "SurpriseDetector": "alerts.detector",
     "UnitTracker": "units.tracker",
     "backtest": "jobs.backtest.backtesting",
     "discoveries": "mixing.decisions",

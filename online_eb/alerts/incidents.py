@@ -234,17 +234,20 @@ class Incidents:
         elif not is_window and (not is_new or own.announced < _AT_ONCE):
             self._announce_unless_fleets(incident)
 
-    def _follow_fleet(self, k: int, view: Any, lead_up: np.ndarray) -> None:
+    def _follow_fleet(self, k: int, ended: Any, lead_up: np.ndarray) -> None:
         assert self.rule is not None
         own = self._troubles[k]
-        time = float(view["time"])
+        view = ended["fleet"]
+        time = float(ended["time"])
         if own.fleet is None:
-            crowded = [side for side in self.rule.sides if self._is_crowded(own, side, view)]
+            crowded = [
+                side for side in self.rule.sides if self._is_crowded(own, side, ended["units"])
+            ]
             if not (side := self._side_of(view) or next(iter(crowded), 0)):
                 return
             own.fleet = _begun(None, k, side, time, view, lead_up)
         fleet = own.fleet
-        fleet.follow(time, float(view["count"]), view, self.rule.threshold)
+        fleet.follow(time, float(ended["count"]), view, self.rule.threshold)
         troubled = {unit: one for unit, one in own.units.items() if one.side == fleet.side}
         distances = {unit: fleet.side * distance for unit, distance in own.distances.items()}
         out = dict.fromkeys(troubled, 0.0) | {u: far for u, far in distances.items() if far > 0}
@@ -252,7 +255,7 @@ class Incidents:
         fleet.worst = sorted(out, key=lambda unit: (-out[unit], unit))[:_WORST]
         if fleet.ending == BECAME_NORMAL:  # and so it has for the units that were part of it
             own.units = {u: one for u, one in own.units.items() if one.number or u not in troubled}
-        elif self._is_crowded(own, fleet.side, view):
+        elif self._is_crowded(own, fleet.side, ended["units"]):
             fleet.surprise = max(
                 fleet.surprise, float(np.median([one.surprise for one in troubled.values()]))
             )
@@ -264,10 +267,10 @@ class Incidents:
             self._announce(fleet)
 
     @staticmethod
-    def _is_crowded(own: _Troubles, side: int, view: Any) -> bool:
+    def _is_crowded(own: _Troubles, side: int, units: float) -> bool:
         """Whether many units are out of line on a side, not all of which have their own incident."""
         troubled = [one for one in own.units.values() if one.side == side]
-        return are_many(len(troubled), view["units"]) and not all(one.number for one in troubled)
+        return are_many(len(troubled), units) and not all(one.number for one in troubled)
 
     def _end_round(self, k: int, time: float, normal_after: float) -> None:
         own = self._troubles[k]

@@ -45,7 +45,7 @@ class IncidentRows:
             ("surprise", column(lambda one: one.surprise, pa.float64())),
             ("units", column(lambda one: one.units, pa.int64())),
             ("ending", column(lambda one: one.ending, text)),
-            ("worst", column(lambda one: ", ".join(map(self.name_of, one.worst)) or None, text)),
+            ("worst", column(lambda one: self.names_of(one.worst) or None, text)),
         ]
         if self.schema.joint:
             columns.append(
@@ -72,6 +72,10 @@ class IncidentRows:
         return (
             "/".join(self.parts_of(unit).values()) if len(fields_of(self.schema.unit)) > 1 else unit
         )
+
+    def names_of(self, units: list[str]) -> str:
+        """List some units for people."""
+        return ", ".join(map(self.name_of, units))
 
     def spelt(self, time: float) -> Any:
         """Spell a time: in ISO 8601, unless times are numbers of periods or of records."""

@@ -137,6 +137,24 @@ def _stream(command: Parser) -> None:
         help="Write only the rows whose surprise is S or more. 4 is a chance of 1 in 10,000.",
     )
     output.add_argument(
+        "--incidents",
+        metavar="S",
+        type=float,
+        help="Write one row when a unit or the fleet reaches a surprise of S, and one when it is "
+        "back. Try 6.",
+    )
+    output.add_argument(
+        "--normal-after",
+        metavar="LENGTH",
+        help="A change that lasts this long becomes the new normal. The default is a day, or 12 "
+        "windows if that is longer.",
+    )
+    output.add_argument(
+        "--alertmanager",
+        metavar="URL",
+        help="Also send open incidents to this Prometheus Alertmanager.",
+    )
+    output.add_argument(
         "--alert-on",
         choices=["high", "low", "both"],
         default="high",
@@ -485,6 +503,13 @@ def _add_history(command: Parser) -> Group:
         metavar="X",
         help="A record loses half its weight in this time, such as 6h or 10. With auto, the "
         "default, it is learnt, and with none nothing fades.",
+    )
+    group.add_argument(
+        "--season",
+        metavar="LENGTH",
+        action="append",
+        help="Counts follow a cycle of this length, such as 1w, or of so many periods. Repeat it "
+        "for several. With auto, the default, a day and a week are tried, and with none nothing is.",
     )
     group.add_argument(
         "--events", action="store_true", help="Each row is one event, and there is no count column."

@@ -43,7 +43,7 @@ from online_eb.records.keys import fields_of
 from online_eb.report.page import open_for_report, page_for, save_page
 from online_eb.report.units import fading, how_units_vary, of_units
 from online_eb.storage.stores import Address, Location, local, located
-from online_eb.units.tracker import UnitTracker, half_life_options
+from online_eb.units.tracker import UnitTracker, half_life_options, season_options
 
 
 def fit(args: Namespace) -> None:
@@ -95,6 +95,8 @@ def stream(args: Namespace) -> None:
         else:
             counts = _named_counts(args) or counts_in_stream(source, state, taken)
             monitor = MergingMonitor(_model(counts, args, memory=args.memory))
+        if monitor.fleet is not None:
+            monitor.incidents = None  # only this run's flag asks for them
         monitor.every = NEVER if args.no_check else args.check_every
         monitor.background = True
         monitor = streaming.stream(
@@ -103,7 +105,7 @@ def stream(args: Namespace) -> None:
             state,
             output=None if args.no_output else args.output or "-",
             **_values(args, "level above below per alert alert_on"),
-            **_values(args, "new_output kafka_config metrics_port"),
+            **_values(args, "incidents alertmanager new_output kafka_config metrics_port"),
             **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
             **_values(args, "reset_clock checkpoint_every checkpoint_seconds"),
         )
@@ -230,7 +232,8 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
     model = handover.starting_model(args.start_from, state)
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
-    options.check(_options_in(args, model.options), fixed=model.options)
+    own = model.options - {"incidents"}
+    options.check(_options_in(args, own), fixed=own)
     _keep_single_keys(args, model)
     return handover.adapted(
         model,
@@ -240,7 +243,7 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
         memory=args.memory,
         truncated=args.truncated or None,
         refine=False if args.no_refine else None,
-        **_values(args, "unit time half_life timezone time_format"),
+        **_values(args, "unit time half_life timezone time_format season normal_after"),
     )
 
 
@@ -255,9 +258,12 @@ def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
     if _covariates(args):
         learner = CovariateAdjusted(learner, _covariates(args), args.category)
     if args.unit is not None:
-        half_life = args.half_life or "auto"
         return UnitTracker(
-            learner, args.unit, args.time, half_life, args.timezone, args.time_format
+            learner,
+            half_life=args.half_life or "auto",
+            season=args.season or "auto",
+            normal_after=getattr(args, "normal_after", None),
+            **_values(args, "unit time timezone time_format"),
         )
     return learner
 
@@ -277,7 +283,8 @@ def _options_in(args: Namespace, inherited: Set[str] = frozenset()) -> set[str]:
         "covariate": bool(_covariates(args)),
         "hidden": args.suppressed,
     }
-    in_force = options.given(**values) | inherited
+    in_force = options.given(**values) - {"season"} | inherited
+    in_force |= season_options(args.season or "auto", values.get("normal_after"))
     if args.half_life and "unit" in in_force:  # one that is learnt or infinite asks for nothing
         return (in_force - {"half_life"}) | half_life_options(args.half_life)
     return in_force

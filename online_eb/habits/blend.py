@@ -16,7 +16,6 @@ from online_eb.numerics.elementary import exp, log
 from online_eb.numerics.jit import kernel
 
 _FADES = 0.5 ** (1 / HALF_LIVES)
-_QUICK = 3  # the half-lives that learn a spike as it is, since it may last
 _BORROWED = 0.5  # events, which the tracker's own forecast counts for in each of the others
 _SHARPNESS = 0.25
 _OWN_FADE = 0.99
@@ -79,6 +78,10 @@ def blend_all(
         if not (keep and count >= 0.0 and exposure > 0.0):
             continue
 
+        if view.taught != count:
+            blend.losses[own] += _COST_OF_A_SPIKE
+            count = view.taught
+
         # Each loss is a deviance less that of the blend, in units of the blend's usual one.
         expected = blended * exposure
         deviance = 2.0 * (count * log(max(count, 1e-30) / expected) - count + expected)
@@ -94,10 +97,8 @@ def blend_all(
             blend.losses[j] = _OWN_FADE * blend.losses[j] + loss
             common.blend_losses[j] = kept * common.blend_losses[j] + loss
         common.blend_weight = kept * common.blend_weight + 1.0
-        if view.taught < count:
-            blend.losses[own] += _COST_OF_A_SPIKE
         for k in range(width):
-            blend.counts[k] = _FADES[k] * blend.counts[k] + (count if k < _QUICK else view.taught)
+            blend.counts[k] = _FADES[k] * blend.counts[k] + count
             if blend.counts[k] < 1e-20:
                 blend.counts[k] = 0.0
             for profile in range(profiles):

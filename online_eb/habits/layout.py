@@ -26,6 +26,7 @@ HIGH, LOW, SUSTAINED_HIGH, SUSTAINED_LOW = range(4)  # the columns of surprises
 IN_LINE, NEW_NORMAL = 0, 2  # these are states, and so are 1 and -1 for being too high or too low
 
 SIZE_CLASSES = 5  # four by the size of the normal count, and the last for the fleet
+TAIL_CLASSES = 3
 EDGES = np.array([1.5, 2, 2.5, 3, 3.6, 4.4, 5.5, 7])
 """Those of the bins in which distances from normal are counted."""
 
@@ -80,8 +81,8 @@ COMMON = np.dtype(
         ("blend_weight", float),
         ("excess", float, (SIZE_CLASSES, len(SPANS))),
         ("excess_weight", float, SIZE_CLASSES),
-        ("distances", float, (SIZE_CLASSES, 4, len(EDGES) + 1)),
-        ("tails", float, (SIZE_CLASSES, 4, 2)),  # the scale and the degrees of freedom
+        ("distances", float, (TAIL_CLASSES, 4, len(EDGES) + 1)),
+        ("tails", float, (TAIL_CLASSES, 4, 2)),  # the scale and the degrees of freedom
         ("fleet_changes", float),  # how many times a change has become the fleet's new normal
         # The round that is under way, in which each unit has about one record.
         ("round", float),
@@ -109,7 +110,7 @@ VIEW = np.dtype(
         ("factor", float),
         ("surprises", float, 4),
         ("distance", float),  # from its own normal, whatever the other units do, in sd
-        ("taught", float),  # the count that slow forecasts should learn
+        ("taught", float),  # the count that forecasts should learn
         ("state", float),
         ("is_onset", float),  # whether a change begins with this record
         ("is_known", float),  # whether the unit has been watched for long enough to be judged
@@ -118,7 +119,7 @@ VIEW = np.dtype(
 """What is seen of one record."""
 
 ROUND = np.dtype(
-    [*VIEW.descr, ("place", float), ("time", float), ("count", float), ("units", float)]
+    [("fleet", VIEW), *((name, float) for name in ("place", "time", "count", "units"))]
 )
 """What is seen of the fleet in one round, which ended before the record at a `place`."""
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from online_eb.habits import season
+from online_eb.habits import season, tails
 from online_eb.habits.layout import (
     EDGES,
     FLEET,
@@ -22,11 +22,11 @@ from online_eb.habits.layout import (
     SPANS,
     SUSTAINED_HIGH,
     SUSTAINED_LOW,
+    TAIL_CLASSES,
     TOTALS,
     Memory,
     Pace,
 )
-from online_eb.habits.tails import surprise_at
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.jit import inline, routine
 
@@ -36,15 +36,19 @@ _LEAST_RECORDS = 12  # that a unit needs to be judged
 _LEAST_EVENTS = 0.25  # are added to a level's count, so that it is never zero
 HOLDING_SURPRISE = 4.0  # from which a change teaches the level nothing
 _MOST_TAUGHT = 4.0  # sd
-_LOUDEST = 6.0  # sd, past which a residual tells no more of the noise
+# In sd, the residual past which no more is learnt of the noise: with light tails, and with heavy.
+_LOUDEST = 4.0, 12.0
+_LOUDEST_OF_ALL = 6.0
 _BORROWED = 12.0  # independent residuals, which the noise of like units counts for
 _FLEETS_SAY = 100.0  # records, which the fleet's experience of a profile counts for
 _COST_OF_A_CYCLE = 2.0  # in deviance
 _WORST_LOSS = 50.0
-_BRIEF = 8  # records, for which a change still counts as noise
+_BRIEF = 12  # records, for which a change still counts as noise
+_SURE_SPIKE = 6.0  # the surprise from which forecasts too wait to see whether a change lasts,
+_LONGEST_SPIKE = 3  # for so many records
 _SURE = 4.6  # the log odds, 100 to 1, at which a unit is taken to be back
 _LEAST_CALM = 3  # records
-_SHAPE_POWER = 0.5
+_SHAPE_POWER = 0.25
 
 
 @inline
@@ -69,6 +73,12 @@ def _class_of(row: int, normal: float) -> int:
     if row == FLEET:
         return SIZE_CLASSES - 1
     return min(max(int(math.log2(max(normal, 0.5)) / 3.0 + 1.0), 0), SIZE_CLASSES - 2)
+
+
+@inline
+def _tail_class_of(size: int) -> int:
+    """Tell apart only sparse units, the others and the fleet, as a tail takes many records to learn."""
+    return TAIL_CLASSES - 1 if size == SIZE_CLASSES - 1 else min(size, 1)
 
 
 @inline
@@ -152,6 +162,7 @@ def judge(memory: Memory, row: int, count: float, view: Any, residuals: Floats) 
     counts, normals, shared = count, view.normal, view.normal * view.factor
     taken = 1
     highest = lowest = 0.0
+    learnt = common.tails[_tail_class_of(size)]
     for span in range(len(SPANS)):
         while taken < SPANS[span] and taken <= habit.recent_records:
             earlier = habit.recent[int(habit.records - taken) % RECENT]
@@ -166,15 +177,15 @@ def judge(memory: Memory, row: int, count: float, view: Any, residuals: Floats) 
         residuals[span, 1] = variance
         residuals[span, 2] = shape
         if span:
-            highest = max(highest, residuals[span, 0] / math.sqrt(variance))
-            lowest = max(lowest, -residuals[span, 0] / math.sqrt(variance))
+            distance = tails.span_weight(learnt, span) * residuals[span, 0] / math.sqrt(variance)
+            highest = max(highest, distance)
+            lowest = max(lowest, -distance)
         else:
             view.distance = _residual(count, normals, normals) / math.sqrt(variance * doubt)
     single = residuals[0, 0] / math.sqrt(residuals[0, 1])
     for kind, distance in enumerate((single, -single, highest, lowest)):
         residuals[kind, 3] = distance
-        tail = common.tails[_class_of(row, view.normal), kind]
-        view.surprises[kind] = surprise_at(distance, tail[0], tail[1]) if distance > 0.0 else 0.0
+        view.surprises[kind] = tails.surprise_of(learnt, kind, distance)
     view.state = habit.side
     view.taught = count
 
@@ -222,7 +233,8 @@ def learn(
     else:
         habit.changed_count = habit.changed_normal = 0.0
     believed = _believed(count, view) if view.is_known else count
-    if is_held and lasted <= 1:
+    is_spike = max(view.surprises[HIGH], view.surprises[LOW]) >= _SURE_SPIKE
+    if is_held and is_spike and lasted <= _LONGEST_SPIKE:
         view.taught = believed
     if not is_held or lasted <= _BRIEF:
         _learn_noise(memory, pace, row, gap, view, residuals)
@@ -279,7 +291,9 @@ def _follow_change(habit: Any, pace: Pace, time: float, distance: float, view: A
     habit.back = max(habit.back + depth * (0.5 * depth - habit.side * distance), 0.0)
     habit.calm = habit.calm + 1 if habit.back else 0
     if not habit.back:
-        habit.depth += (min(habit.side * distance, _LOUDEST) - habit.depth) / min(habit.lasted, 4)
+        habit.depth += (min(habit.side * distance, _LOUDEST_OF_ALL) - habit.depth) / min(
+            habit.lasted, 4
+        )
     if habit.back >= _SURE and habit.calm >= _LEAST_CALM:
         habit.side = habit.lasted = 0
         habit.recent_records = min(habit.recent_records, habit.calm)
@@ -305,7 +319,7 @@ def _take_as_normal(habit: Any, pace: Pace) -> None:
 def _fade(habit: Any, gap: float, longest: float, pace: Pace) -> float:
     """Give the weight that the past keeps. A young habit's fades faster, as it knew less."""
     age = habit.records * pace.step
-    return 0.5 ** (gap / min(longest, max(age / 4.0, 16.0 * pace.step)))
+    return 0.5 ** (gap / min(longest, max(age / 2.0, 16.0 * pace.step)))
 
 
 @inline
@@ -316,14 +330,16 @@ def _learn_noise(
     habit = memory.habits[row]
     size = _class_of(row, _usual_count(habit))
     fade = _fade(habit, gap, 2.0 * pace.half_life, pace)
-    loudest = _LOUDEST**2 if view.is_known else math.inf
+    light, heavy = _LOUDEST
+    single = light + (heavy - light) * tails.heaviness(common.tails[_tail_class_of(size)])
     for span in range(len(SPANS)):
+        loudest = max(single**2 / SPANS[span], 9.0) if view.is_known else math.inf
         residual, variance, shape, _ = residuals[span]
         excess = (min(residual * residual, loudest * variance) - 1.0) / shape
         habit.excess[span] = fade * habit.excess[span] + excess
         if row != TOTALS:  # no one noisy unit is to speak for all of its size
             usual = 1.0 + max(common.excess[size, span], 0.0) / (common.excess_weight[size] + 1.0)
-            common.excess[size, span] += min(excess, _LOUDEST**2 * usual)
+            common.excess[size, span] += min(excess, _LOUDEST_OF_ALL**2 * usual)
     habit.excess_weight = fade * habit.excess_weight + 1.0
     if row == TOTALS:
         return
@@ -332,7 +348,7 @@ def _learn_noise(
         place = 0
         while place < len(EDGES) and residuals[kind, 3] > EDGES[place]:
             place += 1
-        common.distances[_class_of(row, view.normal), kind, place] += 1.0
+        common.distances[_tail_class_of(size), kind, place] += 1.0
 
 
 @inline

@@ -113,10 +113,11 @@ def _note_lead_up(habit: Any, view: Any, lead_up: np.ndarray) -> None:
 
 @routine
 def _end_round(
-    memory: Memory, pace: Pace, place: int, out: Any, lead_up: np.ndarray, scratch: Floats
+    memory: Memory, pace: Pace, place: int, ended: Any, lead_up: np.ndarray, scratch: Floats
 ) -> bool:
-    """Teach the totals and judge the fleet. Say whether it has units enough for `out` to be filled."""
+    """Teach the totals and judge the fleet. Say whether it has units enough for `ended` to be filled."""
     common = memory.common[0]
+    out = ended.fleet
     slots = common.slots[: len(pace.sizes)]
     if common.total_exposure > 0.0 and len(slots):
         totals = memory.habits[TOTALS]
@@ -161,10 +162,10 @@ def _end_round(
             lead_up[k, 1] *= scale
         out.normal *= scale
         out.sd *= scale
-        out.count = common.count
-        out.place = place
-        out.time = common.time
-        out.units = common.units
+        ended.count = common.count
+        ended.place = place
+        ended.time = common.time
+        ended.units = common.units
         common.last_factor = _factor(common, 0.0, 0.0, True)
         common.last_normal = common.normal / common.units
     common.last_weighed = common.units if is_fleet else 0.0
@@ -257,9 +258,9 @@ def watch_all(
         if not pace.has_times:
             continue
         # A round ends only after the next one's first record is judged, as that is in a preview.
-        if is_next and not is_window:
-            if _end_round(memory, pace, i, rounds[ended], rounds_lead_ups[ended], scratch):
-                ended += 1
+        is_over = is_next and not is_window
+        if is_over and _end_round(memory, pace, i, rounds[ended], rounds_lead_ups[ended], scratch):
+            ended += 1
         if is_next or is_window:
             common.round = number
             common.time = time

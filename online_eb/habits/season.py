@@ -18,7 +18,7 @@ from online_eb.numerics.jit import inline, routine
 # whether any record was out of line.
 _COUNT, _EXPOSURE, _WHOLE_COUNT, _WHOLE_EXPOSURE, _NORMAL, _IS_ODD = range(6)
 
-_SHAPE = 6.0  # of the gamma from which a slot's departure from its prior is drawn
+_SHAPE = 12.0  # of the gamma from which a slot's departure from its prior is drawn
 _OUTLYING = 4.0  # the squared distance, in sd, past which the prior gives way
 _LEAST_FADE = 0.8  # at each visit
 _MOST_FADE = 0.92

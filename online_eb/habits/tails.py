@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from online_eb.habits.layout import EDGES, SUSTAINED_HIGH
+from online_eb.habits.layout import EDGES, HIGH, SUSTAINED_HIGH
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.jit import inline
@@ -20,15 +20,45 @@ _SCALES = np.geomspace(0.3, 2.5, 48)
 _HEAVINESSES = np.array(
     [0.001, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.14, 0.2, 0.27, 0.35, 0.5, 0.7]
 )
+_INCIDENTS = np.where(np.arange(len(EDGES) + 1) < len(EDGES), 3e-5, 3e-4)  # their share of each bin
 _OVERLAP = 4.0  # sustained distances share their records, so this many count for one
+_SLACK = 2.0  # by which a sustained surprise may exceed that of its own tail
+# Where single records have heavy tails, short runs have them too, and long ones much less so.
+_SPAN_WEIGHTS = np.array([1.0, 0.8, 0.8, 1.1, 1.55])
+_LIGHT, _HEAVY = 0.04, 0.12  # one over the degrees of freedom, between which those come into force
 _MOST_SURPRISE = 300.0
 
 
 @inline
-def surprise_at(distance: float, scale: float, freedom: float) -> float:
+def heaviness(tails: Floats) -> float:
+    """Give 0 if single records have nearly normal tails, and up to 1 if they have heavy ones."""
+    return min(max((1.0 / tails[HIGH, 1] - _LIGHT) / (_HEAVY - _LIGHT), 0.0), 1.0)
+
+
+@inline
+def span_weight(tails: Floats, span: int) -> float:
+    """Give what the distance over a span is multiplied by, to be as rare as a single record's."""
+    return 1.0 + heaviness(tails) * (_SPAN_WEIGHTS[span] - 1.0)
+
+
+@inline
+def surprise_of(tails: Floats, kind: int, distance: float) -> float:
+    """Give a surprise by the tail of single high records, which incidents spoil least.
+
+    The kind's own tail can only lower it.
+    """
+    if not distance > 0.0:
+        return 0.0
+    own = _surprise_at(distance, tails[kind, 0], tails[kind, 1])
+    if kind == HIGH:
+        return own
+    slack = _SLACK if kind >= SUSTAINED_HIGH else 0.0
+    return min(_surprise_at(distance, tails[HIGH, 0], tails[HIGH, 1]), own + slack)
+
+
+@inline
+def _surprise_at(distance: float, scale: float, freedom: float) -> float:
     """Give -log10 of the chance of a distance this large, which is never less than a normal's."""
-    if distance <= 0.0:
-        return -math.log10(0.5 * math.erfc(distance / math.sqrt(2.0)))
     # This transform makes Student's t very nearly normal (Wallace, 1959).
     z = math.sqrt((freedom - 0.5) * math.log1p((distance / scale) ** 2 / freedom))
     chance = 0.5 * math.erfc(min(z, distance) / math.sqrt(2.0))
@@ -56,4 +86,4 @@ def _grid() -> tuple[Floats, Floats, Floats, Floats]:
     z = np.sqrt((freedoms - 0.5) * np.log1p((EDGES / scales[:, None]) ** 2 / freedoms))
     chances = -np.diff(special.ndtr(-z), prepend=1, append=0)
     log_priors = -0.5 * (np.log(scales) / 0.3) ** 2 - 8 * heavinesses
-    return scales, heavinesses, np.log(np.maximum(chances, 1e-9)), log_priors
+    return scales, heavinesses, np.log(chances + _INCIDENTS), log_priors

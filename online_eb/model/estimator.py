@@ -15,7 +15,7 @@ from online_eb.model.description import as_html, facts_of
 from online_eb.model.history import Summary
 from online_eb.model.path import Path
 from online_eb.model.settings import Configurable
-from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores, readouts_for
+from online_eb.prior.readouts import MEAN_ONLY, Readouts, Scores, in_order, readouts_for
 from online_eb.records.keys import key_label
 from online_eb.records.native import InvalidRecordError, to_native
 from online_eb.records.records import Records
@@ -297,7 +297,8 @@ class RateModel(Configurable):
         Returns
         -------
         A table from the library that `X` is from, with `rate`, `rate_low` and `rate_high`.
-        Covariates add `baseline`, and a tracker adds `expected`, `surprise` and `surprise_low`.
+        Covariates add `baseline`. A tracker adds `expected`, `surprise`, `surprise_low`,
+        `sustained`, `sustained_low` and `normal`.
 
         Examples
         --------
@@ -318,7 +319,7 @@ class RateModel(Configurable):
                 columns[f"{prefix}flagged"] = discoveries(
                     columns[prefix + readouts.chances[0]], fdr
                 )
-        return to_native(X, columns, series=False)
+        return to_native(X, in_order(columns, self.schema.prefixes), series=False)
 
     def posterior_one(self, x: dict[Any, Any]) -> Any:
         """Say all that is known of one unit's rate.

@@ -21,7 +21,7 @@ from online_eb.model.data import Table
 from online_eb.model.history import History
 from online_eb.model.skips import Skips
 from online_eb.numerics.arrays import Mask
-from online_eb.prior.readouts import Readouts, Scores
+from online_eb.prior.readouts import Readouts, Scores, in_order
 from online_eb.records.covariates import NativeCovariates, Sample
 from online_eb.records.native import Checked, InvalidRecordError, NativeReader
 from online_eb.records.records import Record, Records, from_record
@@ -156,7 +156,8 @@ class Path:
         if not self.schema.joint and (scores := self.history.quick_scores(record, readouts)):
             return dict(zip(readouts.names, scores, strict=True))
         named = self.score(from_record(record, self._has_groups), readouts)
-        return {name: float(row[0]) for name, row in named.columns(self.schema.prefixes).items()}
+        columns = in_order(named.columns(self.schema.prefixes), self.schema.prefixes)
+        return {name: float(row[0]) for name, row in columns.items()}
 
     def _mean_rate(self, record: Record) -> Any:
         """Give one record's estimated rate, or a list of them if there are several counts."""

@@ -22,6 +22,7 @@ from online_eb.storage.stores import local
 
 __all__ = ["StateFolder"]
 
+_FREE_TO_CHANGE = ("incidents", "alert_on", "normal_after")
 _UNSAVED_DEFAULTS = {"per": 1.0, "below": None}  # of the scoring
 
 
@@ -155,6 +156,9 @@ class StateFolder:
                 log.warning("%s was saved with no monitor, so it goes on without one.", self.path)
             else:
                 _take_monitor_settings(saved.monitor, given)
+        if model.fleet is not None:  # how it is watched may change from run to run
+            own = model.unwatched.settings
+            saved.model.unwatched.change_settings({name: own[name] for name in _FREE_TO_CHANGE})
         source.seek(self.progress["position"])
         self._inherited = self.progress.get("inherited", {})
         self._first_version = saved.first_version

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,12 @@ from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.columns import as_number
 from online_eb.records.records import Records
 
+T = TypeVar("T")
+
 _RATES = ("rate", "rate_low", "rate_high", "baseline")
+LATER_COLUMNS = ("sustained", "sustained_low", "normal")
+"""These come after all others, which programs may find by their places."""
+
 _NOTHING = np.empty(0)
 
 
@@ -147,3 +152,10 @@ class Scores(dict[str, Floats]):
             for coordinate, prefix in enumerate(prefixes)
             for name, values in self.items()
         }
+
+
+def in_order(columns: dict[str, T], prefixes: Sequence[str]) -> dict[str, T]:
+    """Return flat columns with the `LATER_COLUMNS` moved to the end."""
+    later = [prefix + name for prefix in prefixes for name in LATER_COLUMNS]
+    earlier = {name: values for name, values in columns.items() if name not in later}
+    return earlier | {name: columns[name] for name in later if name in columns}

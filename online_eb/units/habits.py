@@ -49,11 +49,12 @@ class Watched(NamedTuple):
     @property
     def shocks(self) -> list[tuple[float, float]]:
         """The fleet's count and its normal, wherever it has just gone far out of line."""
+        onsets = [
+            ended for seen in self.seen for ended in seen.rounds if ended["fleet"]["is_onset"]
+        ]
+        pairs = [(float(ended["count"]), float(ended["fleet"]["normal"])) for ended in onsets]
         return [
-            (float(ended["count"]), float(ended["normal"]))
-            for seen in self.seen
-            for ended in seen.rounds
-            if ended["is_onset"] and not 1 / _SHOCK < ended["count"] / ended["normal"] < _SHOCK
+            (count, normal) for count, normal in pairs if not 1 / _SHOCK < count / normal < _SHOCK
         ]
 
 

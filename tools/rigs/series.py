@@ -32,7 +32,9 @@ def watched(counts: Ints, step: float, **options: Any) -> tuple[dict[str, Floats
     windows = OpenWindows(tracker.fleet, Windowing.of(f"{step}s", None, None, events=False))
     units = [f"h{unit:05}" for unit in range(counts.shape[1])]
     rows = {"unit": np.tile(units, len(counts)), "count": counts.ravel()}
-    records = tracker.admit_many(rows | {"time": START + step * np.indices(counts.shape)[0].ravel()})
+    records = tracker.admit_many(
+        rows | {"time": START + step * np.indices(counts.shape)[0].ravel()}
+    )
     scores = []
     for start in range(0, len(records), len(units)):
         windows.add(records[start : start + len(units)])
@@ -84,7 +86,9 @@ def best_rivals(counts: Floats, periods: list[int], first: int) -> dict[str, flo
     }
     with np.errstate(all="ignore"):
         return {
-            name: np.nanmin([deviance(counts[first:], smoothed(counts, *own, way)[first:]) for own in grid])
+            name: np.nanmin(
+                [deviance(counts[first:], smoothed(counts, *own, way)[first:]) for own in grid]
+            )
             for name, (way, grid) in grids.items()
         }
 
@@ -137,5 +141,7 @@ def injected(counts: Floats, first: int, seed: int) -> tuple[Ints, Ints, dict[in
             labels[start : start + len(shape), unit] = len(kinds)
             is_clean[start : start + len(shape) + 18, unit] = False
     whole = counts.astype(np.int64)
-    changed = rng.binomial(whole, np.minimum(factors, 1)) + rng.poisson(whole * np.maximum(factors - 1, 0))
+    changed = rng.binomial(whole, np.minimum(factors, 1)) + rng.poisson(
+        whole * np.maximum(factors - 1, 0)
+    )
     return changed, labels, kinds, is_clean

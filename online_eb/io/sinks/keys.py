@@ -39,6 +39,9 @@ class Keys:
             texts = (stamp.cast(pa.string()) for stamp in stamps)
             keys = pc.binary_join_element_wise(first["topic"], *texts, ":")
             return keys.to_numpy(zero_copy_only=False).tolist()
+        if "incident" in first:
+            places = map(rows.place, batch.indices.tolist())
+            return [f"{place['incident']}:{place['status']}:{self._id}" for place in places]
         if "window" in first:  # another state may have other partitions' events of the same unit
             places = map(rows.place, batch.indices.tolist())
             return [f"{place['unit']}:{place['window']}:{self._id}" for place in places]

@@ -19,7 +19,7 @@ from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probabil
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import monitor_of
 from online_eb.numerics.arrays import Floats, Ints, Mask
-from online_eb.prior.readouts import Readouts, Scores, readouts_for
+from online_eb.prior.readouts import Readouts, Scores, in_order, readouts_for
 from online_eb.records.columns import as_number
 
 
@@ -114,15 +114,18 @@ class Scoring:
         return self.columns(model, Scores(dict.fromkeys(names, nothing))).schema
 
     def columns(
-        self, model: RateModel, scores: Scores, valid: Mask | None = None
+        self, model: RateModel, scores: Scores, valid: Mask | None = None, **others: Floats
     ) -> pa.RecordBatch:
-        """Named columns. Given `valid`, they have an empty value for every other row."""
+        """Named columns, with any `others`. Given `valid`, every other row has empty values."""
         prefixes = model.schema.prefixes
         named = (scores if self.per == 1 else scores.times(self.per)).columns(prefixes)
         for prefix, cutoff in zip(prefixes, self.cutoffs, strict=False):
             named[f"{prefix}flagged"] = named[prefix + self.readouts.chances[0]] >= cutoff
         columns = pa.record_batch(
-            {name: pa.array(values, from_pandas=True) for name, values in named.items()}
+            {
+                name: pa.array(values, from_pandas=True)
+                for name, values in in_order(named | others, prefixes).items()
+            }
         )
         if valid is None or valid.all():
             return columns

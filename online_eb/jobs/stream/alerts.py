@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from online_eb.errors import InputError
 from online_eb.io.batches import Batch
 from online_eb.jobs.rows.stages import Stage
-from online_eb.messages import option
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import EXAMPLES, Alert
-from online_eb.records.columns import as_number
 from online_eb.records.records import record_at
 
 _SIDES = {"high": ["surprise"], "low": ["surprise_low"], "both": ["surprise", "surprise_low"]}
@@ -61,21 +57,9 @@ class Alerts(Stage):
         assert batch.added is not None
         coordinate, tail = divmod(int(surprises.argmax()), len(self._tails))
         record = record_at(batch.records, row)
-        expected = batch.added[f"{self._prefixes[coordinate]}expected"][row].as_py()
-        if "shared_factor" in batch.added.schema.names:
-            expected *= batch.added["shared_factor"][row].as_py()
+        expected = batch.added[f"{self._prefixes[coordinate]}normal"][row].as_py()
         is_high = self._tails[tail] == "surprise"
         name = str(self._counts[coordinate])
         count = float(batch.records.counts[row, coordinate])
         surprise = float(surprises.max())
         return Alert(str(record.unit), record.time, name, count, expected, surprise, is_high)
-
-
-def check_alerts(threshold: float | None, sides: str) -> None:
-    """Refuse values that cannot be used, before any work is done."""
-    if sides not in _SIDES:
-        raise InputError(f"{option('alert_on')} must be high, low or both, not {sides!r}")
-    if threshold is None:
-        return
-    if as_number(threshold) is None or not 0 <= threshold < math.inf:
-        raise InputError(f"{option('alert')} must be a surprise of 0 or more, not {threshold!r}")

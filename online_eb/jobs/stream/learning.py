@@ -133,9 +133,7 @@ class LearnWindows(Stage):
         rows = Rows(
             cells, lambda _: None, lambda row: {"unit": units[row].as_py(), "window": start}
         )
-        added = scoring.columns(self._monitor, window.learnt.scores)
-        added = added.append_column(
-            "shared_factor", pa.array(np.full(len(records), window.learnt.factor))
-        )
+        factors = np.full(len(records), window.learnt.factor)
+        added = scoring.columns(self._monitor, window.learnt.scores, shared_factor=factors)
         batch = dataclasses.replace(Batch.of(rows, records), added=added)
         return batch if window.watched is None else batch.at(window.watched)

@@ -89,6 +89,7 @@ def _counters(status: Status) -> list[tuple[str, float | None, str]]:
         ("records_rejected", status.rejected, "Records rejected, the late ones among them."),
         ("records_late", status.late, "Records whose window had closed."),
         ("alerts", status.alerts, "Rows whose surprise reached the threshold."),
+        ("failed_deliveries", status.failed_deliveries, "Attempts that Alertmanager did not take."),
         ("checks", len(status.checks), "Comparisons with the batch reference."),
         ("check_alarms", len(alarms), "Comparisons that found something wrong, or failed."),
     ]
@@ -99,6 +100,8 @@ def _gauges(status: Status) -> list[tuple[str, float | None, str]]:
     gauges: list[tuple[str, float | None, str]] = [
         ("checkpoint_age_seconds", status.checkpoint_age, "Time since the last checkpoint."),
         ("unsaved_rows", status.unsaved, "Rows read since the last checkpoint."),
+        ("open_incidents", status.open_incidents, "Incidents that have begun and not ended."),
+        ("source_silent", status.silent, "1 while no row has come for far longer than ever."),
         ("units", status.units, "Units that are tracked."),
         ("checkpoint_timestamp_seconds", saved_at, "When the last checkpoint was taken."),
     ]

@@ -5,6 +5,9 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+from online_eb.alerts.alertmanager import Alertmanager
+from online_eb.alerts.incidents import Rule
+from online_eb.alerts.rows import IncidentRows
 from online_eb.errors import InputError
 from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
@@ -13,9 +16,12 @@ from online_eb.jobs.rows.adjusting import Adjust
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.rows.screening import LayoutCheck
 from online_eb.jobs.rows.stages import Stage
-from online_eb.jobs.stream.alerts import Alerts, check_alerts
+from online_eb.jobs.stream.alerts import Alerts
+from online_eb.jobs.stream.columns import SameColumns
 from online_eb.jobs.stream.event_time import EventClock
+from online_eb.jobs.stream.incidents import IncidentNotices
 from online_eb.jobs.stream.learning import LearnRecords, LearnWindows
+from online_eb.jobs.stream.paging import Paging
 from online_eb.jobs.stream.recovery import ClockReset
 from online_eb.jobs.stream.screening import (
     ColumnCheck,
@@ -24,6 +30,7 @@ from online_eb.jobs.stream.screening import (
     SizeCheck,
     WindowCheck,
 )
+from online_eb.jobs.stream.silence import Silence
 from online_eb.messages import option
 from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor
@@ -48,10 +55,11 @@ class StreamPlan:
     alert_on: str
     skip_invalid: bool
     reset_clock: bool
+    alertmanager: Alertmanager | None
 
     def check(self, model: RateModel) -> None:
         """Refuse values that cannot work, before anything is read."""
-        check_alerts(self.alert, self.alert_on)
+        Rule.of(0 if self.alert is None else self.alert, self.alert_on, "alert")
         if not self.idle_seconds > 0:
             raise InputError(f"{option('idle_seconds')} must be positive")
         if self.windowing and model.n and model.fleet.window not in (0.0, self.windowing.length):
@@ -84,9 +92,12 @@ class StreamPlan:
         folder: StateFolder,
         sink: Sink,
         rows_done: int,
+        output_goes_on: bool,
     ) -> list[Stage]:
         """What the rows go through, in order. Those that come out are scored, and are written."""
-        scoring = self.scoring if sink.wants_scores or self.alert is not None else None
+        has_incidents = "incidents" in monitor.options
+        writes_rows = (sink.wants_scores and not has_incidents) or self.alert is not None
+        scoring = self.scoring if writes_rows else None
         stages: list[Stage] = [
             ColumnCheck(is_settled=rows_done > 0),
             LayoutCheck(self.schema, source.context),
@@ -107,11 +118,21 @@ class StreamPlan:
             stages.append(SizeCheck(sink.largest_row, self.schema))
         if monitor.path.baselines:
             stages.append(Adjust(monitor.path.baselines, source.context))
+        silence = Silence(self.idle_seconds)
+        if source.follow:
+            stages.append(silence)
         stages += [
             RejectLog(folder.path, monitor),
             GroupCheck(monitor, source.context.notes),
             learning,
         ]
-        if "surprise" in monitor.path.columns(self.scoring.readouts):
+        rows = IncidentRows(monitor.schema, self.windowing and self.windowing.spelling)
+        if self.alertmanager:
+            stages.append(Paging(monitor, rows, self.alertmanager, silence, self.windowing))
+        if has_incidents:
+            stages.append(IncidentNotices(monitor, rows))
+        elif monitor.fleet is not None:
             stages.append(Alerts(monitor, self.alert, self.alert_on))
+        if monitor.fleet is not None:
+            stages.append(SameColumns(self.schema.prefixes, has_incidents, output_goes_on))
         return stages

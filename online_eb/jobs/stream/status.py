@@ -31,6 +31,10 @@ class Status:
     units: int | None
     late: int | None = None
     alerts: int | None = None
+    open_incidents: int | None = None
+    failed_deliveries: int | None = None
+    silent: int | None = None
+    """1 while a followed source is taken to be silent."""
 
 
 class StatusLine:
@@ -81,6 +85,7 @@ def as_line(status: Status, speed: float | None) -> str:
         (status.rejected or None, "{:,} rejected"),
         (status.late or None, "{:,} late"),
         (status.units, "{:,} units"),
+        (status.open_incidents, "{:,} open incidents"),
         (status.alerts, "{:,} alerts"),
         (status.checkpoint_age if status.unsaved else None, "saved {:.0f} s ago"),
     ]

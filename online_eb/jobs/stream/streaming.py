@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from online_eb import options
+from online_eb.alerts.alertmanager import Alertmanager
 from online_eb.errors import InputError, StateError
 from online_eb.io.kafka import is_kafka
 from online_eb.io.kafka.settings import Config
@@ -63,6 +64,8 @@ def stream(
     skip_invalid: bool = False,
     reset_clock: bool = False,
     below: float | None = None,
+    incidents: float | None = None,
+    alertmanager: str | None = None,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -100,6 +103,11 @@ def stream(
     alert, alert_on
         With a tracker, write only the rows whose surprise reaches `alert`, on the side "high",
         "low" or "both".
+    incidents
+        With a tracker, write a row when a unit or the fleet reaches this surprise on those sides,
+        and one when it is back. By default it is the tracker's own `incidents`, with its sides.
+    alertmanager
+        The address of a Prometheus Alertmanager, to which open incidents are sent.
     metrics_port
         Serve Prometheus metrics on this port of the loopback address, or on "host:port".
 
@@ -132,6 +140,8 @@ def stream(
         flush=flush,
         reset_clock=reset_clock,
         alert=alert,
+        incidents=incidents,
+        alertmanager=alertmanager,
         follow=source.follow,
         hidden=source.context.options.suppressed,
     )
@@ -162,9 +172,12 @@ def stream(
             alert_on,
             skip_invalid,
             reset_clock,
+            None if alertmanager is None else Alertmanager(alertmanager, state.resolve().name),
         )
         plan.check(model)
         given = monitored(model, background=True)
+        if incidents is not None:
+            given.model.change_settings({"incidents": incidents, "alert_on": alert_on})
         source.context.expect(schema)
         source.order_by_time(schema, plan.merging)
         source.exclude(state, *([] if output is None or is_kafka(output) else [Path(output)]))
@@ -186,7 +199,8 @@ def stream(
         continues = open_sink(sink, progress.get("output"), new_output or is_new)
         stack.callback(sink.close)
         rows_done = progress.get("rows", monitor.n + monitor.n_skipped)
-        stages = plan.stages(monitor, source, folder, sink, rows_done)
+        goes_on = continues and sink.wants_scores and not is_new
+        stages = plan.stages(monitor, source, folder, sink, rows_done, goes_on)
         for stage in stages:
             stage.open(progress.get(stage.name) if stage.name else None)
             stack.callback(stage.close)
