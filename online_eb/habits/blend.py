@@ -22,7 +22,7 @@ _OWN_FADE = 0.99
 _FLEETS_SAY = 60.0  # records
 _FLEETS_MEMORY = 4000.0
 _HEAD_START = 3.0  # of the tracker's own forecast, in deviance
-_COST_OF_A_SPIKE = 60.0  # to that forecast, which will have swallowed it
+_COST_OF_A_SPIKE = 200.0  # to that forecast, which will have swallowed it
 _WORST_LOSS = 200.0
 
 

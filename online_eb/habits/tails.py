@@ -17,15 +17,16 @@ from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.jit import inline
 
 _SCALES = np.geomspace(0.3, 2.5, 48)
-_HEAVINESSES = np.array(
-    [0.001, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.14, 0.2, 0.27, 0.35, 0.5, 0.7]
-)
+_HEAVINESSES = np.array([0.001, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.14, 0.2, 0.27, 0.35])
 _INCIDENTS = np.where(np.arange(len(EDGES) + 1) < len(EDGES), 3e-5, 3e-4)  # their share of each bin
 _OVERLAP = 4.0  # sustained distances share their records, so this many count for one
 _SLACK = 2.0  # by which a sustained surprise may exceed that of its own tail
 # Where single records have heavy tails, short runs have them too, and long ones much less so.
 _SPAN_WEIGHTS = np.array([1.0, 0.8, 0.8, 1.1, 1.55])
 _LIGHT, _HEAVY = 0.04, 0.12  # one over the degrees of freedom, between which those come into force
+# Past this normal deviate, a surprise of 3.5, no stream has rows enough to show its tail. That is taken
+# to be exponential from there on, or with a heavy one not even an outage would ever reach 6.
+_KNEE = 3.4
 _MOST_SURPRISE = 300.0
 
 
@@ -61,6 +62,9 @@ def _surprise_at(distance: float, scale: float, freedom: float) -> float:
     """Give -log10 of the chance of a distance this large, which is never less than a normal's."""
     # This transform makes Student's t very nearly normal (Wallace, 1959).
     z = math.sqrt((freedom - 0.5) * math.log1p((distance / scale) ** 2 / freedom))
+    at_knee = scale * math.sqrt(freedom * math.expm1(_KNEE**2 / (freedom - 0.5)))
+    if distance > at_knee:
+        z = max(z, _KNEE * math.sqrt(distance / at_knee))
     chance = 0.5 * math.erfc(min(z, distance) / math.sqrt(2.0))
     return -math.log10(chance) if chance > 1e-300 else _MOST_SURPRISE
 

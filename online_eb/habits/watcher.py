@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
 _CLEAR_GAIN = 15.0  # in deviance
+_MOST_DISTANCES = 2e5  # that a tail remembers
 _KEPT = 0.7  # of what all units have shown of their noise, at each review
 
 
@@ -120,7 +121,9 @@ class Watcher:
         """Fit the tails afresh, and let what was seen so far count for less."""
         common = self._memory.common
         common["tails"] = fitted_tails(common["distances"][0])
-        for name in ("distances", "excess", "excess_weight"):
+        counted = common["distances"].sum(axis=-1, keepdims=True)
+        common["distances"] *= _MOST_DISTANCES / np.maximum(counted, _MOST_DISTANCES)
+        for name in ("excess", "excess_weight"):
             common[name] *= _KEPT
 
     def arrays(self) -> Iterator[np.ndarray]:
