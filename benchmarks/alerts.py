@@ -88,9 +88,8 @@ def labelled(name: str, window: str, days: int, quiet: int, both: bool, allowed:
             return np.count_nonzero(series.episodes(alerts, quiet) & (labels == 0))
 
         caught = [len(series.caught_at(scores, labels, false_alarms, most)) for most in allowed]
-        print(
-            f"{name}, {method}: {caught} of {len(np.unique(labels)) - 1} at {allowed} false episodes"
-        )
+        incidents = len(np.unique(labels)) - 1
+        print(f"{name}, {method}: {caught} of {incidents} at {allowed} false episodes")
     outside = labels == 0
     outside[: days * day] = False
     print(
@@ -130,7 +129,7 @@ def given_injections() -> None:
 
 
 def fresh_injections() -> None:
-    """Changes of our own, in the last six weeks of the walkers, which the given ones do not reach."""
+    """Changes of our own, in the last six weeks of the walkers, which the given ones miss."""
     counts = series.gridded(path_of("auckland_walkers"), "1h").to_numpy()[7 * 168 :]
     for seed in range(3):
         changed(f"later weeks, seed {seed}", *series.injected(counts, 21 * 24, seed))

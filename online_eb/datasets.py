@@ -209,8 +209,8 @@ def bundled(name: str) -> Path:
     Parameters
     ----------
     name
-        One of "nyc_flight_periods.csv", "nyc_late_departures.csv.gz" and "randhie_visits.csv". The
-        README beside them describes each, and gives its source.
+        One of "auckland_walkers.csv.gz", "nyc_flight_periods.csv", "nyc_late_departures.csv.gz" and
+        "randhie_visits.csv". The README beside them describes each, and gives its source.
 
     Returns
     -------

@@ -3,15 +3,18 @@
 import importlib
 import json
 import pkgutil
+import re
 import shlex
 import signal
 import subprocess
 import sys
 import tempfile
 import time
+import urllib.request
 from pathlib import Path
 
 import numpy as np
+from prometheus_client.parser import text_string_to_metric_families
 from rigs.waiting import wait_until
 
 import online_eb
@@ -80,3 +83,17 @@ def assert_same_model(one, other):
     np.testing.assert_equal(one.model.get_state(), other.model.get_state())
     assert one.snapshot == other.snapshot
     assert one.history == other.history
+
+
+def scraper(process):
+    wait_until(lambda: "Metrics are at" in process.said)
+    (url,) = re.findall(r"http://127\.0\.0\.1:\d+/metrics", process.said)
+
+    def scrape():
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
+            families = text_string_to_metric_families(answer.read().decode())
+        samples = [sample for family in families for sample in family.samples]
+        names = [s.name.removeprefix("online_eb_") + s.labels.get("partition", "") for s in samples]
+        return dict(zip(names, (sample.value for sample in samples), strict=True))
+
+    return scrape

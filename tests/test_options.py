@@ -31,6 +31,7 @@ OF_BOTH = OF_THE_MODEL | {
     "half_life": "--half-life 2h",
     "timezone": "--timezone Europe/Berlin",
     "time_format": "--time-format seconds",
+    "season": "--season 2h",
     "events": "--events",
     "hidden": "--suppressed 1-4",
     "above": "--above 2",
@@ -54,6 +55,8 @@ FLAGS = {
         "flush": "--flush",
         "reset_clock": "--reset-clock",
         "alert": "--alert 1",
+        "incidents": "--incidents 1",
+        "normal_after": "--normal-after 3",
         "coefficients": "--start-from start.oeb",
     },
 }
@@ -112,7 +115,7 @@ def test_a_pair_of_flags_works_or_its_advice_does(command, first, second, capsys
             names = followed(capsys.readouterr().err, names, FLAGS[command])
         assert names not in tried
     assert load("made").n > 0
-    assert {"rate", "count_rate"} & set(pd.read_csv("out.csv"))
+    assert {"rate", "count_rate", "incident"} & set(pd.read_csv("out.csv"))
 
 
 @pytest.mark.parametrize("at_command_line", [False, True])

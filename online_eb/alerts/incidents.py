@@ -146,7 +146,7 @@ class Incidents:
         is_window: bool,
     ) -> None:
         """Take in records that have been judged, with the rounds that they ended."""
-        assert self.rule is not None
+        assert records.units is not None
         steps = []
         for k, own in enumerate(seen):
             steps += [(int(ended["place"]), False, k, j) for j, ended in enumerate(own.rounds)]
@@ -188,6 +188,7 @@ class Incidents:
         import pyarrow.compute as pc
 
         assert self.rule is not None
+        assert records.units is not None
         are_surprising = views["surprises"].max(axis=1, initial=0) >= self.rule.threshold
         chosen = are_surprising | (np.abs(views["distance"]) >= _FAR)
         labels = [*self._troubles[k].units]
@@ -256,9 +257,8 @@ class Incidents:
         if fleet.ending == BECAME_NORMAL:  # and so it has for the units that were part of it
             own.units = {u: one for u, one in own.units.items() if one.number or u not in troubled}
         elif self._is_crowded(own, fleet.side, ended["units"]):
-            fleet.surprise = max(
-                fleet.surprise, float(np.median([one.surprise for one in troubled.values()]))
-            )
+            typical = float(np.median([one.surprise for one in troubled.values()]))
+            fleet.surprise = max(fleet.surprise, typical)
             fleet.ending = None
             fleet.calm = 0
         if fleet.ending:
@@ -268,7 +268,7 @@ class Incidents:
 
     @staticmethod
     def _is_crowded(own: _Troubles, side: int, units: float) -> bool:
-        """Whether many units are out of line on a side, not all of which have their own incident."""
+        """Whether many units are out of line on a side, not all with incidents of their own."""
         troubled = [one for one in own.units.values() if one.side == side]
         return are_many(len(troubled), units) and not all(one.number for one in troubled)
 

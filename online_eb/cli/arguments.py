@@ -72,7 +72,9 @@ def _demo(command: Parser) -> None:
         help="Write the report here. The default is online-eb-demo.html.",
     )
     command.add_argument(
-        "--stream", action="store_true", help="Replay real late flights through windows and alerts."
+        "--stream",
+        action="store_true",
+        help="Replay real hourly counts, with seasons and incidents.",
     )
     _add_no_check(command)
 
@@ -509,7 +511,7 @@ def _add_history(command: Parser) -> Group:
         metavar="LENGTH",
         action="append",
         help="Counts follow a cycle of this length, such as 1w, or of so many periods. Repeat it "
-        "for several. With auto, the default, a day and a week are tried, and with none nothing is.",
+        "for several. With auto, the default, a day and a week are tried. It may be none.",
     )
     group.add_argument(
         "--events", action="store_true", help="Each row is one event, and there is no count column."

@@ -210,8 +210,8 @@ def demo(args: Namespace) -> None:
     check_targets([], target)
     log.info("Learning; a first run compiles the kernels, which takes a moment.")
     if args.stream:
-        monitor, alerts = demo_job.run_stream(check=not args.no_check)
-        printing.print_stream_demo(monitor, alerts)
+        monitor, incidents = demo_job.run_stream(check=not args.no_check)
+        printing.print_stream_demo(monitor, incidents)
     else:
         monitor, errors = demo_job.run(check=not args.no_check)
         printing.print_demo(monitor, errors)

@@ -25,6 +25,7 @@ _OLDER_FLAG_WINS = {
         "--decimal": "--d --de",
         "--follow": "--f --fo",
         "--help": "--h",
+        "--idle-seconds": "--i",
         "--keep-total": "--ke",
         "--level": "--l",
         "--memory": "--m --me",

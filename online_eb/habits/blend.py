@@ -1,7 +1,7 @@
 """The best forecast of a count: many simple ones, weighed by how well each has lately done.
 
-Each profile is run with each of several half-lives, beside the tracker's own forecast. A forecast is
-judged by its deviance on the unit itself and on the whole fleet.
+Each profile is run with each of several half-lives, beside the tracker's own forecast. A forecast
+is judged by its deviance on the unit itself and on the whole fleet.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from online_eb.habits.layout import HALF_LIVES, Memory
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import exp, log
-from online_eb.numerics.jit import kernel
+from online_eb.numerics.jit import inline, kernel
 
 _FADES = 0.5 ** (1 / HALF_LIVES)
 _BORROWED = 0.5  # events, which the tracker's own forecast counts for in each of the others
@@ -24,6 +24,15 @@ _FLEETS_MEMORY = 4000.0
 _HEAD_START = 3.0  # of the tracker's own forecast, in deviance
 _COST_OF_A_SPIKE = 200.0  # to that forecast, which will have swallowed it
 _WORST_LOSS = 200.0
+
+
+@inline
+def _shortest_for(steps: float) -> int:
+    """Find the shortest half-life to forecast so far ahead by, as an hour says little of a week."""
+    shortest = 0
+    while shortest < len(HALF_LIVES) - 1 and HALF_LIVES[shortest] < steps - 2.0:
+        shortest += 1
+    return shortest
 
 
 @kernel
@@ -37,7 +46,7 @@ def blend_all(
     rates: Floats,
     means: Floats,
 ) -> None:
-    """Replace the tracker's own `rates` by the blend's, and if `keep`, learn each record after that.
+    """Replace the tracker's own `rates` by the blend's, and if `keep`, learn each record.
 
     Records are as `rounds.watch_all` takes them, and `means` is scratch space.
     """
@@ -52,11 +61,13 @@ def blend_all(
         unit = memory.habits[rows[i]].unit
         count, exposure = records[i, 1], records[i, 2] / unit
         rate = max(rates[i] * unit, 1e-30)
+        shortest = _shortest_for(view.steps)
         for profile in range(profiles):
             season = view.profiles[profile]
             borrowed = _BORROWED * view.season / rate
             for k in range(width):
-                level = (blend.counts[k] + _BORROWED) / (blend.exposures[profile, k] + borrowed)
+                j = max(k, shortest)
+                level = (blend.counts[j] + _BORROWED) / (blend.exposures[profile, j] + borrowed)
                 means[profile * width + k] = season * level
         means[own] = rate
 
@@ -87,9 +98,8 @@ def blend_all(
         deviance = 2.0 * (count * log(max(count, 1e-30) / expected) - count + expected)
         blend.records += 1
         usual = max(blend.deviance if blend.records > 1 else deviance, 1.0)
-        blend.deviance += (min(deviance, _WORST_LOSS * usual) - blend.deviance) / min(
-            blend.records, 100
-        )
+        gain = 1.0 / min(blend.records, 100)
+        blend.deviance += gain * (min(deviance, _WORST_LOSS * usual) - blend.deviance)
         kept = 1.0 - 1.0 / _FLEETS_MEMORY
         for j in range(own + 1):
             loss = 2.0 * (count * log(blended / means[j]) + means[j] * exposure - expected) / usual

@@ -57,7 +57,7 @@ class Wishes(NamedTuple):
     @classmethod
     def of(cls, season: Season, normal_after: Duration | None, timezone: str | None) -> Wishes:
         """Read the options as users give them."""
-        given = list(season) if isinstance(season, list | tuple) else [season]
+        given: list[Any] = list(season) if isinstance(season, list | tuple) else [season]
         words = [word.strip().lower() if isinstance(word, str) else word for word in given]
         seasons: tuple[Length, ...] | None = None
         if words in ([], [None], ["none"]):
@@ -67,7 +67,7 @@ class Wishes(NamedTuple):
                 raise InputError(
                     f"{option('season')} takes auto, or none, or up to {_MOST_GIVEN} lengths"
                 )
-            seasons = tuple(sorted({Length.of(length, "season") for length in given}))  # type: ignore[arg-type]
+            seasons = tuple(sorted({Length.of(length, "season") for length in given}))
         after = None if normal_after is None else Length.of(normal_after, "normal_after")
         return cls(seasons, after, timezone)
 

@@ -32,7 +32,6 @@ EDGES = np.array([1.5, 2, 2.5, 3, 3.6, 4.4, 5.5, 7])
 
 HABIT = np.dtype(
     [
-        ("born", float),
         ("time", float),
         ("records", float),
         # The slow level under each profile is the count over that profile's exposure.
@@ -55,7 +54,8 @@ HABIT = np.dtype(
         ("side", float),
         ("since", float),
         ("lasted", float),
-        ("depth", float),
+        ("depth", float),  # in sd
+        ("clarity", float),  # the normal count in sd, where it had that depth
         ("back", float),
         ("calm", float),
         ("changed_count", float),
@@ -97,12 +97,13 @@ COMMON = np.dtype(
         ("shared", float, 5),
         ("last_factor", float),
         ("last_normal", float),  # the mean for a unit
-        ("last_weighed", float),
+        ("last_units", float),  # or 0 if they were too few to be a fleet
     ]
 )
 
 VIEW = np.dtype(
     [
+        ("steps", float),  # since the unit's last record
         ("season", float),
         ("profiles", float, PROFILES),
         ("normal", float),

@@ -1,7 +1,8 @@
 """Judging a record against its unit's slow level, and teaching that level all but incidents.
 
-The unit's latest 1, 2, 4, 8 and 16 records are each summed and compared with the sum of their normals.
-Each residual is divided by what such residuals usually are, for this unit and for units of its size.
+The unit's latest 1, 2, 4, 8 and 16 records are each summed and compared with the sum of their
+normals. Each residual is divided by what such residuals usually are, for this unit and for units of
+its size.
 """
 
 from __future__ import annotations
@@ -77,7 +78,7 @@ def _class_of(row: int, normal: float) -> int:
 
 @inline
 def _tail_class_of(size: int) -> int:
-    """Tell apart only sparse units, the others and the fleet, as a tail takes many records to learn."""
+    """Tell apart only sparse units, the others and the fleet, as a tail is slow to learn."""
     return TAIL_CLASSES - 1 if size == SIZE_CLASSES - 1 else min(size, 1)
 
 
@@ -95,9 +96,8 @@ def _excess(common: Any, habit: Any, size: int, span: int) -> float:
     own = (habit.excess[0] + _BORROWED * alike) / (habit.excess_weight + _BORROWED)
     if not span:
         return max(own, 0.0)
-    prior = (
-        (1.0 + max(own, 0.0)) * (1.0 + max(common.excess[size, span], 0.0) / weight) / (1.0 + alike)
-    )
+    alike_over_span = max(common.excess[size, span], 0.0) / weight
+    prior = (1.0 + max(own, 0.0)) * (1.0 + alike_over_span) / (1.0 + alike)
     borrowed = _BORROWED * math.sqrt(SPANS[span])
     own = (habit.excess[span] + borrowed * (prior - 1.0)) / (habit.excess_weight + borrowed)
     return max(own, 0.0)
@@ -105,7 +105,7 @@ def _excess(common: Any, habit: Any, size: int, span: int) -> float:
 
 @inline
 def _shape(habit: Any, normal: float) -> float:
-    """Give how many times the usual excess there is at a normal count, as swings grow with that."""
+    """Give the multiple of the usual excess at a normal count, as swings grow with that."""
     return ((normal + 1.0) / (_usual_count(habit) + 1.0)) ** _SHAPE_POWER
 
 
@@ -117,7 +117,7 @@ def level_of(habit: Any, profile: int) -> float:
 
 @routine
 def chosen_profile(memory: Memory, pace: Pace, row: int) -> int:
-    """Find the profile that has suited a unit best. A row below 0 gets the one that suits the totals."""
+    """Find the profile that has suited a unit best, or for a row below 0, the totals."""
     habit = memory.habits[max(row, TOTALS)]
     say = _FLEETS_SAY if row > FLEET else 0.0
     best, least = 0, math.inf
@@ -152,9 +152,10 @@ def expect(memory: Memory, pace: Pace, row: int, slots: Ints, exposure: float, v
 
 @routine
 def judge(memory: Memory, row: int, count: float, view: Any, residuals: Floats) -> None:
-    """Fill in a view's surprises. `residuals` gets a row for each span: its residual, variance and shape.
+    """Fill in a view's surprises.
 
     A count is out of line only as far as it is so both with the shared factor and without it.
+    `residuals` gets each span's residual, variance and shape, and each surprise's distance.
     """
     common = memory.common[0]
     habit = memory.habits[row]
@@ -205,8 +206,6 @@ def learn(
     fleet = memory.habits[FLEET]
     is_swept = row != FLEET and fleet.side != 0.0  # along with the whole fleet
     exposure /= habit.unit
-    if not habit.records:
-        habit.born = time
     gap = max(time - habit.time, 0.0) if pace.has_times and habit.records else pace.step
     habit.time = time
 
@@ -239,9 +238,8 @@ def learn(
     if not is_held or lasted <= _BRIEF:
         _learn_noise(memory, pace, row, gap, view, residuals)
     if row != FLEET and (not is_held or lasted * pace.step <= max(pace.step, _shortest(pace) / 4)):
-        _learn_seasons(
-            memory, pace, row, gap, count, exposure, view, math.nan if is_held else believed
-        )
+        taught = math.nan if is_held else believed
+        _learn_seasons(memory, pace, row, gap, count, exposure, view, taught)
     if not is_held:
         _learn_level(habit, pace, gap, believed, exposure, view)
     else:  # so that its usual count stays as it is
@@ -275,6 +273,7 @@ def _follow_change(habit: Any, pace: Pace, time: float, distance: float, view: A
     """Begin a change, go on with it, or find that the unit is back. A view gets the new state."""
     high = max(view.surprises[HIGH], view.surprises[SUSTAINED_HIGH])
     low = max(view.surprises[LOW], view.surprises[SUSTAINED_LOW])
+    clarity = max(view.normal, 1e-100) / max(view.sd, 1e-50)
     if not habit.side:
         if max(high, low) >= HOLDING_SURPRISE:
             habit.side = 1.0 if high > low else -1.0
@@ -282,18 +281,21 @@ def _follow_change(habit: Any, pace: Pace, time: float, distance: float, view: A
             view.is_onset = 1.0
             habit.lasted = 1
             habit.depth = habit.side * distance
+            habit.clarity = clarity
             habit.back = habit.calm = 0
         view.state = habit.side
         return
     habit.lasted += 1
-    # This sums the log odds that the unit is in line, and not as far out as it has been.
-    depth = min(max(habit.depth, 1.0), 4.0)
+    # This sums the log odds that the unit is in line, and not as far out as it has been. The same
+    # change shows less where the normal count is small, so a quiet night proves little.
+    visibility = clarity / habit.clarity
+    depth = min(max(habit.depth * visibility, min(visibility, 1.0)), 4.0)
     habit.back = max(habit.back + depth * (0.5 * depth - habit.side * distance), 0.0)
     habit.calm = habit.calm + 1 if habit.back else 0
     if not habit.back:
-        habit.depth += (min(habit.side * distance, _LOUDEST_OF_ALL) - habit.depth) / min(
-            habit.lasted, 4
-        )
+        gain = 1.0 / min(habit.lasted, 4)
+        habit.depth += gain * (min(habit.side * distance, _LOUDEST_OF_ALL) - habit.depth)
+        habit.clarity += gain * (clarity - habit.clarity)
     if habit.back >= _SURE and habit.calm >= _LEAST_CALM:
         habit.side = habit.lasted = 0
         habit.recent_records = min(habit.recent_records, habit.calm)
@@ -370,7 +372,7 @@ def _learn_seasons(
     habit = memory.habits[row]
     dispersion = view.sd * view.sd / max(view.normal, 1e-100)
     fade = _fade(habit, gap, 2.0 * pace.half_life, pace)
-    share = 1.0 / (_FLEETS_SAY * max(common.last_weighed, 10.0))
+    share = 1.0 / (_FLEETS_SAY * max(common.last_units, 10.0))
     flat = 0.0
     for profile in range(cycles + 1):
         mean = exposure * view.profiles[profile] * level_of(habit, profile)
@@ -383,9 +385,8 @@ def _learn_seasons(
     growth = level_of(habit, cycles) / habit.reference
     if habit.records * pace.step <= pace.lengths[-1]:
         growth = 1.0
-        habit.reference = (habit.total_count + count + _LEAST_EVENTS) / (
-            habit.total_exposure + exposure
-        )
+        events = habit.total_count + count + _LEAST_EVENTS
+        habit.reference = events / (habit.total_exposure + exposure)
     season.teach(habit, cycles, count, exposure * growth, view.normal, believed)
 
 
@@ -396,8 +397,7 @@ def _learn_level(
     fade = max(0.5 ** (gap / pace.half_life), 0.5)
     habit.count = fade * habit.count + count
     for profile in range(len(pace.sizes) + 1):
-        habit.exposures[profile] = (
-            fade * habit.exposures[profile] + exposure * view.profiles[profile]
-        )
+        habit.exposures[profile] *= fade
+        habit.exposures[profile] += exposure * view.profiles[profile]
     habit.total_count += count
     habit.total_exposure += exposure

@@ -1,7 +1,7 @@
 """Taking records round by round, to find what units have in common and to watch the whole fleet.
 
-In a round each unit has about one record. It is a window, or else one step of time. The shared factor
-of a record is how many times their normals the round's other units have had.
+In a round each unit has about one record. It is a window, or else one step of time. The shared
+factor of a record is how many times their normals the round's other units have had.
 """
 
 from __future__ import annotations
@@ -36,11 +36,9 @@ def are_many(units: float, among: float) -> bool:
 def _say(common: Any, view: Any) -> float:
     """Give a unit's weight in the fleet, which is less if it is noisy or very large."""
     precision = view.normal / (view.sd * view.sd)
-    return (
-        precision * min(_MOST_SAY * common.last_normal / view.normal, 1.0)
-        if common.last_normal
-        else precision
-    )
+    if not common.last_normal:
+        return precision
+    return precision * min(_MOST_SAY * common.last_normal / view.normal, 1.0)
 
 
 @inline
@@ -71,17 +69,13 @@ def _factor(common: Any, own_count: float, own_normal: float, is_whole: bool) ->
     if own_count != shared[_TOP_COUNT] or own_normal != shared[_TOP_NORMAL]:
         count -= own_count
         expected -= own_normal
-    if is_whole:
-        return (
-            (max(count, 0.0) + 1.0) / (max(expected, 0.0) + 1.0)
-            if shared[_UNITS] >= LEAST_UNITS
-            else 1.0
-        )
-    if not common.last_weighed:
+    is_fleet = shared[_UNITS] >= LEAST_UNITS if is_whole else common.last_units > 0
+    if not is_fleet:
         return 1.0
-    earlier = (
-        1.0 + shared[_NORMAL] / (shared[_UNITS] + 1.0) / 2.0
-    )  # the last round counts for a little
+    if is_whole:
+        return (max(count, 0.0) + 1.0) / (max(expected, 0.0) + 1.0)
+    # Until the round is whole, the last one counts for half a unit.
+    earlier = 1.0 + shared[_NORMAL] / (shared[_UNITS] + 1.0) / 2.0
     return (max(count, 0.0) + earlier * common.last_factor) / (max(expected, 0.0) + earlier)
 
 
@@ -115,7 +109,7 @@ def _note_lead_up(habit: Any, view: Any, lead_up: np.ndarray) -> None:
 def _end_round(
     memory: Memory, pace: Pace, place: int, ended: Any, lead_up: np.ndarray, scratch: Floats
 ) -> bool:
-    """Teach the totals and judge the fleet. Say whether it has units enough for `ended` to be filled."""
+    """Teach the totals. If there are units enough, judge the fleet into `ended`, and say so."""
     common = memory.common[0]
     out = ended.fleet
     slots = common.slots[: len(pace.sizes)]
@@ -124,23 +118,10 @@ def _end_round(
         if not totals.records:
             _begin(totals, common.total_count, common.total_exposure)
         season.enter(memory, pace, TOTALS, slots)
-        _watch(
-            memory,
-            pace,
-            TOTALS,
-            (common.time, common.total_count, common.total_exposure),
-            slots,
-            out,
-            scratch,
-        )
-        normal.learn(
-            memory,
-            pace,
-            TOTALS,
-            (common.time, common.total_count, common.total_exposure),
-            out,
-            scratch,
-        )
+        record = common.time, common.total_count, common.total_exposure
+        normal.expect(memory, pace, TOTALS, slots, common.total_exposure, out)
+        normal.judge(memory, TOTALS, common.total_count, out, scratch)
+        normal.learn(memory, pace, TOTALS, record, out, scratch)
 
     count, expected = common.weighed[1, _COUNT], common.weighed[1, _NORMAL]
     for side in (0, 2):  # a few units' incidents are their own
@@ -152,7 +133,8 @@ def _end_round(
         fleet = memory.habits[FLEET]
         if not fleet.records:
             _begin(fleet, expected, expected)
-        _watch(memory, pace, FLEET, (common.time, count, expected), slots, out, scratch)
+        normal.expect(memory, pace, FLEET, slots, expected, out)
+        normal.judge(memory, FLEET, count, out, scratch)
         _note_lead_up(fleet, out, lead_up)
         normal.learn(memory, pace, FLEET, (common.time, count, expected), out, scratch)
         # All that is shown of the fleet is on the scale of its true count.
@@ -168,7 +150,7 @@ def _end_round(
         ended.units = common.units
         common.last_factor = _factor(common, 0.0, 0.0, True)
         common.last_normal = common.normal / common.units
-    common.last_weighed = common.units if is_fleet else 0.0
+    common.last_units = common.units if is_fleet else 0.0
     common.total_count = common.total_exposure = common.units = common.count = common.normal = 0.0
     for k in range(common.weighed.size):
         common.weighed.flat[k] = 0.0
@@ -184,21 +166,6 @@ def _begin(habit: Any, count: float, exposure: float) -> None:
     habit.reference = count + 0.25
     for profile in range(len(habit.exposures)):
         habit.exposures[profile] = 1.0
-
-
-@inline
-def _watch(
-    memory: Memory,
-    pace: Pace,
-    row: int,
-    record: tuple[float, float, float],
-    slots: Ints,
-    view: Any,
-    scratch: Floats,
-) -> None:
-    _, count, exposure = record
-    normal.expect(memory, pace, row, slots, exposure, view)
-    normal.judge(memory, row, count, view, scratch)
 
 
 @kernel
@@ -244,7 +211,9 @@ def watch_all(
             view.factor = _factor(common, 0.0, 0.0, True)
         is_counted = count >= 0.0 and exposure > 0.0
         if row >= 0:
-            view.state = memory.habits[row].side
+            habit = memory.habits[row]
+            view.state = habit.side
+            view.steps = (time - habit.time) / pace.step if habit.records and pace.has_times else 1
         if row >= 0 and is_counted:
             normal.judge(memory, row, count, view, scratch)
             _note_lead_up(memory.habits[row], view, lead_ups[i])

@@ -39,9 +39,8 @@ def _shrunk(memory: Memory, row: int, cell: int, prior: float, dispersion: float
         return prior
     expected *= memory.habits[row].reference
     events = _SHAPE * dispersion
-    distance = (count - expected) ** 2 / (
-        expected * dispersion + expected * expected / _SHAPE + 1.0
-    )
+    variance = expected * dispersion + expected * expected / _SHAPE + 1.0
+    distance = (count - expected) ** 2 / variance
     events *= _OUTLYING / max(distance, _OUTLYING)
     return max(prior * (count + events) / (expected + events), _LEAST)
 
@@ -50,8 +49,8 @@ def _shrunk(memory: Memory, row: int, cell: int, prior: float, dispersion: float
 def look_up(
     memory: Memory, pace: Pace, row: int, slots: Ints, dispersion: float, profiles: Floats
 ) -> None:
-    """Write the value of each of a habit's profiles at some slots. A row below 0 has the fleet's."""
-    borrows = row != TOTALS and memory.common[0].last_weighed > 0.0
+    """Write each of a habit's profiles at some slots. A row below 0 has the fleet's."""
+    borrows = row != TOTALS and memory.common[0].last_units > 0.0
     profiles[0] = 1.0
     for cycle in range(len(slots)):
         own = fleets = own_parent = fleets_parent = 1.0
@@ -92,7 +91,7 @@ def enter(memory: Memory, pace: Pace, row: int, slots: Ints) -> None:
 
 @inline
 def _leave(memory: Memory, pace: Pace, row: int, cycle: int) -> None:
-    """What was out of line is learnt only if it was so at the last visit too, like a nightly job."""
+    """Learn a visit. What is out of line counts only if it was so last time, like a nightly job."""
     habit = memory.habits[row]
     visit = habit.visit[cycle]
     if not visit[_WHOLE_EXPOSURE] > 0.0:
@@ -109,9 +108,8 @@ def _leave(memory: Memory, pace: Pace, row: int, cycle: int) -> None:
         cell[1] = 2.0 * visit[_WHOLE_EXPOSURE]
         code = 0.0
     elif visit[_EXPOSURE] > 0.0:
-        fade = min(
-            max(0.5 ** (pace.lengths[cycle] / (3.0 * pace.half_life)), _LEAST_FADE), _MOST_FADE
-        )
+        fade = 0.5 ** (pace.lengths[cycle] / (3.0 * pace.half_life))
+        fade = min(max(fade, _LEAST_FADE), _MOST_FADE)
         cell[0] = fade * cell[0] + visit[_COUNT]
         cell[1] = fade * cell[1] + visit[_EXPOSURE]
     memory.oddities[row, place] = int(code)

@@ -1,7 +1,7 @@
 """Turning a distance from normal into a surprise, by a tail that is learnt from all units.
 
 Distances are counted in bins, by side and by the size of the normal count. A scaled Student's t is
-fitted to each set of bins. The last bin is open, so an incident counts the same however large it is.
+fitted to each set of bins. The last bin is open, so an incident counts the same whatever its size.
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ _SLACK = 2.0  # by which a sustained surprise may exceed that of its own tail
 # Where single records have heavy tails, short runs have them too, and long ones much less so.
 _SPAN_WEIGHTS = np.array([1.0, 0.8, 0.8, 1.1, 1.55])
 _LIGHT, _HEAVY = 0.04, 0.12  # one over the degrees of freedom, between which those come into force
-# Past this normal deviate, a surprise of 3.5, no stream has rows enough to show its tail. That is taken
-# to be exponential from there on, or with a heavy one not even an outage would ever reach 6.
+# Past this normal deviate, a surprise of 3.5, no stream has rows enough to show its tail. That is
+# taken to be exponential from there on, or with a heavy one not even an outage would ever reach 6.
 _KNEE = 3.4
 _MOST_SURPRISE = 300.0
 
@@ -71,7 +71,7 @@ def _surprise_at(distance: float, scale: float, freedom: float) -> float:
 
 @one_blas_thread
 def fitted_tails(distances: Floats) -> Floats:
-    """Give the scale and the degrees of freedom for each set of bins, which lie on the last axis."""
+    """Give the scale and the degrees of freedom for each set of bins, on the last axis."""
     scales, heavinesses, log_chances, log_priors = _grid()
     worth = np.where(np.arange(distances.shape[1]) >= SUSTAINED_HIGH, 1 / _OVERLAP, 1.0)
     logs = (distances * worth[:, None]) @ log_chances.T + log_priors

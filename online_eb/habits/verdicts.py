@@ -31,7 +31,7 @@ class Verdicts(NamedTuple):
     def fill_in(
         self, rows: np.ndarray, means: Floats, sds: Floats, high: Floats, low: Floats
     ) -> None:
-        """Judge the records of units that are not known, by forecasts from their few own records."""
+        """Judge the records of units that are not known, by forecasts from their few records."""
         for k, seen in enumerate(self.seen):
             views = seen.views
             views["normal"][rows] = means[:, k]
@@ -44,6 +44,5 @@ class Verdicts(NamedTuple):
         """Give the surprises and the normal counts, each shaped (records, counts)."""
         surprises = np.stack([seen.views["surprises"] for seen in self.seen], axis=1)
         normals = np.stack([seen.views["normal"] for seen in self.seen], axis=1)
-        return {name: surprises[:, :, place] for name, place in COLUMNS.items()} | {
-            "normal": normals
-        }
+        columns = {name: surprises[:, :, place] for name, place in COLUMNS.items()}
+        return columns | {"normal": normals}

@@ -108,7 +108,7 @@ class Watcher:
     def blended(
         self, rows: Ints, records: Floats, views: np.ndarray, rates: Floats, keep: bool
     ) -> Floats:
-        """Give the best forecasts of records' rates, from the tracker's own. See `blend.blend_all`."""
+        """Give the best forecasts of records' rates, from the tracker's own."""
         rates = np.array(rates)
         scratch = np.empty(2 * (PROFILES * len(HALF_LIVES) + 1))
         profiles = len(self.pace.sizes) + 1

@@ -20,6 +20,7 @@ from online_eb.units.tracker import UnitTracker
 
 RAND = bundled("randhie_visits.csv")
 LATE_DEPARTURES = bundled("nyc_late_departures.csv.gz")
+WALKERS = bundled("auckland_walkers.csv.gz")
 
 
 def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
@@ -37,21 +38,21 @@ def run(check: bool) -> tuple[MergingMonitor, dict[str, float]]:
 
 
 def run_stream(check: bool) -> tuple[MergingMonitor, list[dict[str, Any]]]:
-    """The model of each destination's late departures a day, and the rows that raised an alert."""
-    tracker = UnitTracker(NewtonPoissonEB(), unit="dest", time="departed")
+    """The model of the people who walk past each sensor in an hour, and the rows of incidents."""
+    tracker = UnitTracker(
+        NewtonPoissonEB(), "unit", "time", timezone="Pacific/Auckland", incidents=4, alert_on="both"
+    )
     with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder, "alerts.jsonl")
+        output = Path(folder, "incidents.jsonl")
         monitor = stream(
-            LATE_DEPARTURES,
+            WALKERS,
             MergingMonitor(tracker, every=NEVER),
             Path(folder, "state"),
             output=output,
-            events=True,
-            window="1d",
+            window="1h",
             flush=True,
-            alert=3,
         )
-        alerts = [json.loads(line) for line in output.read_bytes().splitlines()]
+        incidents = [json.loads(line) for line in output.read_bytes().splitlines()]
     if check:
         monitor.check()
-    return monitor, alerts
+    return monitor, incidents

@@ -67,7 +67,7 @@ def _run_models() -> None:
                     model.predict_one(x)
                     model.learn_one(x)
                     model.posterior_one(x).interval()
-                model.score_many(columns, above=1.0)
+                model.score_many(columns, above=1.0, next_count=True)
 
 
 def _run_files() -> None:
@@ -82,6 +82,9 @@ def _run_files() -> None:
         (folder / "c.csv").write_text("unit,time\na,1\nb,2\n")
         monitor = MergingMonitor(UnitTracker(NewtonPoissonEB(), time="time"), every=NEVER)
         stream(folder / "c.csv", monitor, folder / "state", events=True, window=1, flush=True)
+        tracker = UnitTracker(NewtonPoissonEB(), time="time")
+        tracker.learn_many({"count": [1, 2], "unit": ["a", "a"], "time": [1, 2]})
+        tracker.forecast_one({"unit": "a", "time": 3})
 
 
 def _run_samplers() -> None:

@@ -26,7 +26,7 @@ from online_eb.monitoring.monitor import monitor_of
 from online_eb.monitoring.provenance import EXAMPLES, Provenance, RowStats
 from online_eb.persistence.models import open_saved
 from online_eb.records.keys import fields_of
-from online_eb.report import plots, units
+from online_eb.report import incidents, plots, units
 from online_eb.report.coefficients import coefficient_lines
 from online_eb.report.findings import Findings, number
 from online_eb.storage.atomic import StrPath, replacing
@@ -156,6 +156,7 @@ def page_for(
         top=_top(found, stats) if stats.top else None,
         courses=_courses_picture(found),
         alerts=provenance.alerts[::-1],
+        incidents=_incident_pictures(found) if "incidents" in model.options else None,
         totals=found.totals(totals),
         coefficients=coefficients,
         groups=groups,
@@ -266,6 +267,21 @@ def _courses_picture(found: Findings) -> Picture | None:
         top=0.85,  # the legend is above the axes
         xlabel=str(found.schema.time or "records")[:40],
     )
+
+
+def _incident_pictures(found: Findings) -> list[Picture]:
+    schema = found.model.schema
+    steps = "windows" if found.model.fleet.has_windows else "records"
+    return [
+        _picture(
+            incidents.title_of(incident, schema),
+            incidents.caption_of(incident, schema),
+            functools.partial(incidents.plot_incident, incident),
+            xlabel=f"{steps} since it began",
+            ylabel=found.names[incident.coordinate][:40],
+        )
+        for incident in reversed(found.model.fleet.incidents.latest)
+    ]
 
 
 def _groups_picture(

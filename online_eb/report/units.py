@@ -44,16 +44,18 @@ def fading(model: RateModel) -> str:
     half_life = model.fleet.current_half_life
     if half_life is None:
         return "A unit's records all weigh the same."
-    unit, size = "records", 1
-    if model.schema.time is not None:
-        unit = f"in {model.schema.time!r}"
-    if (
-        model.schema.time is not None
-        and np.abs(model.fleet.table.cells[:1, TIME]).sum() >= LEAST_EPOCH
-    ):
-        larger = (pair for pair in _CLOCK_UNITS.items() if half_life >= 2 * pair[1])
-        unit, size = next(larger, ("seconds", 1))
-    return f"A unit's past fades with a half-life of {half_life / size:.3g} {unit}."
+    return f"A unit's past fades with a half-life of {_length(model, half_life)}."
+
+
+def _length(model: RateModel, length: float) -> str:
+    """Spell a length of a tracker's time."""
+    if model.schema.time is None:
+        return f"{length:.3g} records"
+    if np.abs(model.fleet.table.cells[:1, TIME]).sum() < LEAST_EPOCH:
+        return f"{length:.3g} in {model.schema.time!r}"
+    larger = (pair for pair in _CLOCK_UNITS.items() if length >= 2 * pair[1])
+    unit, size = next(larger, ("seconds", 1))
+    return f"{length / size:.3g} {unit}"
 
 
 def how_units_vary(model: RateModel, only_notable: bool = False) -> list[str]:
@@ -71,6 +73,9 @@ def how_units_vary(model: RateModel, only_notable: bool = False) -> list[str]:
             )
         elif not only_notable:
             sentences.append(f"{counts} vary about as chance alone would make them (dispersion 1).")
+    if seasons := fleet.habits.seasons:
+        lengths = " and one of ".join(_length(model, season) for season in seasons)
+        sentences.append(f"Counts follow a cycle of {lengths}. Rates have the season taken out.")
     trend = fleet.periods.trend
     if not fleet.has_windows and max(trend, 1 / trend) >= _NOTABLE:
         sentences.append(

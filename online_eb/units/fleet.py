@@ -192,9 +192,8 @@ class Fleet:
             return self.appraiser.weighed(step), factors
         factors = self._factors_of(records)
         evidence = evidence.times_exposures(factors.own)
-        return self.appraiser.weighed(
-            self.table.advance(rows, records, evidence, self.half_life)
-        ), factors
+        step = self.table.advance(rows, records, evidence, self.half_life)
+        return self.appraiser.weighed(step), factors
 
     def _observe(
         self,
@@ -306,7 +305,7 @@ class Fleet:
         self.periods.let_go(self.table, self._manner)
 
     def add_evidence(self, other: Fleet) -> None:
-        """Count what another fleet has found of how units vary, and take on its habits and trails."""
+        """Count what another fleet has found of how units vary, with its habits and trails."""
         self.search.add(other.search)
         self.noise.add(other.noise)
         self.dispersion.add(other.dispersion)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from online_eb.habits.calendar import Calendar, Wishes
+from online_eb.habits.layout import HIGH, LOW
+from online_eb.habits.rounds import NOTABLE
 from online_eb.habits.watcher import Seen, Watcher
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.ranges import any_censored, typical
@@ -49,13 +52,14 @@ class Watched(NamedTuple):
     @property
     def shocks(self) -> list[tuple[float, float]]:
         """The fleet's count and its normal, wherever it has just gone far out of line."""
-        onsets = [
-            ended for seen in self.seen for ended in seen.rounds if ended["fleet"]["is_onset"]
-        ]
-        pairs = [(float(ended["count"]), float(ended["fleet"]["normal"])) for ended in onsets]
-        return [
-            (count, normal) for count, normal in pairs if not 1 / _SHOCK < count / normal < _SHOCK
-        ]
+        shocks = []
+        for ended in itertools.chain(*(seen.rounds for seen in self.seen)):
+            view = ended["fleet"]
+            count, normal = float(ended["count"]), float(view["normal"])
+            is_sudden = view["is_onset"] and view["surprises"][[HIGH, LOW]].max() >= NOTABLE
+            if is_sudden and not normal / _SHOCK < count < normal * _SHOCK:
+                shocks.append((count, normal))
+        return shocks
 
 
 class Habits:
@@ -118,7 +122,7 @@ class Habits:
         self._gaps = np.append(self._gaps, gaps[rows])[:_MOST_GAPS]
 
     def newcomers(self, table: UnitTable) -> Ints:
-        """Find the rows of the units that may now have a habit. If room is short, the busiest do."""
+        """Find the rows of the units that may now have a habit, the busiest if room is short."""
         if self.calendar is None and len(self._gaps) >= _LEAST_GAPS:
             is_clock = self._origin >= LEAST_EPOCH or self.wishes.needs_clock
             step = Calendar.usual_step(self._gaps, is_clock)
@@ -134,7 +138,7 @@ class Habits:
         return np.sort(rows[busiest[events[busiest] > 0]])
 
     def admit(self, labels: pa.Array, counts: Floats, rates: Floats, usual: Floats) -> None:
-        """Give units habits, from rates that are worth so many events, and their usual exposures."""
+        """Give units habits, from rates that are worth so many events, and usual exposures."""
         self._index.add(labels)
         for watcher, own, rate in zip(self._watchers, counts.T, rates.T, strict=True):
             watcher.add_units(own, (own + 0.25) / rate, usual)
@@ -148,7 +152,7 @@ class Habits:
                 watcher.keep_only(np.flatnonzero(kept))
 
     def add(self, other: Habits) -> None:
-        """Take on the habits of another's units that have none here, if the cycles are the same."""
+        """Take on the habits of another's units that have none here, if the cycles agree."""
         state = other.get_state()
         if self.calendar is None:
             self.set_state(state)
@@ -182,9 +186,8 @@ class Habits:
         ]
         seasons = np.ones(len(records))
         if self.has_seasons:  # several counts share an exposure, and so a season
-            seasons = np.where(
-                np.isnan(times), 1.0, sum(own.views["season"] for own in seen) / self._dim
-            )
+            mean = np.mean([own.views["season"] for own in seen], axis=0)
+            seasons = np.where(np.isnan(times), 1.0, mean)
         return Watched(rows, columns, seen, seasons)
 
     def blended(self, watched: Watched, rates: Floats, keep: bool) -> Floats:

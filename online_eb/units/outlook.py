@@ -23,7 +23,7 @@ DETAILS = ("expected", "surprise", "surprise_low", "sustained", "sustained_low",
 
 @dataclasses.dataclass
 class Outlook:
-    """Records, with their units' weighed sums, their shared factors and what habits make of them."""
+    """Records, with their units' sums, their shared factors and what habits make of them."""
 
     appraiser: Appraiser
     records: Records
@@ -45,7 +45,7 @@ class Outlook:
         return self.factors.own if self.watched is None else self.factors.own * self.watched.seasons
 
     def blend(self, habits: Habits, keep: bool) -> Floats:
-        """Find the best forecasts, and if `keep`, have the habits learn how good each of theirs was."""
+        """Find the best forecasts, and if `keep`, have the habits learn how good theirs were."""
         self.rates = self._own_rates
         if self.watched is not None:
             self.rates = habits.blended(self.watched, self.rates, keep)
@@ -55,11 +55,9 @@ class Outlook:
         """Give the rates with each record taken in, and any details. See `blend` for those."""
         sums = dataclasses.replace(self.step.after, baselines=self.records.baselines)
         rates = self.appraiser.rates(sums, readouts, self.factors.latest, self.factors.doubts)
-        return (
-            rates.adding(self.details(self.records.exposures_or_ones))
-            if readouts.details
-            else rates
-        )
+        if not readouts.details:
+            return rates
+        return rates.adding(self.details(self.records.exposures_or_ones))
 
     def details(self, exposures: Floats) -> dict[str, Floats]:
         """Give the forecasts at some exposures, the surprises and the normal counts."""

@@ -134,7 +134,8 @@ class UnitTracker(ModelWrapper):
         incidents: float | None = None,
         alert_on: str = "high",
     ) -> None:
-        settings = {"model": model, "unit": unit, "time": time, "half_life": half_life}
+        settings: dict[str, Any] = {"model": model, "unit": unit}
+        settings |= {"time": time, "half_life": half_life}
         settings |= {"timezone": timezone, "time_format": time_format, "season": season}
         settings |= {"normal_after": normal_after, "incidents": incidents, "alert_on": alert_on}
         self._configure(settings)
@@ -251,9 +252,9 @@ class UnitTracker(ModelWrapper):
         length = half_life_length(self.half_life)
         half_life = "none" if length == math.inf else length or "auto"
         seasons = Wishes.of(self.season, None, None).seasons
-        seasons = "auto" if seasons is None else [length.value for length in seasons] or "none"
+        season = "auto" if seasons is None else [length.value for length in seasons] or "none"
         own = {"unit": self.unit, "time": self.time, "half_life": half_life}
-        return self.model.binding_settings | own | {"timezone": self.timezone, "season": seasons}
+        return self.model.binding_settings | own | {"timezone": self.timezone, "season": season}
 
     def options_added(self, settings: dict[str, Any]) -> set[str]:
         names = "unit", "time", "timezone", "time_format", "normal_after", "incidents"

@@ -84,7 +84,15 @@ def test_an_outlier_keeps_a_cluster_of_its_own(outlier, rng):
 
 def test_short_chains_warn(rng):
     with pytest.warns(ConvergenceWarning):
-        DirichletProcessEB(iterations=12, burn_in=0, thin=1).fit(rng.poisson(3, 100))
+        DirichletProcessEB(iterations=12, burn_in=0, thin=1, doublings=0).fit(rng.poisson(3, 100))
+
+
+def test_short_chains_are_lengthened_until_they_have_converged(rng):
+    counts = rng.poisson(rng.gamma(1, 3, 2000))
+    short = DirichletProcessEB(iterations=60, burn_in=0, thin=1, doublings=0).sample(counts)
+    longer = DirichletProcessEB(iterations=60, burn_in=0, thin=1, doublings=9).sample(counts)
+    assert (short.converged, longer.converged) == (False, True)
+    assert longer.rhat < 1.05
 
 
 @pytest.mark.parametrize("correlation", [0.3, 0.9])

@@ -270,7 +270,7 @@ def test_what_cannot_work_is_refused(rng, capsys):
         (lambda: wrapper(["age"], coefficients={"age": "1"}), "not a finite number"),
         (lambda: wrapper(categories=["code"]), "not among the covariates"),
         (lambda: CovariateAdjusted(JointNewtonPoissonEB(("a", "b")), ["age"]), "one count"),
-        (lambda: CovariateAdjusted(UnitTracker(NewtonPoissonEB()), ["age"]), "do not go with"),
+        (lambda: CovariateAdjusted(UnitTracker(NewtonPoissonEB()), ["age"]), "The order is"),
     ]:
         with pytest.raises(InputError, match=words):
             refused()

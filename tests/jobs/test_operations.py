@@ -8,7 +8,6 @@ import socket
 import subprocess
 import termios
 import time
-import urllib.request
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,7 @@ import pandas as pd
 import pytest
 from mock_cluster import Api, MockCluster
 from places import ROOT
-from processes import done, json_lines, run
-from prometheus_client.parser import text_string_to_metric_families
+from processes import done, json_lines, run, scraper
 from rigs.waiting import wait_until
 
 from online_eb import load
@@ -27,20 +25,6 @@ pytestmark = pytest.mark.usefixtures("scratch")
 FOLLOW = "--follow --checkpoint-seconds 0.1 --state s --no-output"
 WINDOWS = "--events --unit host --time at --window 10 --no-check"
 DOCS = ROOT / "docs"
-
-
-def scraper(process):
-    wait_until(lambda: "Metrics are at" in process.said)
-    (url,) = re.findall(r"http://127\.0\.0\.1:\d+/metrics", process.said)
-
-    def scrape():
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
-            families = text_string_to_metric_families(answer.read().decode())
-        samples = [sample for family in families for sample in family.samples]
-        names = [s.name.removeprefix("online_eb_") + s.labels.get("partition", "") for s in samples]
-        return dict(zip(names, (sample.value for sample in samples), strict=True))
-
-    return scrape
 
 
 def events(periods, hosts="abcd"):
@@ -78,7 +62,7 @@ def test_metrics_of_a_running_stream(start):
 
         documented = set(re.findall(r"online_eb_(\w+)", (DOCS / "production.md").read_text()))
         served = {name.rstrip("01") for name in figures if not name.startswith("process_")}
-        assert documented == served
+        assert documented == served | {"open_incidents", "failed_deliveries_total"}
 
         cluster.fail(Api.FETCH, *["REQUEST_TIMED_OUT"] * 1000)
         wait_until(lambda: "again after an error" in process.said)

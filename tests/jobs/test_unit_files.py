@@ -85,6 +85,9 @@ def test_fit_and_a_stream_agree_and_predict_reads_the_state(rows, capsys):
         "expected",
         "surprise",
         "surprise_low",
+        "sustained",
+        "sustained_low",
+        "normal",
     ]
     units = printed("units s", capsys)
     pd.testing.assert_frame_equal(units, fitted, rtol=0.15)
@@ -251,9 +254,11 @@ def test_the_report_has_courses_and_alerts(rows):
 def test_the_stream_demo(capsys):
     assert run("demo --stream --no-check") == 0
     out = capsys.readouterr().out
-    assert "nycflights13" in out
-    assert "2013-04-10   ORD             28" in out
-    assert "Latest alerts" in Path("online-eb-demo.html").read_text()
+    assert "Heart of the City Auckland" in out
+    mornings = {line.split()[0]: int(line.split()[2]) for line in out.splitlines()[5:12]}
+    assert mornings["Tuesday"] > 2 * mornings["Sunday"]
+    assert "2024-06-03" in out  # a public holiday
+    assert "Latest incidents" in Path("online-eb-demo.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -31,10 +31,10 @@ class SameColumns(Stage):
             return
         earlier = state or _SHORT_ROWS
         if (earlier == _INCIDENTS) != (self._kind == _INCIDENTS):
+            held = _INCIDENTS if earlier == _INCIDENTS else _ROWS
             raise StateError(
-                f"this state's output holds {'incidents' if earlier == _INCIDENTS else 'rows'}, and "
-                f"{option('incidents')} changes the columns. Pass {option('new_output', True)} "
-                "with another output"
+                f"this state's output holds {held}, and {option('incidents')} changes the columns. "
+                f"Pass {option('new_output', True)} with another output"
             )
         self._kind = earlier
 

@@ -60,9 +60,8 @@ class Paging(Stage):
         with self._monitor.lock:
             fleet = self._monitor.fleet
             calendar = fleet.habits.calendar
-            lag = (
-                max(_LEAST_LAG, _LAG_IN_STEPS * (calendar.step if calendar else 0)) + self._lateness
-            )
+            step = calendar.step if calendar else 0.0
+            lag = max(_LEAST_LAG, _LAG_IN_STEPS * step) + self._lateness
             pages = [
                 (self._page(one), one.time >= time.time() - lag) for one in fleet.incidents.open
             ]

@@ -126,7 +126,7 @@ class StreamPlan:
             GroupCheck(monitor, source.context.notes),
             learning,
         ]
-        rows = IncidentRows(monitor.schema, self.windowing and self.windowing.spelling)
+        rows = IncidentRows(monitor.schema, self.windowing.spelling if self.windowing else None)
         if self.alertmanager:
             stages.append(Paging(monitor, rows, self.alertmanager, silence, self.windowing))
         if has_incidents:

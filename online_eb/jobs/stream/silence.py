@@ -54,10 +54,9 @@ class Silence(Stage):
         return {"silent": 0 if self.since is None else 1}
 
     def process(self, batch: Batch) -> Iterator[Batch]:
-        times = batch.records.times
-        if times is not None and len(
-            times := times[(times >= LEAST_EPOCH) & (times < time.time() + DAY)]
-        ):
+        times = np.empty(0) if batch.records.times is None else batch.records.times
+        times = times[(times >= LEAST_EPOCH) & (times < time.time() + DAY)]
+        if len(times):
             latest = np.maximum.accumulate(np.append(self._latest_time, times))
             gaps = np.diff(latest[latest > -math.inf])
             if len(gaps):
