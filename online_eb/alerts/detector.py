@@ -19,7 +19,7 @@ class SurpriseDetector(base.AnomalyDetector):
     """Gives each record one score, its highest surprise, so that River's filters can take it.
 
     A tracker keeps incidents out of its baseline by itself, and has to see them to know when they
-    end. So give a filter `protect_anomaly_detector=False`.
+    end. So teach it every record yourself, as a filter may hold the surprising ones back.
 
     Parameters
     ----------
@@ -33,9 +33,9 @@ class SurpriseDetector(base.AnomalyDetector):
     >>> from river import anomaly
     >>> from online_eb import NewtonPoissonEB, SurpriseDetector, UnitTracker
     >>> detector = SurpriseDetector(UnitTracker(NewtonPoissonEB("errors"), unit="host"))
-    >>> alarm = anomaly.ThresholdFilter(detector, 4, protect_anomaly_detector=False)
+    >>> alarm = anomaly.ThresholdFilter(detector, threshold=4)
     >>> for minute in range(200):
-    ...     alarm.learn_one({"host": minute % 4, "errors": 3 + minute % 3})
+    ...     detector.learn_one({"host": minute % 4, "errors": 3 + minute % 3})
     >>> [alarm.classify(alarm.score_one({"host": 0, "errors": count})) for count in (6, 40)]
     [False, True]
 

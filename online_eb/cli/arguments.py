@@ -74,7 +74,7 @@ def _demo(command: Parser) -> None:
     command.add_argument(
         "--stream",
         action="store_true",
-        help="Replay real hourly counts, with seasons and incidents.",
+        help="Replay hourly counts, with seasons and incidents.",
     )
     _add_no_check(command)
 

@@ -70,6 +70,8 @@ def blend_all(
                 level = (blend.counts[j] + _BORROWED) / (blend.exposures[profile, j] + borrowed)
                 means[profile * width + k] = season * level
         means[own] = rate
+        if shortest and view.season != 1.0 and view.normal > 0.0:  # its half-life may be short too
+            means[own] = view.normal / exposure
 
         say = _FLEETS_SAY / max(common.blend_weight, _FLEETS_SAY)
         least = math.inf

@@ -41,7 +41,7 @@ HABIT = np.dtype(
         ("unit", float),  # of exposure, so that sums stay within the range of a narrow type
         ("reference", float),  # the rate to which the slots of its profiles are relative
         ("total_count", float),
-        ("total_exposure", float),
+        ("total_exposure", float),  # times the fleet's seasons, as it may be seen only by day
         # For each cycle, the slot that the unit is in, which learns only when the unit leaves it.
         ("slot", np.int64, MOST_CYCLES),
         ("visit", np.float32, (MOST_CYCLES, 6)),
@@ -105,6 +105,7 @@ VIEW = np.dtype(
     [
         ("steps", float),  # since the unit's last record
         ("season", float),
+        ("fleets_season", float),
         ("profiles", float, PROFILES),
         ("normal", float),
         ("sd", float),

@@ -44,7 +44,7 @@ _BORROWED = 12.0  # independent residuals, which the noise of like units counts 
 _FLEETS_SAY = 100.0  # records, which the fleet's experience of a profile counts for
 _COST_OF_A_CYCLE = 2.0  # in deviance
 _WORST_LOSS = 50.0
-_BRIEF = 12  # records, for which a change still counts as noise
+_BRIEF = 12  # records, for which a change may still count as noise
 _SURE_SPIKE = 6.0  # the surprise from which forecasts too wait to see whether a change lasts,
 _LONGEST_SPIKE = 3  # for so many records
 _SURE = 4.6  # the log odds, 100 to 1, at which a unit is taken to be back
@@ -138,7 +138,8 @@ def expect(memory: Memory, pace: Pace, row: int, slots: Ints, exposure: float, v
         habit = memory.habits[row]
         dispersion += _excess(common, habit, _class_of(row, _usual_count(habit)), 0)
     cycles = 0 if row == FLEET else len(slots)
-    season.look_up(memory, pace, row, slots[:cycles], math.sqrt(dispersion), view.profiles)
+    noise = math.sqrt(dispersion)
+    view.fleets_season = season.look_up(memory, pace, row, slots[:cycles], noise, view.profiles)
     profile = chosen_profile(memory, pace, row)
     view.season = view.profiles[profile]
     view.factor = 1.0
@@ -235,7 +236,7 @@ def learn(
     is_spike = max(view.surprises[HIGH], view.surprises[LOW]) >= _SURE_SPIKE
     if is_held and is_spike and lasted <= _LONGEST_SPIKE:
         view.taught = believed
-    if not is_held or lasted <= _BRIEF:
+    if not is_held or lasted <= _briefest(memory, row):
         _learn_noise(memory, pace, row, gap, view, residuals)
     if row != FLEET and (not is_held or lasted * pace.step <= max(pace.step, _shortest(pace) / 4)):
         taught = math.nan if is_held else believed
@@ -252,6 +253,13 @@ def learn(
         if row == FLEET:
             memory.common[0].fleet_changes += 1
             habit.count = habit.exposures[0]  # each unit takes on its own part of the change
+
+
+@inline
+def _briefest(memory: Memory, row: int) -> float:
+    """Give for how many records a change counts as noise. That is longer where jumps are common."""
+    size = _class_of(row, _usual_count(memory.habits[row]))
+    return 1.0 + (_BRIEF - 1) * tails.heaviness(memory.common[0].tails[_tail_class_of(size)])
 
 
 @inline
@@ -386,7 +394,7 @@ def _learn_seasons(
     if habit.records * pace.step <= pace.lengths[-1]:
         growth = 1.0
         events = habit.total_count + count + _LEAST_EVENTS
-        habit.reference = events / (habit.total_exposure + exposure)
+        habit.reference = events / (habit.total_exposure + exposure * view.fleets_season)
     season.teach(habit, cycles, count, exposure * growth, view.normal, believed)
 
 
@@ -400,4 +408,4 @@ def _learn_level(
         habit.exposures[profile] *= fade
         habit.exposures[profile] += exposure * view.profiles[profile]
     habit.total_count += count
-    habit.total_exposure += exposure
+    habit.total_exposure += exposure * view.fleets_season

@@ -48,10 +48,13 @@ def _shrunk(memory: Memory, row: int, cell: int, prior: float, dispersion: float
 @routine
 def look_up(
     memory: Memory, pace: Pace, row: int, slots: Ints, dispersion: float, profiles: Floats
-) -> None:
-    """Write each of a habit's profiles at some slots. A row below 0 has the fleet's."""
+) -> float:
+    """Write each of a habit's profiles at some slots, and give the fleet's season there.
+
+    A row below 0 has the fleet's profiles.
+    """
     borrows = row != TOTALS and memory.common[0].last_units > 0.0
-    profiles[0] = 1.0
+    profiles[0] = fleets_season = 1.0
     for cycle in range(len(slots)):
         own = fleets = own_parent = fleets_parent = 1.0
         first = cycle
@@ -69,6 +72,8 @@ def look_up(
                 break
             first = _towards(pace, first, cycle)
         profiles[cycle + 1] = profiles[cycle] * own / own_parent
+        fleets_season *= fleets / fleets_parent
+    return fleets_season
 
 
 @inline

@@ -19,8 +19,9 @@ from online_eb.numerics.jit import inline
 _SCALES = np.geomspace(0.3, 2.5, 48)
 _HEAVINESSES = np.array([0.001, 0.01, 0.02, 0.035, 0.05, 0.075, 0.1, 0.14, 0.2, 0.27, 0.35])
 _INCIDENTS = np.where(np.arange(len(EDGES) + 1) < len(EDGES), 3e-5, 3e-4)  # their share of each bin
+_FIRST_INCIDENTS = 2.0  # in each of the last two bins, which say nothing of the noise
 _OVERLAP = 4.0  # sustained distances share their records, so this many count for one
-_SLACK = 2.0  # by which a sustained surprise may exceed that of its own tail
+_SLACK = 1.0  # by which a sustained surprise may exceed that of its own tail
 # Where single records have heavy tails, short runs have them too, and long ones much less so.
 _SPAN_WEIGHTS = np.array([1.0, 0.8, 0.8, 1.1, 1.55])
 _LIGHT, _HEAVY = 0.04, 0.12  # one over the degrees of freedom, between which those come into force
@@ -74,7 +75,8 @@ def fitted_tails(distances: Floats) -> Floats:
     """Give the scale and the degrees of freedom for each set of bins, on the last axis."""
     scales, heavinesses, log_chances, log_priors = _grid()
     worth = np.where(np.arange(distances.shape[1]) >= SUSTAINED_HIGH, 1 / _OVERLAP, 1.0)
-    logs = (distances * worth[:, None]) @ log_chances.T + log_priors
+    spared = np.where(np.arange(len(EDGES) + 1) >= len(EDGES) - 1, _FIRST_INCIDENTS, 0.0)
+    logs = np.maximum(distances * worth[:, None] - spared, 0.0) @ log_chances.T + log_priors
     shares = np.exp(logs - logs.max(axis=-1, keepdims=True))
     shares /= shares.sum(axis=-1, keepdims=True)
     return np.stack([np.exp(shares @ np.log(scales)), 1 / (shares @ heavinesses)], axis=-1)

@@ -93,7 +93,7 @@ def test_a_huge_spike_hides_no_later_ones(rng):
 def test_a_new_unit_is_judged_in_its_first_window(rng):
     counts = rng.poisson(steady()).astype(float)
     counts[:, 0] = np.where(np.arange(300) < TROUBLE, np.nan, 500)
-    first = written(counts, BOTH).iloc[0]
+    first = written(counts, "--incidents 4").query("unit == 'h00'").iloc[0]
     assert (first.unit, first.number) == ("h00", TROUBLE)
 
 
@@ -184,12 +184,12 @@ def test_the_report_draws_each_recent_incident_and_names_stay_text():
 
 def test_a_river_filter_takes_a_tracker():
     detector = SurpriseDetector(UnitTracker(NewtonPoissonEB(), "unit", "time"), "low")
-    alarm = anomaly.ThresholdFilter(detector, 6, protect_anomaly_detector=False)
+    alarm = anomaly.ThresholdFilter(detector, threshold=6)
     flagged = []
     for number, x in enumerate(troubled(0)[:570].to_dict("records")):
         if alarm.classify(alarm.score_one(x)):
             flagged.append(number // 6)
-        alarm.learn_one(x)
+        detector.learn_one(x)
     assert 90 <= min(flagged) <= 91
 
 

@@ -60,6 +60,6 @@ def test_the_log_gives_a_shocks_true_figures(rng, capsys):
 def test_a_learnt_tail_is_that_of_the_distances(freedom):
     law = stats.t(freedom, scale=1.1)
     bins = 1e6 * np.diff(law.cdf(EDGES), prepend=0, append=1)
-    learnt = tails.fitted_tails(np.tile(bins, (1, 4, 1)))[0]
-    found = [tails.surprise_of(learnt, HIGH, law.isf(10.0**-power)) for power in (1, 2, 3)]
-    assert found == pytest.approx([1, 2, 3], abs=0.2)
+    scale, learnt = tails.fitted_tails(np.tile(bins, (1, 4, 1)))[0, HIGH]
+    chances = stats.t(learnt, scale=scale).sf(law.isf([0.1, 0.01, 0.001]))
+    assert list(-np.log10(chances)) == pytest.approx([1, 2, 3], abs=0.2)
