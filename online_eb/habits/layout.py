@@ -60,7 +60,9 @@ HABIT = np.dtype(
         ("calm", float),
         ("changed_count", float),
         ("changed_normal", float),
-        ("fleet_changes", float),
+        ("former_level", float),  # that before the latest new normal, and when it was left
+        ("former_until", float),
+        ("was_settled", float),  # whether it has just become the new normal, with the fleet's
     ]
 )
 
@@ -83,7 +85,6 @@ COMMON = np.dtype(
         ("excess_weight", float, SIZE_CLASSES),
         ("distances", float, (TAIL_CLASSES, 4, len(EDGES) + 1)),
         ("tails", float, (TAIL_CLASSES, 4, 2)),  # the scale and the degrees of freedom
-        ("fleet_changes", float),  # how many times a change has become the fleet's new normal
         # The round that is under way, in which each unit has about one record.
         ("round", float),
         ("time", float),
@@ -107,6 +108,7 @@ VIEW = np.dtype(
         ("season", float),
         ("fleets_season", float),
         ("profiles", float, PROFILES),
+        ("misfits", float, PROFILES),  # the deviance from each, over the dispersion
         ("normal", float),
         ("sd", float),
         ("factor", float),

@@ -44,10 +44,13 @@ _BORROWED = 12.0  # independent residuals, which the noise of like units counts 
 _FLEETS_SAY = 100.0  # records, which the fleet's experience of a profile counts for
 _COST_OF_A_CYCLE = 2.0  # in deviance
 _WORST_LOSS = 50.0
+_EXPLAINED = 9.0  # the deviance under which a count is in line with a profile
+_LONGEST_PART = 0.45  # of a cycle, that a change can take up and be a season, as a weekend is
 _BRIEF = 12  # records, for which a change may still count as noise
 _SURE_SPIKE = 6.0  # the surprise from which forecasts too wait to see whether a change lasts,
 _LONGEST_SPIKE = 3  # for so many records
 _SURE = 4.6  # the log odds, 100 to 1, at which a unit is taken to be back
+_STILL_OUT = 0.65  # of a change's depth, at which it has not ended
 _LEAST_CALM = 3  # records
 _SHAPE_POWER = 0.25
 
@@ -215,10 +218,9 @@ def learn(
     latest[NORMAL] = view.normal
     latest[SHARED] = view.normal * view.factor
     habit.recent_records = min(habit.recent_records + 1, RECENT)
-    if row != FLEET and habit.fleet_changes < memory.common[0].fleet_changes:
-        habit.fleet_changes = memory.common[0].fleet_changes
-        _take_as_normal(habit, pace)
-        view.state = NEW_NORMAL if view.state else IN_LINE
+    if habit.was_settled:
+        habit.was_settled = 0.0
+        view.state = NEW_NORMAL
         return
     if view.is_known and row != TOTALS:
         single = view.distance if is_swept else residuals[HIGH, 3]
@@ -238,9 +240,10 @@ def learn(
         view.taught = believed
     if not is_held or lasted <= _briefest(memory, row):
         _learn_noise(memory, pace, row, gap, view, residuals)
-    if row != FLEET and (not is_held or lasted * pace.step <= max(pace.step, _shortest(pace) / 4)):
-        taught = math.nan if is_held else believed
-        _learn_seasons(memory, pace, row, gap, count, exposure, view, taught)
+    if row != FLEET and len(pace.sizes):
+        _compare_profiles(memory, pace, row, gap, (count, exposure), view, is_held)
+        held_for = max(lasted, 1.0) if is_held else 0.0
+        _learn_seasons(habit, pace, count, exposure, view, believed, held_for)
     if not is_held:
         _learn_level(habit, pace, gap, believed, exposure, view)
     else:  # so that its usual count stays as it is
@@ -248,11 +251,22 @@ def learn(
         habit.total_exposure += habit.total_exposure / max(habit.records, 1.0)
     habit.records += 1
     if habit.side and time - habit.since >= pace.normal_after:
-        _take_as_normal(habit, pace)
         view.state = NEW_NORMAL
+        _take_as_normal(habit, pace, habit.since)
         if row == FLEET:
-            memory.common[0].fleet_changes += 1
-            habit.count = habit.exposures[0]  # each unit takes on its own part of the change
+            _settle_fleet(memory, pace)
+
+
+@inline
+def _settle_fleet(memory: Memory, pace: Pace) -> None:
+    """Have each unit take on its own part of a change that has become the fleet's new normal."""
+    for row in range(len(memory.habits)):
+        habit = memory.habits[row]
+        if row == FLEET:
+            habit.count = habit.unit * habit.exposures[0]
+        elif habit.changed_normal > 0.0:
+            habit.was_settled = abs(habit.side)
+            _take_as_normal(habit, pace, memory.habits[FLEET].since)
 
 
 @inline
@@ -260,11 +274,6 @@ def _briefest(memory: Memory, row: int) -> float:
     """Give for how many records a change counts as noise. That is longer where jumps are common."""
     size = _class_of(row, _usual_count(memory.habits[row]))
     return 1.0 + (_BRIEF - 1) * tails.heaviness(memory.common[0].tails[_tail_class_of(size)])
-
-
-@inline
-def _shortest(pace: Pace) -> float:
-    return pace.lengths[0] if len(pace.lengths) else 0.0
 
 
 @inline
@@ -297,7 +306,7 @@ def _follow_change(habit: Any, pace: Pace, time: float, distance: float, view: A
     # This sums the log odds that the unit is in line, and not as far out as it has been. The same
     # change shows less where the normal count is small, so a quiet night proves little.
     visibility = clarity / habit.clarity
-    depth = min(max(habit.depth * visibility, min(visibility, 1.0)), 4.0)
+    depth = min(max(_STILL_OUT * habit.depth * visibility, min(visibility, 1.0)), 4.0)
     habit.back = max(habit.back + depth * (0.5 * depth - habit.side * distance), 0.0)
     habit.calm = habit.calm + 1 if habit.back else 0
     if not habit.back:
@@ -311,8 +320,11 @@ def _follow_change(habit: Any, pace: Pace, time: float, distance: float, view: A
 
 
 @inline
-def _take_as_normal(habit: Any, pace: Pace) -> None:
+def _take_as_normal(habit: Any, pace: Pace, since: float) -> None:
     """Move the level by as much as the counts have lately differed from it."""
+    if len(pace.sizes) and not _is_on_trial(habit, pace.lengths[-1]):
+        habit.former_level = level_of(habit, len(pace.sizes))
+        habit.former_until = since
     if habit.changed_normal > 0.0:
         ratio = (habit.changed_count + _LEAST_EVENTS) / habit.changed_normal
         weight = min(habit.changed_normal / (habit.count + _LEAST_EVENTS), 1.0)
@@ -362,40 +374,79 @@ def _learn_noise(
 
 
 @inline
-def _learn_seasons(
+def _compare_profiles(
     memory: Memory,
     pace: Pace,
     row: int,
     gap: float,
+    record: tuple[float, float],
+    view: Any,
+    is_held: bool,
+) -> None:
+    """Note how well each profile would have done with a count and its exposure.
+
+    A change that none of them explains says nothing of which is best.
+    """
+    count, exposure = record
+    common = memory.common[0]
+    habit = memory.habits[row]
+    is_explained = not is_held
+    for profile in range(len(pace.sizes) + 1):
+        mean = exposure * view.profiles[profile] * level_of(habit, profile)
+        view.misfits[profile] = deviance(count, mean) / _dispersion(view)
+        is_explained |= view.misfits[profile] < _EXPLAINED
+    if not is_explained:
+        return
+    fade = _fade(habit, gap, 2.0 * pace.half_life, pace)
+    share = 1.0 / (_FLEETS_SAY * max(common.last_units, 10.0))
+    flat = _WORST_LOSS * math.log1p(view.misfits[0] / _WORST_LOSS)
+    for profile in range(1, len(pace.sizes) + 1):
+        loss = _WORST_LOSS * math.log1p(view.misfits[profile] / _WORST_LOSS) - flat
+        habit.losses[profile] = fade * habit.losses[profile] + loss
+        if row != TOTALS:
+            common.losses[profile] += share * (loss - common.losses[profile])
+
+
+@inline
+def _learn_seasons(
+    habit: Any,
+    pace: Pace,
     count: float,
     exposure: float,
     view: Any,
     believed: float,
+    held_for: float,
 ) -> None:
-    """Teach the profiles, and note how well each would have done."""
-    cycles = len(pace.sizes)
-    if not cycles:
-        return
-    common = memory.common[0]
-    habit = memory.habits[row]
-    dispersion = view.sd * view.sd / max(view.normal, 1e-100)
-    fade = _fade(habit, gap, 2.0 * pace.half_life, pace)
-    share = 1.0 / (_FLEETS_SAY * max(common.last_units, 10.0))
-    flat = 0.0
-    for profile in range(cycles + 1):
-        mean = exposure * view.profiles[profile] * level_of(habit, profile)
-        loss = _WORST_LOSS * math.log1p(deviance(count, mean) / max(dispersion, 1.0) / _WORST_LOSS)
-        flat = flat if profile else loss
-        habit.losses[profile] = fade * habit.losses[profile] + loss - flat
-        if row != TOTALS:
-            common.losses[profile] += share * (loss - flat - common.losses[profile])
+    """Teach the profiles a record, of a change that has lasted for so many, or else for 0."""
     # Until the longest cycle has come round, the level itself still shows the time of day.
-    growth = level_of(habit, cycles) / habit.reference
+    growth = level_of(habit, len(pace.sizes)) / habit.reference
     if habit.records * pace.step <= pace.lengths[-1]:
         growth = 1.0
         events = habit.total_count + count + _LEAST_EVENTS
         habit.reference = events / (habit.total_exposure + exposure * view.fleets_season)
-    season.teach(habit, cycles, count, exposure * growth, view.normal, believed)
+    for cycle in range(len(pace.sizes)):
+        visit = habit.visit[cycle]
+        if _is_on_trial(habit, pace.lengths[cycle]):
+            former = exposure * habit.former_level
+            mean = former * view.profiles[len(pace.sizes)]
+            is_odd = deviance(count, mean) > _EXPLAINED * _dispersion(view)
+            taught = math.nan if is_odd else count
+            season.teach(visit, count, former / habit.reference, mean, taught)
+        elif held_for <= max(_LONGEST_PART * pace.lengths[cycle] / pace.step, 1.0):
+            taught = math.nan if held_for else believed
+            season.teach(visit, count, exposure * growth, view.normal, taught)
+
+
+@inline
+def _is_on_trial(habit: Any, cycle_length: float) -> bool:
+    """Whether a new normal is so young that it may yet prove to be a part of a cycle."""
+    age = habit.time - habit.former_until
+    return habit.former_level > 0.0 and 0.0 <= age <= _LONGEST_PART * cycle_length
+
+
+@inline
+def _dispersion(view: Any) -> float:
+    return max(view.sd * view.sd / max(view.normal, 1e-100), 1.0)
 
 
 @inline

@@ -123,17 +123,13 @@ def _leave(memory: Memory, pace: Pace, row: int, cycle: int) -> None:
 
 
 @routine
-def teach(
-    habit: Any, cycles: int, count: float, exposure: float, normal: float, taught: float
-) -> None:
-    """Add a record to its visits. `taught` is its count as far as that is believed, or else NaN."""
-    for cycle in range(cycles):
-        visit = habit.visit[cycle]
-        visit[_WHOLE_COUNT] += count
-        visit[_WHOLE_EXPOSURE] += exposure
-        visit[_NORMAL] += normal
-        if taught != count:
-            visit[_IS_ODD] = 1.0
-        if not math.isnan(taught):
-            visit[_COUNT] += taught
-            visit[_EXPOSURE] += exposure
+def teach(visit: Any, count: float, exposure: float, normal: float, taught: float) -> None:
+    """Add a record to a visit. `taught` is its count as far as that is believed, or else NaN."""
+    visit[_WHOLE_COUNT] += count
+    visit[_WHOLE_EXPOSURE] += exposure
+    visit[_NORMAL] += normal
+    if taught != count:
+        visit[_IS_ODD] = 1.0
+    if not math.isnan(taught):
+        visit[_COUNT] += taught
+        visit[_EXPOSURE] += exposure

@@ -24,7 +24,7 @@ _OVERLAP = 4.0  # sustained distances share their records, so this many count fo
 _SLACK = 1.0  # by which a sustained surprise may exceed that of its own tail
 # Where single records have heavy tails, short runs have them too, and long ones much less so.
 _SPAN_WEIGHTS = np.array([1.0, 0.8, 0.8, 1.1, 1.55])
-_LIGHT, _HEAVY = 0.04, 0.12  # one over the degrees of freedom, between which those come into force
+_LIGHT, _HEAVY = 0.08, 0.16  # one over the degrees of freedom, between which those come into force
 # Past this normal deviate, a surprise of 3.5, no stream has rows enough to show its tail. That is
 # taken to be exponential from there on, or with a heavy one not even an outage would ever reach 6.
 _KNEE = 3.4

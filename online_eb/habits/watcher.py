@@ -78,7 +78,6 @@ class Watcher:
         habits["count"] = counts
         habits["exposures"] = (exposures / usual)[:, None]
         habits["reference"] = (counts + 0.25) * usual / exposures
-        habits["fleet_changes"] = self._memory.common["fleet_changes"]
 
     def add_from(self, other: Watcher, rows: Ints) -> None:
         """Copy some of another's habits. The first to be added brings what its units share."""
@@ -87,7 +86,6 @@ class Watcher:
         added = self._extended(len(rows))
         for ours, theirs in zip(added[:-1], other.arrays(), strict=False):
             ours[:] = theirs[FIRST_UNIT + rows]
-        added.habits["fleet_changes"] = self._memory.common["fleet_changes"]
 
     def keep_only(self, rows: Ints) -> None:
         """Drop all other units' habits. The rows must be in order."""

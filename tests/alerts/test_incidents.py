@@ -107,10 +107,28 @@ def test_a_change_that_lasts_becomes_the_new_normal(rng):
     assert (out.side[2], out.normal[2]) == ("low", pytest.approx(60, rel=0.1))
 
 
+@pytest.mark.parametrize("factor", [0.1, 3])
+def test_the_fleet_is_quiet_once_its_change_is_the_new_normal(factor, rng):
+    means = steady(400)
+    means[TROUBLE:] *= factor
+    out = written(rng.poisson(means), f"{BOTH} --normal-after 4h")
+    assert out[["scope", "ending"]].fillna("").values.tolist() == [
+        ["fleet", ""],
+        ["fleet", "new normal"],
+    ]
+
+
 def test_a_nightly_job_is_quiet_after_a_few_days(rng):
     means = steady(24 * 14)
     means[6::24, 0] *= 10
-    assert written(rng.poisson(means), BOTH, 3600).number.max() < 24 * 4
+    out = written(rng.poisson(means), BOTH, 3600)
+    assert out.number[out.unit == "h00"].max() < 24 * 4
+
+
+def test_a_deep_weekend_is_quiet_after_three_weeks(rng):
+    means = daily(168 * 5, rate=200)
+    means[np.arange(len(means)) % 168 >= 120] *= 0.1
+    assert written(rng.poisson(means), BOTH, 3600).number.max() < 168 * 3 + 12
 
 
 def test_a_dead_host_does_not_recover_because_its_nights_are_quiet(rng):

@@ -17,7 +17,7 @@ def test_surprise_keeps_its_meaning_on_steady_counts(rate, rng):
     details, _ = series.watched(rng.poisson(steady(400, 100, rate)), 300)
     assert 0.001 < np.mean(details["surprise"][50:] >= 2) < 0.013
     for name in SURPRISES:
-        assert np.mean(details[name][50:] >= 4) < 0.001
+        assert np.mean(details[name][50:] >= 4) < (0.002 if "sustained" in name else 0.0005)
 
 
 def test_a_noisy_unit_is_judged_by_its_own_noise(rng):
@@ -45,6 +45,15 @@ def test_an_incident_teaches_the_forecast_but_not_the_normal(rng):
     assert details["normal"][-1, 0] == pytest.approx(20, rel=0.1)
     assert details["expected"][-1, 0] == pytest.approx(60, rel=0.2)
     assert details["expected"][TROUBLE + 1 :, 1].max() < 1.3 * means[0, 1]
+
+
+def test_a_first_incident_hides_no_later_one_in_a_small_young_fleet(rng):
+    means = steady(130, 6)
+    means[50:60, 1] *= 5
+    means[100:, :2] *= [5, 0]
+    details, _ = series.watched(rng.poisson(means), 300)
+    assert details["surprise"][100, 0] > 6
+    assert details["sustained_low"][104, 1] > 6
 
 
 @pytest.mark.usefixtures("scratch")

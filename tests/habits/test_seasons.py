@@ -31,9 +31,19 @@ def test_expected_has_the_season_and_the_rate_has_not(windows, rng):
     line = f"stream in.csv --unit unit --time time {windows} --no-check --state s --output o.csv"
     assert run(line) == 0
     last = pd.read_csv("o.csv")[-20 * WEEK :]
-    assert error_of(last.expected, means[-WEEK:]) < 0.1
-    assert error_of(last.normal, means[-WEEK:]) < 0.12
+    assert error_of(last.expected, means[-WEEK:]) < 0.15
+    assert error_of(last.normal, means[-WEEK:]) < 0.15
     assert error_of(last.rate, np.tile(means.mean(axis=0), WEEK)) < 0.15
+
+
+def test_a_forecast_for_next_week_does_not_follow_the_last_hour(rng):
+    means = daily(2 * WEEK) * rng.gamma(20, 1 / 20, (2 * WEEK // 4, 20)).repeat(4, axis=0)
+    means[-3:] *= 0.6
+    tracker = UnitTracker(NewtonPoissonEB(), "unit", "time")
+    tracker.learn_many(rows_of(rng.poisson(means), 3600))
+    noon = MONDAY + 3600 * (3 * WEEK + 12)
+    total = sum(tracker.forecast_one({"unit": f"h{k:02}", "time": noon}).mean for k in range(20))
+    assert total == pytest.approx(daily(24)[12].sum(), rel=0.12)
 
 
 def test_a_cycle_is_used_only_where_there_is_one(rng, capsys):

@@ -96,9 +96,10 @@ def test_a_count_with_a_fraction_has_the_negative_binomial_likelihood(count, exp
 
 
 @pytest.mark.parametrize("count", [0, 1, 7, 30, 99, 101, 400])
-def test_surprises_are_the_tails_of_the_forecast(count):
+def test_a_young_units_surprises_are_the_tails_of_its_forecast(count):
     tracker = with_known_gamma(half_life=None)
     rows = frame()
+    rows = rows.drop(rows.index[rows.host == 6][3:])
     tracker.learn_many(rows)
     own = rows[rows.host == 6]
     x = {"host": 6, "a": count, "e": 4.0}

@@ -193,7 +193,7 @@ def test_a_cycle_and_a_shock_raise_no_alerts_but_one_units_trouble_does(rng, cap
     assert np.mean(others.surprise >= 3) <= 0.002
     assert np.mean(others.surprise_low >= 3) <= 0.002
     assert np.mean(others.surprise[100:105] >= 3) <= 0.01
-    moved = rows.shared_factor * rows.expected
+    moved = rows.shared_factor * rows.normal
     assert list(moved.groupby("minute").sum()[20:140]) == pytest.approx(
         calm.sum(axis=1)[20:140], rel=0.35
     )
@@ -218,7 +218,8 @@ def test_rates_follow_a_lasting_change_of_the_whole_fleet(rng):
     counts = rng.poisson(np.repeat([2, 8], 60)[:, None], (120, 50))
     last = written(events_of(counts, rng), "--flush --half-life 8m").query("minute > 110")
     assert last.rate.mean() == pytest.approx(8, rel=0.05)
-    assert last.shared_factor.mean() == pytest.approx(1, rel=0.05)
+    assert last.expected.mean() == pytest.approx(8, rel=0.05)
+    assert (last.shared_factor * last.normal).mean() == pytest.approx(8, rel=0.05)
 
 
 def test_merged_windows_watch_a_shared_unit_once(rng):
