@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 COMMAND = [sys.executable, "-m", "online_eb"]
@@ -56,3 +57,11 @@ def process(*command: object, **environment: str) -> Cost:
 def online_eb(line: str, **environment: str) -> Cost:
     """Measure the wall time and the peak memory of one run of the command."""
     return process(*COMMAND, *line.split(), **environment)
+
+
+def unpack_release(commit: str, folder: Path) -> None:
+    """Take an earlier release from the clone's history, to be put on `PYTHONPATH`."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+    folder.mkdir()
+    subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+    (folder / "batch").rename(folder / "online_eb" / "batch")

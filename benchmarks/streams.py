@@ -7,7 +7,6 @@ import itertools
 import json
 import os
 import shutil
-import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -20,7 +19,7 @@ from confluent_kafka import Consumer, Message, Producer, TopicPartition
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from files import rows
-from measure import online_eb, seconds, side_by_side
+from measure import online_eb, seconds, side_by_side, unpack_release
 from river import stream as river_stream
 
 from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
@@ -32,7 +31,6 @@ from rigs.registries import RegistryServer
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
 FIRST_RELEASE = "62544c9"
-ROOT = Path(__file__).resolve().parents[1]
 STATES = (f"state-{k}" for k in itertools.count())
 
 
@@ -184,10 +182,7 @@ def files() -> None:
 
 def against_the_first_release() -> None:
     """Time a stream beside the first release, which is taken from the clone's history."""
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=ROOT)
-    Path("old").mkdir()
-    subprocess.run(["tar", "x", "-C", "old"], input=archive, check=True)
-    Path("old/batch").rename("old/online_eb/batch")
+    unpack_release(FIRST_RELEASE, Path("old"))
 
     def run(**environment: str) -> None:
         online_eb("stream in.csv --count n --state state --output out.csv", **environment)

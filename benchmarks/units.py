@@ -1,6 +1,8 @@
 """Units over time: forecasts and alerts on panels, and speed and memory with millions of units."""
 
+import functools
 import os
+import shutil
 import sys
 import tempfile
 import warnings
@@ -11,15 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
-from measure import online_eb, process
+from measure import online_eb, process, side_by_side, unpack_release
 
-from online_eb import MergingMonitor, NewtonPoissonEB, UnitTracker, stream
+from online_eb import MergingMonitor, NewtonPoissonEB, UnitTracker, load, stream
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tools"))
 from rigs import panels
 
 from online_eb.jobs.demo import LATE_DEPARTURES
 from online_eb.numerics.arrays import Ints
+
+BEFORE_SEASONS = "053fd24"
 
 GROUP_BY = """
 import sys, pyarrow.compute as pc, pyarrow.parquet as pq
@@ -205,6 +209,46 @@ def count_events(units: int) -> None:
         )
 
 
+def cost_of_seasons() -> None:
+    """Time windowed streams beside the last release that had no seasons or baselines."""
+    unpack_release(BEFORE_SEASONS, Path("old"))
+    rng = np.random.default_rng(0)
+
+    def run(flags: str = "", **environment: str) -> None:
+        line = "stream events.parquet --events --unit host --time ts --window 5m --flush --no-check"
+        online_eb(f"{line} --state state --output rows.parquet {flags}", **environment)
+        shutil.rmtree("state")
+        shutil.rmtree("rows.parquet")
+
+    for hosts, windows, mean in [(20, 8064, 20), (1000, 864, 10), (10_000, 288, 3)]:
+        cycle = 1 + 0.8 * np.sin(2 * np.pi * np.arange(windows)[:, None] / 288)
+        counts = rng.poisson(cycle * rng.gamma(2, mean / 2, hosts))
+        pyarrow.parquet.write_table(events_of(counts, rng), "events.parquet")
+        earlier = functools.partial(run, PYTHONPATH="old")
+        old, rows, incidents = side_by_side(
+            earlier, run, functools.partial(run, "--incidents 6"), rounds=2
+        )
+        print(
+            f"{hosts:,} hosts, {windows:,} windows: {rows:.1f} s, {rows / old:.2f} times "
+            f"{BEFORE_SEASONS}'s {old:.1f} s; with --incidents, {incidents / old:.2f} times"
+        )
+
+
+def profiles() -> None:
+    """Measure 100,000 units with the most slots that a day and a week can have."""
+    rng = np.random.default_rng(0)
+    windows, hosts = (index.ravel() for index in np.indices((40, 10**5)))
+    table = {"host": names(hosts), "ts": 1_699_999_800 + 300 * windows}
+    pyarrow.parquet.write_table(pa.table(table | {"n": rng.poisson(5, len(hosts))}), "in.parquet")
+    line = "stream in.parquet --count n --unit host --time ts --window 5m --state many --no-output"
+    cost = online_eb(line)
+    size = Path("many/checkpoint.oeb").stat().st_size / 2**20
+    print(
+        f"{len(load('many').fleet.habits):,} units with profiles: {cost}; a checkpoint of "
+        f"{size:.0f} MB; resuming: {online_eb(line)}"
+    )
+
+
 def folders() -> None:
     """The same events in one file, and in a file for each host."""
     rng = np.random.default_rng(0)
@@ -241,9 +285,8 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (forecasts, alerts, monitor, speed, events, folders, memory)
-    }
+    every = forecasts, alerts, monitor, speed, events, cost_of_seasons, profiles, folders, memory
+    parts = {part.__name__: part for part in every}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         for name in sys.argv[1:] or parts:
