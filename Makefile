@@ -39,6 +39,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/faint.py
 	$(BIN)/python benchmarks/bursts.py
 	$(BIN)/python benchmarks/alerts.py
+	$(BIN)/python benchmarks/backtests.py
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv

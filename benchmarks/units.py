@@ -235,18 +235,20 @@ def cost_of_seasons() -> None:
 
 
 def profiles() -> None:
-    """Measure 100,000 units with the most slots that a day and a week can have."""
+    """Measure 100,000 units with daily and weekly profiles. Short windows have more slots."""
     rng = np.random.default_rng(0)
-    windows, hosts = (index.ravel() for index in np.indices((40, 10**5)))
-    table = {"host": names(hosts), "ts": 1_699_999_800 + 300 * windows}
-    pyarrow.parquet.write_table(pa.table(table | {"n": rng.poisson(5, len(hosts))}), "in.parquet")
-    line = "stream in.parquet --count n --unit host --time ts --window 5m --state many --no-output"
-    cost = online_eb(line)
-    size = Path("many/checkpoint.oeb").stat().st_size / 2**20
-    print(
-        f"{len(load('many').fleet.habits):,} units with profiles: {cost}; a checkpoint of "
-        f"{size:.0f} MB; resuming: {online_eb(line)}"
-    )
+    windows, hosts = (index.ravel() for index in np.indices((30, 10**5)))
+    for step in (3600, 300):
+        columns = {"host": names(hosts), "ts": 1_699_999_200 + step * windows}
+        table = pa.table(columns | {"count": rng.poisson(5, len(hosts))})
+        pyarrow.parquet.write_table(table, "in.parquet")
+        line = f"stream in.parquet --unit host --time ts --window {step} --state {step} --no-output"
+        cost = online_eb(line)
+        size = Path(f"{step}/checkpoint.oeb").stat().st_size / 2**20
+        print(
+            f"{len(load(str(step)).fleet.habits):,} units with profiles, windows of {step} s: "
+            f"{cost}; a checkpoint of {size:.0f} MB"
+        )
 
 
 def folders() -> None:

@@ -288,10 +288,13 @@ class MergingMonitor(ModelWrapper):
         if self.seen.n < self._due:
             return
         self.reschedule()
+        check = self.pending_check()
+        if not check.snapshot.exposures.any():  # as after a first window, which teaches nothing
+            return
         if self.background:
-            self.checks.submit(self.pending_check())
+            self.checks.submit(check)
         else:
-            self.checks.run(self.pending_check())
+            self.checks.run(check)
 
     # Totals
 

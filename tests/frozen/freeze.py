@@ -97,6 +97,9 @@ def models():
     for name, model in trackers.items():
         model.learn_many(pd.DataFrame(rows(0, 300)))
         yield name, model
+    watching = UnitTracker(NewtonPoissonEB("a"), "u", "t", season=11, incidents=4)
+    watching.learn_many(pd.DataFrame([*rows(0, 1000), rows(1000, 1001)[0] | {"a": 500}]))
+    yield "tracker-incident", watching
     table = pd.DataFrame(rows(0, 300))
     adjusted = CovariateAdjusted(NewtonPoissonEB("a", "e"), ("b", "g"))
     yield "covariates", adjusted.fit(table)

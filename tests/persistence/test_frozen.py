@@ -133,6 +133,15 @@ def test_a_tracker_keeps_its_units_and_goes_on(samples, kind, suffix):
     assert rates_in(found) == pytest.approx(rates_in(wanted), rel=0.35)
 
 
+@since(5)
+@pytest.mark.parametrize("suffix", ["oeb", "pickle"])
+def test_habits_and_an_open_incident_go_on(samples, suffix):
+    model = opened(samples / f"tracker-incident.{suffix}")
+    assert [(row["u"], row["count"]) for row in model.open_incidents] == [("unit-10", 500)]
+    wanted = expected(samples, "tracker-incident")["scores"]
+    assert answers(model)["scores"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)
+
+
 @since(3)
 def test_open_windows_are_still_there(samples, monkeypatch):
     monkeypatch.chdir(samples)

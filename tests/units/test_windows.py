@@ -232,6 +232,13 @@ def test_merged_windows_watch_a_shared_unit_once(rng):
     assert table.rate.mean() == pytest.approx(6, rel=0.05)
 
 
+def test_a_first_window_that_teaches_nothing_is_not_checked():
+    rows = pd.DataFrame({"host": np.arange(900) % 300, "ts": np.arange(900) // 300, "count": 3})
+    rows.to_csv("in.csv", index=False)
+    assert run("stream in.csv --unit host --time ts --window 1 --flush --state s --no-output") == 0
+    assert {check.error for check in load("s").history} == {None}
+
+
 def test_no_alert_leaves_a_header(rng):
     assert written(events_of(rng.poisson(2, (5, 5)), rng), "--flush --alert 30").empty
 
