@@ -89,6 +89,7 @@ class UnitHistory(History):
     @property
     def facts(self) -> dict[str, Any]:
         dispersions = self.fleet.dispersion.typical
+        has_periods = self._schema.time is not None and not self.fleet.has_windows
         return {
             "unit": self._schema.unit,
             "time": self._schema.time,
@@ -96,8 +97,8 @@ class UnitHistory(History):
             "half_life": self.fleet.current_half_life,
             "dispersion": dispersions if self._schema.joint else dispersions[0],
             "seasons": self.fleet.habits.seasons or None,
-            "open_incidents": len(self.fleet.incidents.open) or None,
-            "trend": self.fleet.periods.trend if self._schema.time else None,
+            "open_incidents": len(self.fleet.incidents.open) if self._settings.rule else None,
+            "trend": self.fleet.periods.trend if has_periods else None,
         }
 
     def forget(self) -> None:
