@@ -19,6 +19,7 @@ from online_eb.units.table import COUNTS, EXPOSURE, SIZES, SQUARES, TIME, TOTAL_
 _SAMPLE = 2**18
 _FAR = 10  # times the span of the middle half of all times
 _FEW = 0.001
+_AT_ONCE = 2**16  # rows, so that rounding them takes little memory
 
 
 class Context(NamedTuple):
@@ -110,8 +111,10 @@ class UnitTotals:
         table.sort()
         table.tallies.cells[:] = shortened(table.tallies.cells)
         has_faded = self._half_life < math.inf
-        for column in table.cells.T[SIZES : COUNTS + table.dim if has_faded else COUNTS]:
-            column[:] = shortened(column)
+        end = COUNTS + table.dim if has_faded else COUNTS
+        for start in range(0, len(table), _AT_ONCE):
+            sums = table.cells[start : start + _AT_ONCE, SIZES:end]
+            sums[:] = shortened(sums)
         if not has_faded and not table.is_censored and self._context is None:
             table.cells[:, SQUARES] = table.cells[:, EXPOSURE] = table.cells[:, TOTAL_EXPOSURE]
         return table
