@@ -15,7 +15,17 @@ from online_eb.messages import at_command_line, option
 
 JOBS = frozenset({"backtest", "fit", "stream", "total"})
 
-_SWITCHES = {"events", "flush", "follow", "refine", "reset_clock", "truncated"}
+_SWITCHES = {
+    "counter",
+    "counter_exposure",
+    "events",
+    "flush",
+    "follow",
+    "no_header",
+    "refine",
+    "reset_clock",
+    "truncated",
+}
 _SPELLINGS = {  # at the command line, and in Python
     "clock_half_life": ("a --half-life such as 6h", "a half_life such as '6h'"),
     "clock_normal_after": ("a --normal-after such as 6h", "a normal_after such as '6h'"),
@@ -25,6 +35,7 @@ _SPELLINGS = {  # at the command line, and in Python
     "grid": ("grid=", "grid="),
     "hidden": ("--suppressed", "suppressed="),
     "no_safeguard": ("safeguard=False", "safeguard=False"),
+    "one_series": ("--window with no --unit", "unit=None"),
     "plain_reference": ("reference=", "reference="),
     "refine": ("refine=True", "refine=True"),
     "unit": ("--unit", "a UnitTracker"),
@@ -101,6 +112,14 @@ CONFLICTS = [
     Conflict("count", ("events",), "with {events} a row is one event, so there is no {count}"),
     Conflict("counts", ("events",), "with {events} a row is one event, so there is only one count"),
     Conflict("exposure", ("events", "stream"), "with {events} a window is the exposure"),
+    Conflict("exposure", ("count_if",), "with {count_if} the rows are the exposure"),
+    Conflict("roster", ("count_if",), "with {count_if} a unit that has no row has no exposure"),
+    Conflict("truncated", ("count_if",), "{count_if} shows the zeros that {truncated} denies"),
+    Conflict("counter", ("events",), "an event is no running total"),
+    Conflict("counter", ("hidden",), "a total that is hidden has no known increase"),
+    Conflict("by", ("one_series",), "one series has no groups, but each can be a unit"),
+    Conflict("delimiter", ("pattern",), "{pattern} takes the lines apart"),
+    Conflict("no_header", ("pattern",), "{pattern} names the columns"),
     Conflict("half_life", ("events", "fit"), "fit counts all events as one period, so none fades"),
     Conflict("counts", ("hidden",), "a model of several counts cannot take hidden ones"),
     Conflict("truncated", ("hidden",), "a truncated model cannot take hidden counts"),
@@ -117,7 +136,14 @@ CONFLICTS = [
 REQUIREMENTS = [
     Requirement("events", (), "{events} needs {unit}, to say whose event each row is", ("unit",)),
     Requirement("events", ("stream",), "in a stream, {events} needs {window}", ("window",)),
-    Requirement("window", (), "{window} needs {unit} and {time}", ("unit", "time")),
+    Requirement("window", (), "{window} needs {time}", ("time",)),
+    Requirement("counter", (), "{counter} needs {unit}, to say whose total it is", ("unit",)),
+    Requirement(
+        "counter_exposure",
+        (),
+        "{counter_exposure} needs {counter} and {exposure}",
+        ("counter", "exposure"),
+    ),
     Requirement("lateness", (), "{lateness} needs {window}", ("window",)),
     Requirement("forget_after", (), "{forget_after} needs {window}", ("window",)),
     Requirement("reset_clock", (), "{reset_clock} needs {window}", ("window",)),

@@ -33,6 +33,9 @@ OF_BOTH = OF_THE_MODEL | {
     "time_format": "--time-format seconds",
     "season": "--season 2h",
     "events": "--events",
+    "where": "--where u!=3",
+    "count_if": "--count-if m>2",
+    "counter": "--counter",
     "hidden": "--suppressed 1-4",
     "above": "--above 2",
     "below": "--below 2",
@@ -138,7 +141,7 @@ def test_advice_on_any_options_ends_in_some_that_work(at_command_line, names, jo
     ("flags", "advice"),
     [
         ("--truncated --window 1h --unit u --time t", "Leave out --truncated"),
-        ("--flush", "Give --window, --unit and --time"),
+        ("--flush", "Give --window, --time and --unit"),
         ("--alert 3 --memory 9", "Leave out --alert"),
         ("--unit u --follow --flush --time t --window 1h", "Leave out --follow"),
     ],

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from online_eb.alerts.incidents import Incident
-from online_eb.records.keys import fields_of, key_columns
+from online_eb.records.keys import ONE_SERIES, fields_of, key_columns
 from online_eb.records.schema import Schema, free_name
 from online_eb.records.times import LEAST_EPOCH
 from online_eb.records.zones import iso_time, zone_named
@@ -69,9 +69,11 @@ class IncidentRows:
 
     def name_of(self, unit: str) -> str:
         """Spell a unit's label for people."""
-        return (
-            "/".join(self.parts_of(unit).values()) if len(fields_of(self.schema.unit)) > 1 else unit
-        )
+        if self.schema.unit == ONE_SERIES:
+            return "the series"
+        if len(fields_of(self.schema.unit)) == 1:
+            return unit
+        return "/".join(self.parts_of(unit).values())
 
     def names_of(self, units: list[str]) -> str:
         """List some units for people."""

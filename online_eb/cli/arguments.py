@@ -102,6 +102,7 @@ def _stream(command: Parser) -> None:
     )
     command.add_argument("--follow", action="store_true", help="Wait for more records at the end.")
     _add_covariates(_add_columns(command))
+    _add_counting(command)
     _add_history(command)
     _add_windows(command)
     learning = _add_learning(command)
@@ -236,6 +237,7 @@ def _predict(command: Parser) -> None:
         "--model", metavar="F", required=True, help="Use this model file or state folder."
     )
     _add_unit_columns(_add_columns(command, default="the model's"))
+    _add_counting(command)
     _add_decisions(_add_scores(command))
     _add_output(command.add_argument_group("what to write"))
     _add_skip_invalid(_add_read_options(command))
@@ -405,7 +407,7 @@ def _add_files(command: Parser) -> None:
         metavar="FILE",
         nargs="+",
         help="Read these files, folders or patterns, which may be in S3. They hold CSV, TSV, "
-        "JSON, Parquet, Arrow or Excel. A dash is standard input.",
+        "JSON, Parquet, Arrow, Excel or logs. A dash is standard input.",
     )
 
 
@@ -416,6 +418,7 @@ def _add_model(command: Parser) -> Group:
         "--frequency", metavar="COL", help="This column says how many units each row stands for."
     )
     _add_covariates(columns)
+    _add_counting(command)
     units = _add_history(command)
     units.add_argument(
         "--roster",
@@ -430,7 +433,10 @@ def _add_path(command: Parser) -> None:
 
 
 def _add_columns(command: Parser, default: str = "found in the data") -> Group:
-    group = command.add_argument_group("columns", "A name such as a.b is a nested field.")
+    group = command.add_argument_group(
+        "columns",
+        "A name such as a.b is a nested field, and file.name is the name of a row's file.",
+    )
     group.add_argument(
         "--count",
         metavar="COL",
@@ -467,6 +473,25 @@ def _add_covariates(group: Group) -> None:
         action="append",
         default=[],
         help="This covariate's numbers are codes, and each gets a term of its own.",
+    )
+
+
+def _add_counting(command: Parser) -> None:
+    group = command.add_argument_group("what to count")
+    group.add_argument(
+        "--count-if",
+        metavar="TEST",
+        action="append",
+        help="Count the rows that pass this test, with all rows as the exposure. Each row is then "
+        "an event. A test is written as for --where.",
+    )
+    group.add_argument(
+        "--counter",
+        action="store_true",
+        help="The count is a running total, so take its increases. One that falls has restarted.",
+    )
+    group.add_argument(
+        "--counter-exposure", action="store_true", help="The exposure is a running total too."
     )
 
 
@@ -524,7 +549,10 @@ def _add_windows(command: Parser) -> None:
         "windows", "A length is such as 5m or 1d, or a number of periods."
     )
     group.add_argument(
-        "--window", metavar="LENGTH", help="Sum each unit's rows over windows of this length."
+        "--window",
+        metavar="LENGTH",
+        help="Sum each unit's rows over windows of this length. With no --unit, all rows are one "
+        "series.",
     )
     group.add_argument(
         "--lateness",
@@ -674,6 +702,18 @@ def _add_json(group: Group) -> None:
 
 def _add_read_options(command: Parser) -> Group:
     group = command.add_argument_group("reading files")
+    group.add_argument(
+        "--pattern",
+        metavar="REGEX",
+        help="Take each line apart by this regular expression, whose named groups are the columns.",
+    )
+    group.add_argument(
+        "--where",
+        metavar="TEST",
+        action="append",
+        help="Keep only the rows that pass this test, such as 'status>=500'. The comparisons are "
+        "= != < <= > >=, and ~ and !~ for a pattern. Repeat it for tests that must all hold.",
+    )
     group.add_argument(
         "--encoding",
         metavar="NAME",

@@ -15,6 +15,7 @@ from online_eb.batch.totals import selector
 from online_eb.cli import printing
 from online_eb.covariates.adjusted import CovariateAdjusted
 from online_eb.errors import InputError
+from online_eb.io.conditions import conditions_in
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
@@ -28,6 +29,7 @@ from online_eb.jobs.fit.compiling import compiling_the_sampler
 from online_eb.jobs.fit.fitting import fit_files
 from online_eb.jobs.fit.unit_tables import UnitRows
 from online_eb.jobs.predicting import predict_files, top_rows
+from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring, scale_of
 from online_eb.jobs.stream import handover, streaming
 from online_eb.messages import log
@@ -39,7 +41,7 @@ from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.persistence.models import latest_checkpoint, load, open_saved
-from online_eb.records.keys import fields_of
+from online_eb.records.keys import ONE_SERIES, fields_of
 from online_eb.report.page import open_for_report, page_for, save_page
 from online_eb.report.units import fading, how_units_vary, of_units
 from online_eb.storage.stores import Address, Location, local, located
@@ -62,6 +64,7 @@ def fit(args: Namespace) -> None:
             top_units=args.report is not None,
             notes=context.notes,
             **_values(args, "frequency events roster skip_invalid workers scheduler"),
+            **_counting(args),
             **_values(args, "level above below fdr per next_count next_exposure"),
             **_read_options(args),
         )
@@ -77,6 +80,7 @@ def fit(args: Namespace) -> None:
 
 def stream(args: Namespace) -> None:
     if not args.start_from:
+        _take_for_one_series(args)
         options.check(_options_in(args))
     state = local(args.state, "a state folder")
     if _repeats_a_key(args) and (earlier := _state_from_before_keys(state)):
@@ -84,7 +88,10 @@ def stream(args: Namespace) -> None:
     taken = _columns(args)
     source = open_source(
         args.source,
-        message_fields=taken,
+        message_fields=[
+            *taken,
+            *(test.column for test in conditions_in(args.count_if, "count_if")),
+        ],
         **_values(args, "follow partitions kafka_config group skip_lost schema_registry key_type"),
         **_read_options(args),
     )
@@ -108,6 +115,7 @@ def stream(args: Namespace) -> None:
             **_values(args, "incidents alertmanager new_output kafka_config metrics_port"),
             **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
             **_values(args, "reset_clock checkpoint_every checkpoint_seconds"),
+            **_counting(args),
         )
     learnt = f"{monitor.n:,} {'window counts' if args.window else 'records'}{of_units(monitor)}"
     log.info(f"Stopped with {learnt} learnt and {monitor.n_skipped:,} rejected in all.")
@@ -122,7 +130,7 @@ def predict(args: Namespace) -> None:
     _keep_single_keys(args, model)
     columns = _values(args, "count exposure by unit time timezone time_format")
     others = _values(args, "level above below fdr per next_count next_exposure")
-    others |= _values(args, "skip_invalid workers scheduler")
+    others |= _values(args, "skip_invalid workers scheduler") | _counting(args)
     predict_files(args.files, model, output=output, **columns, **others, **_read_options(args))
 
 
@@ -135,6 +143,7 @@ def backtest(args: Namespace) -> None:
             _model_for(files, args, context),
             notes=context.notes,
             **_values(args, "periods seed level frequency events roster"),
+            **_counting(args),
             **_values(args, "skip_invalid workers scheduler"),
             **_read_options(args),
         )
@@ -224,7 +233,12 @@ def warm_up(args: Namespace) -> None:
 
 
 def _named_counts(args: Namespace) -> Sequence[str] | None:
-    return ["count"] if args.events else args.count
+    return ["count"] if args.events or args.count_if else args.count
+
+
+def _take_for_one_series(args: Namespace) -> None:
+    if args.unit is None and args.window and args.time:
+        args.unit = ONE_SERIES
 
 
 def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
@@ -232,7 +246,9 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
     model = handover.starting_model(args.start_from, state)
     if _covariates(args) and set(_covariates(args)) != set(model.schema.covariates):
         raise InputError(f"the model's covariates are {list(model.schema.covariates)}")
-    own = model.options - {"incidents"}
+    if model.schema.unit is None:
+        _take_for_one_series(args)
+    own = Counting.of(args.events, **_counting(args)).of_model(model.options) - {"incidents"}
     options.check(_options_in(args, own), fixed=own)
     _keep_single_keys(args, model)
     return handover.adapted(
@@ -281,7 +297,9 @@ def _options_in(args: Namespace, inherited: Set[str] = frozenset()) -> set[str]:
         args.command: True,
         "counts": len(args.count or ()) > 1,
         "covariate": bool(_covariates(args)),
+        "events": args.events or bool(args.count_if),
         "hidden": args.suppressed,
+        "one_series": args.unit == ONE_SERIES,
     }
     in_force = options.given(**values) - {"season"} | inherited
     in_force |= season_options(args.season or "auto", values.get("normal_after"))
@@ -330,7 +348,12 @@ def _values(args: Namespace, names: str) -> dict[str, Any]:
 
 
 def _read_options(args: Namespace) -> dict[str, Any]:
-    return _values(args, "encoding decimal sheet keep_total delimiter no_header suppressed")
+    of_tables = _values(args, "encoding decimal sheet keep_total delimiter no_header suppressed")
+    return of_tables | _values(args, "pattern where")
+
+
+def _counting(args: Namespace) -> dict[str, Any]:
+    return _values(args, "count_if counter counter_exposure")
 
 
 def _check_rules(rules: Sequence[str]) -> None:

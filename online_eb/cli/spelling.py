@@ -12,16 +12,18 @@ from typing import Any
 _OLDER_FLAG_WINS = {
     "fit": {
         "--by": "--b",
-        "--help": "--h",
-        "--count": "--c --co",
-        "--report": "--r",
+        "--count": "--c --co --cou --coun",
         "--decimal": "--d --de",
+        "--help": "--h",
+        "--per": "--p",
+        "--report": "--r",
         "--time": "--ti --tim",
+        "--workers": "--w",
     },
     "stream": {
         "--above": "--a",
         "--by": "--b",
-        "--count": "--co",
+        "--count": "--co --cou --coun",
         "--decimal": "--d --de",
         "--follow": "--f --fo",
         "--help": "--h",
@@ -29,20 +31,31 @@ _OLDER_FLAG_WINS = {
         "--keep-total": "--ke",
         "--level": "--l",
         "--memory": "--m --me",
-        "--partitions": "--p",
+        "--partitions": "--p --pa",
         "--skip-lost": "--sk --ski --skip --skip-",
         "--state": "--st --sta",
         "--time": "--ti --tim",
         "--truncated": "--t",
+        "--window": "--w",
     },
     "predict": {
         "--by": "--b",
-        "--no-header": "--n",
+        "--count": "--c --co --cou --coun",
         "--decimal": "--d --de",
+        "--no-header": "--n",
+        "--per": "--p",
         "--time": "--t --ti --tim",
+        "--workers": "--w",
     },
-    "total": {"--periods": "--p --pe"},
-    "report": {"--no-check": "--n --no --no-", "--decimal": "--d --de", "--sheet": "--s"},
+    "total": {
+        "--periods": "--p --pe",
+    },
+    "report": {
+        "--decimal": "--d --de",
+        "--no-check": "--n --no --no-",
+        "--per": "--p",
+        "--sheet": "--s",
+    },
 }
 
 

@@ -17,6 +17,7 @@ from online_eb.io.identities import read_identities
 from online_eb.io.numbers import Numbers, read_numbers
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Rows, described
+from online_eb.io.selection import Fate, counted_if, fates_of, untestable_columns, with_fates
 from online_eb.messages import listed, option
 from online_eb.numerics.arrays import Ints, Mask
 from online_eb.records.columns import TIME_ADVICE
@@ -53,6 +54,8 @@ class Batch:
     """Whether `rows` should have times, and not one could be read."""
     added: pa.RecordBatch | None = None
     """The columns to write beside its rows, once they have been scored."""
+    fates: Ints | None = None
+    """The `Fate` of each of `rows`, unless all are counted."""
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -62,6 +65,12 @@ class Batch:
         """The contents of its rows."""
         cells = self.rows.cells
         return cells if len(self) == len(cells) else cells.take(self.indices)
+
+    def has_fate(self, fate: Fate) -> Mask:
+        """Say which of the batch's rows have a fate."""
+        if self.fates is None:
+            return np.full(len(self), fate == Fate.COUNTED)
+        return self.fates[self.indices] == fate
 
     def part(self, start: int, end: int) -> Batch:
         """Return the batch's rows from `start` to before `end`."""
@@ -135,6 +144,8 @@ def read_batch(
     ]
     hidden = _hidden(schema, columns, numbers, context)
     records, valid, excused = _counted(len(rows), schema, numbers, hidden)
+    if schema.count_if:
+        records = counted_if(rows, schema, context)
     if hidden:
         numbers[0] = numbers[0]._replace(values=hidden.lows)
     absent = rows.cells.lacking(schema.covariates)
@@ -158,6 +169,8 @@ def read_batch(
     def reason(row: int) -> str:
         if row in rows.faults:
             return rows.faults[row]
+        if untestable:
+            return f"there is no column {untestable[0]!r}"
         if identities and not identities.valid[row]:
             return identities.reason(row)
         of_a_kind = misreading(rows, row, schema, numbers, context)
@@ -171,6 +184,12 @@ def read_batch(
         is_hidden = ~np.isnan(hidden.codes)[:, None]
         unchecked = dataclasses.replace(records, counts=np.where(is_hidden, np.nan, records.counts))
 
+    if (fates := fates_of(rows, schema, context)) is not None:
+        records, valid = with_fates(records, valid, fates, schema)
+        excused = np.where(fates == Fate.COUNTED, excused, ~valid)
+    if untestable := untestable_columns(rows, schema, context):
+        valid[:] = excused[:] = False
+        fates = None
     if schema.optional_counts and schema.counts[0] in missing and len(rows):
         sources = ["past"] if schema.unit is not None else []
         known = " and ".join([*sources, "covariates"] if schema.covariates else sources)
@@ -184,11 +203,12 @@ def read_batch(
         excused,
         records if valid.all() else records[valid],
         None if schema.frequency is None else numbers[-1].values[valid].astype(np.int64),
-        [name for name in missing if name in schema.required],
+        [name for name in missing if name in schema.required] + untestable,
         reason,
         unchecked=unchecked,
         is_mistake=is_mistake,
         has_no_time=bool(identities and identities.has_no_time),
+        fates=fates,
     )
 
 

@@ -88,7 +88,7 @@ class Cells(abc.ABC):
 
     def units(self, key: Key | None) -> pa.Array:
         """Give each row's label for a key, or null."""
-        return key_labels([self._to_label(name) for name in fields_of(key)])
+        return key_labels([self._to_label(name) for name in fields_of(key)], len(self))
 
     def lacking(self, names: Sequence[str]) -> list[str]:
         """List those of some columns that no row has."""

@@ -50,6 +50,11 @@ def choose_count(rows: Rows, taken: list[str], notes: Notes) -> str:
     named = [name for name in spare if folded(name) == "count"]
     candidates = ["count"] if "count" in named else named
     candidates = candidates or [name for name in spare if _could_be_count(rows, name)]
+    if not named and not rows.is_table:  # a status or a size would pass for a count
+        raise InputError(
+            "say what to count: --events if each line is one, or else a column with --count. The "
+            f"columns are {listed(field_names(rows))}"
+        )
     # A name that is itself a number may be the first row of a file that has no header.
     if len(candidates) != 1 or candidates[0].strip().isdigit():
         options = f"It could be {listed(candidates)}" if candidates else "No column looks like one"

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from online_eb.errors import InputError
 from online_eb.io.cells import Constants, folded
+from online_eb.io.formats.choosing import is_log
 from online_eb.io.formats.compression import (
     OPENING_BYTES,
     READ_ERRORS,
@@ -20,13 +21,17 @@ from online_eb.io.formats.compression import (
     content_of,
 )
 from online_eb.io.formats.names import (
+    LOG_EXTENSION,
+    before_rotation,
     extension,
     is_compressed,
     is_data_file,
     is_hidden,
+    is_table_file,
     uncompressed,
 )
-from online_eb.messages import Notes, listed
+from online_eb.io.options import ReadContext
+from online_eb.messages import Notes, listed, option
 from online_eb.storage.stores import Address, Location, StoreEntry, StorePath, located, relative
 
 _NO_VALUE = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
@@ -56,10 +61,13 @@ class DataFile:
         return cls(path, _partitions(relative(path.parent, root)), _partitions(root), True)
 
     def constants(self, wanted: Collection[str]) -> Constants:
-        """The columns to add to its rows. An outer one is added only if it is asked for."""
+        """Give the columns to add to its rows. Its name and outer folders must be asked for."""
         names = {folded(str(name)) for name in wanted}
-        outer = {k: v for k, v in self.outer_partitions.items() if folded(k) in names}
-        return outer | self.partitions
+        optional = self.outer_partitions | {
+            "file.name": _as_text(before_rotation(self.path.name)),
+            "file.folder": _as_text(self.path.absolute().parent.name),
+        }
+        return {k: v for k, v in optional.items() if folded(k) in names} | self.partitions
 
 
 class Listing(NamedTuple):
@@ -70,19 +78,19 @@ class Listing(NamedTuple):
     """The files that are passed over although they are not hidden."""
 
 
-def data_files(addresses: Sequence[Address], notes: Notes) -> list[DataFile]:
+def data_files(addresses: Sequence[Address], context: ReadContext) -> list[DataFile]:
     """The files that were meant. One that several folders or patterns lead to is there once."""
     files = []
     found = set()
     for path in map(located, addresses):
         if path.is_dir():
-            inside = _in_folder(path, path, notes)
+            inside = _in_folder(path, path, context)
         elif str(path) == "-" or path.exists():
             files.append(DataFile.named(path, may_be_empty=len(addresses) > 1))
             found.add(path.resolve())
             continue
         else:
-            inside = _in_pattern(path, notes)
+            inside = _in_pattern(path, context)
         if not inside:
             problem = "holds no data file" if path.is_dir() else "does not exist"
             raise InputError(f"{path} {problem}")
@@ -94,14 +102,19 @@ def data_files(addresses: Sequence[Address], notes: Notes) -> list[DataFile]:
 
 
 def list_folder(root: Location, notes: Notes, excluded: Collection[Location] = ()) -> Listing:
-    """All its files at any depth. What is passed over is said, unless it is hidden."""
+    """List its files at any depth. What is passed over is said, unless it is hidden.
+
+    Logs are data only where there is no table. Beside tables, they tell how those were made.
+    """
     listing = Listing({}, {})
     seen = set()
     entries = sorted(_walk(root, notes, excluded, set()), key=lambda entry: (entry[2], entry[0]))
+    has_tables = any(is_table_file(path.name) for path, _, _ in entries)
     for path, status, _ in entries:  # a link comes after the file that it leads to
         if not status.st_ino or (status.st_dev, status.st_ino) not in seen:
             seen.add((status.st_dev, status.st_ino))
-            kind = listing.data if is_data_file(path.name) else listing.others
+            is_wanted_log = extension(path.name) == LOG_EXTENSION and not has_tables
+            kind = listing.data if is_data_file(path.name) or is_wanted_log else listing.others
             kind[path] = status
     for kind_of_file in sorted({extension(path.name) for path in listing.others}):
         names = [path.name for path in listing.others if extension(path.name) == kind_of_file]
@@ -135,9 +148,33 @@ def is_spare_archive(path: Location, present: Collection[Location], notes: Notes
     return is_copy
 
 
-def _in_folder(root: Location, folder: Location, notes: Notes) -> list[DataFile]:
+def is_unknown_log(path: Location, context: ReadContext) -> bool:
+    """Whether a folder's file is a log that cannot be read, as errors beside an access log are."""
+    if extension(path.name) != LOG_EXTENSION:
+        return False
+    try:
+        with path.open("rb") as file:
+            opening = content_of(file, file.read(OPENING_BYTES), str(path)).head()
+    except (InputError, *READ_ERRORS):  # reading it will say what is wrong
+        return False
+    if not opening or is_log(opening, context):
+        return False
+    if b"\n" in opening:
+        context.notes.add(
+            f"{path.parent / before_rotation(path.name)} is not read, as its lines are of no known "
+            f"kind; {option('pattern')} takes any lines apart."
+        )
+    return True
+
+
+def _in_folder(root: Location, folder: Location, context: ReadContext) -> list[DataFile]:
+    notes = context.notes
     present = list_folder(folder, notes).data
-    paths = [path for path in sorted(present) if not is_spare_archive(path, present, notes)]
+    paths = [
+        path
+        for path in sorted(present)
+        if not (is_spare_archive(path, present, notes) or is_unknown_log(path, context))
+    ]
     empty = [path for path in paths if not present[path].st_size]
     if empty:
         names = listed([path.name for path in empty[:_MOST_NAMED]])
@@ -145,7 +182,7 @@ def _in_folder(root: Location, folder: Location, notes: Notes) -> list[DataFile]
     return [DataFile.within(root, path) for path in paths if present[path].st_size]
 
 
-def _in_pattern(pattern: Location, notes: Notes) -> list[DataFile]:
+def _in_pattern(pattern: Location, context: ReadContext) -> list[DataFile]:
     if not glob.has_magic(str(pattern)):
         return []
     root = next(folder for folder in pattern.parents if not glob.has_magic(str(folder)))
@@ -159,7 +196,7 @@ def _in_pattern(pattern: Location, notes: Notes) -> list[DataFile]:
         ):
             continue
         if path.is_dir():
-            files += _in_folder(root, path, notes)
+            files += _in_folder(root, path, context)
         elif not pattern.name.endswith("*") or "." in pattern.name or is_data_file(path.name):
             files.append(DataFile.within(root, path))
     return files
@@ -222,3 +259,8 @@ def _partitions(folder: PurePath | StorePath) -> Constants:
         for name, sign, value in pairs
         if name and sign
     }
+
+
+def _as_text(name: str) -> str:
+    """Spell out any bytes of a file's name that are not UTF-8."""
+    return os.fsencode(name).decode(errors="backslashreplace")

@@ -66,7 +66,7 @@ class NonRecords:
         if not len(batch):
             return batch
         number = batch.rows.place(int(batch.indices[0])).get("row")
-        if number is None:  # messages have no layout
+        if number is None or not batch.rows.is_table:  # messages and logs have no layout
             return batch
         if number != self.progress.rows + 1:
             self.progress = Progress(rows=number - 1)

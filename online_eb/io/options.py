@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import codecs
 import dataclasses
+import functools
 from typing import Any
 
+from online_eb import options
 from online_eb.errors import InputError
+from online_eb.io.conditions import Condition, Texts, conditions_in, spelt_conditions
 from online_eb.io.hidden import spelt_range
 from online_eb.io.numbers import Notation
+from online_eb.io.patterns import with_named_groups
 from online_eb.limits import MAX_RANGE_END
 from online_eb.messages import Notes, option
 from online_eb.records.keys import fields_of
@@ -44,8 +48,18 @@ class ReadOptions:
     """What words and marks in place of a count stand for, such as "1-9"."""
     keep_blank: bool = True
     """Whether an empty line in a file of one column is a row."""
+    pattern: str | None = None
+    """A regular expression whose named groups are the columns of each line."""
+    where: Texts = ()
+    """The conditions that a row must pass."""
 
     def __post_init__(self) -> None:
+        options.check(
+            options.given(pattern=self.pattern, delimiter=self.delimiter, no_header=self.no_header)
+        )
+        if self.pattern is not None:
+            with_named_groups(self.pattern)
+        object.__setattr__(self, "where", spelt_conditions(self.where, "where"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"the decimal mark must be '.' or ',', not {self.decimal!r}")
         if self.suppressed is not None and self.hidden_range is None:
@@ -66,6 +80,11 @@ class ReadOptions:
             except LookupError:
                 raise InputError(f"{self.encoding!r} is not an encoding; try cp1252") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    @functools.cached_property
+    def conditions(self) -> tuple[Condition, ...]:
+        """`where`, parsed."""
+        return conditions_in(self.where, "where")
 
     @property
     def hidden_range(self) -> Between | None:
@@ -90,6 +109,8 @@ class ReadContext:
     """The columns of the unit and the time, which help too."""
     by: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
+    others: tuple[str, ...] = ()
+    """Any other columns that will be read, such as those that a condition tests."""
     notes: Notes = dataclasses.field(default_factory=Notes)
     headers: dict[bytes, dict[str, Any]] = dataclasses.field(default_factory=dict)
     """The last header line that named the wanted columns, and the dialect that it showed."""
@@ -106,8 +127,10 @@ class ReadContext:
         self.identifying = schema.identifying
         self.by = fields_of(schema.by)
         self.covariates = schema.covariates
+        self.others += tuple(test.column for test in conditions_in(schema.count_if, "count_if"))
 
     @property
     def names(self) -> tuple[str, ...]:
         """Every column that will be read."""
-        return (*self.wanted, *self.identifying, *self.by)
+        others = *self.others, *(condition.column for condition in self.options.conditions)
+        return (*self.wanted, *self.identifying, *self.by, *self.covariates, *others)

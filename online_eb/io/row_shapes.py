@@ -103,7 +103,7 @@ class RowShapes:
         """The rows that have no number for a count, or for events have the name of their unit."""
         if isinstance(self.batch.rows.cells, JsonCells):
             return np.empty(0, np.int64)
-        if self._schema.events:
+        if self._schema.events and fields_of(self._schema.unit):
             units = self._units[self._own]
             header = str(key_label(fields_of(self._schema.unit))).lower()
             return np.flatnonzero(_mask(pc.equal(pc.utf8_lower(units), header)))

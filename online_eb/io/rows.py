@@ -10,16 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from online_eb.io.cells import Cells, JsonCells
+from online_eb.io.cells import Cells, Constants, JsonCells
 from online_eb.io.numbers import Notation
 from online_eb.io.values import json_bytes
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.arrays import Floats, Ints, Mask
 
 Position = dict[str, Any]
 """Where reading or writing has got to, as plain JSON data."""
 
 Place = dict[str, Any]
 """Where one record is, such as its file and line, or its partition and offset."""
+
+UNMATCHED = "the line does not match"
+"""The fault of a line of a log that is no record, and no mistake either, as in a stack trace."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,8 @@ class Rows:
     """Columns that identify each row, for the output."""
     closing: bool = False
     """Whether these are the last rows that a file has."""
+    is_table: bool = True
+    """Whether they may have headers, totals and footers among them, as a log does not."""
     urgent: bool = False
     """Whether earlier positions have become useless, so that a checkpoint should follow."""
     partitions: dict[int, bool] | None = None
@@ -53,9 +58,22 @@ class Rows:
     def __len__(self) -> int:
         return len(self.cells)
 
+    @property
+    def unmatched(self) -> Mask:
+        """Which rows are lines that do not match."""
+        is_so = np.zeros(len(self), bool)
+        is_so[[row for row, fault in self.faults.items() if fault == UNMATCHED]] = True
+        return is_so
+
     def within(self, wrap: Callable[[Any], Position]) -> Rows:
         """Return the rows with each position put into a larger one, such as a folder's."""
         return dataclasses.replace(self, after=lambda done: wrap(self.after(done)))
+
+    def with_constants(self, constants: Constants) -> Rows:
+        """Return the rows with a column for each constant that they do not have."""
+        if not constants:
+            return self
+        return dataclasses.replace(self, cells=self.cells.with_constants(constants))
 
     def part(self, start: int, end: int) -> Rows:
         """Return the rows of a file from `start` to before `end`."""

@@ -6,12 +6,15 @@ import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from online_eb.errors import InputError
 from online_eb.io.guessing import choose_count
 from online_eb.io.listing import data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.opened import read_data_file
+from online_eb.io.unmatched import Unmatched
 from online_eb.persistence.models import latest_checkpoint
 from online_eb.storage.stores import Location
 
@@ -20,11 +23,14 @@ def counts_in_files(
     addresses: Sequence[Location], taken: list[str], context: ReadContext
 ) -> tuple[str]:
     """Choose the count's column from the first rows, among those that are not `taken`."""
-    for file in data_files(addresses, context.notes):
+    unmatched = Unmatched()
+    for file in data_files(addresses, context):
         with contextlib.closing(read_data_file(file, context)) as blocks:
             for rows in blocks:
                 if len(rows) > len(rows.faults):
                     return (choose_count(rows, taken, context.notes),)
+                unmatched.count(rows, np.flatnonzero(rows.unmatched), len(rows))
+    unmatched.refuse_if_all()
     raise InputError(f"there is no row to find a count in, in {addresses[0]}")
 
 

@@ -12,9 +12,11 @@ import pyarrow as pa
 
 from online_eb import options
 from online_eb.errors import InputError
+from online_eb.io.conditions import Texts
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.jobs.files.job import as_list, open_job, output_path
 from online_eb.jobs.files.targets import check_targets
+from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring, scale_of
 from online_eb.messages import log, option
 from online_eb.model.estimator import RateModel
@@ -49,6 +51,9 @@ def predict_files(
     below: float | None = None,
     next_count: bool = False,
     next_exposure: float | None = None,
+    count_if: Texts = None,
+    counter: bool = False,
+    counter_exposure: bool = False,
     **read_options: Any,
 ) -> pa.Table | None:
     """Score the rows of files with a model, which learns nothing, as `online-eb predict` does.
@@ -70,7 +75,7 @@ def predict_files(
         scale that the model was made with.
     timezone, time_format
         The zone and the spelling of the files' times, where they differ from the model's.
-    skip_invalid, workers, scheduler, read_options
+    count_if, counter, counter_exposure, skip_invalid, workers, scheduler, read_options
         As in `fit_files`.
 
     Returns
@@ -95,7 +100,11 @@ def predict_files(
     context = ReadContext(ReadOptions(**read_options))
     schema = _renamed(model.schema, count, exposure=exposure, by=by, unit=unit, time=time)
     asked = options.given(hidden=context.options.suppressed, workers=workers, scheduler=scheduler)
-    options.check(asked, fixed=schema.options)
+    counting = Counting.of(False, count_if, counter, counter_exposure)
+    options.check(asked | counting.options, fixed=counting.of_model(schema.options))
+    if counting.count_if and model.schema.exposure is None:
+        raise InputError(f"{option('count_if')} is only for a model that was made with it")
+    schema = counting.applied_to(schema)
     if timezone or time_format:
         if schema.time is None:
             name = "timezone" if timezone else "time_format"

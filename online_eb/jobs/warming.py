@@ -79,11 +79,12 @@ def _run_files() -> None:
         for file, model in zip(["a.csv", "b.json"], models, strict=True):
             fit_files(folder / file, UnitTracker(NewtonPoissonEB()), save_to=model, check=False)
         merge(models, check=False)
-        (folder / "c.csv").write_text("unit,time\na,1\nb,2\n")
+        (folder / "c.csv").write_text("unit,time\na,1\na,2\n")
         monitor = MergingMonitor(UnitTracker(NewtonPoissonEB(), time="time"), every=NEVER)
         stream(folder / "c.csv", monitor, folder / "state", events=True, window=1, flush=True)
         tracker = UnitTracker(NewtonPoissonEB(), time="time")
         tracker.learn_many({"count": [1, 2], "unit": ["a", "a"], "time": [1, 2]})
+        fit_files(folder / "c.csv", UnitTracker(NewtonPoissonEB("time")), counter=True, check=False)
         tracker.forecast_one({"unit": "a", "time": 3})
 
 

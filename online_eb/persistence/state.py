@@ -24,6 +24,8 @@ __all__ = ["StateFolder"]
 
 _FREE_TO_CHANGE = ("incidents", "alert_on", "normal_after")
 _UNSAVED_DEFAULTS = {"per": 1.0, "below": None}  # of the scoring
+_SOURCE_FILTERS = dict.fromkeys(("pattern", "where"))  # these are saved only if they are given
+_JOB_FILTERS = dict.fromkeys(("count_if", "counter", "counter_exposure"))
 
 
 class Resumable(Protocol):
@@ -135,9 +137,11 @@ class StateFolder:
         if not saved.has_begun or (model.n and not saved.has_read):
             source.start_over(self.progress["position"])
             return model
-        was = comparable_settings(saved.model) | self.progress["identity"]
-        was |= _UNSAVED_DEFAULTS | saved.sections.get("scoring", {})
-        now = comparable_settings(model) | source.identity
+        was = _SOURCE_FILTERS | _JOB_FILTERS | comparable_settings(saved.model)
+        was |= self.progress["identity"] | _UNSAVED_DEFAULTS | saved.sections.get("scoring", {})
+        # Filters come first, as another one may bring other columns with it.
+        now = _SOURCE_FILTERS | (_JOB_FILTERS if scoring else {})
+        now |= comparable_settings(model) | source.identity
         if scoring:
             now |= _UNSAVED_DEFAULTS | scoring
         if now["refine"] and not was["refine"]:  # as when an earlier release made the state

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
 
 Key = str | tuple[str, ...]
 
+ONE_SERIES: Key = ()
+"""The key of no field, by which all records are of one unit."""
+SERIES_LABEL = "all"
+
 _PART = r"(?:[^\\|]|\\.)*"
 
 
@@ -42,6 +46,8 @@ def fields_of(key: Key | None) -> tuple[str, ...]:
 
 def key_label(values: Sequence[object]) -> str | None:
     """Give the label that one record's values in a key's fields make."""
+    if not values:
+        return SERIES_LABEL
     if len(values) == 1:
         return group_label(values[0])
     parts = [label for label in map(group_label, values) if label is not None]
@@ -50,14 +56,16 @@ def key_label(values: Sequence[object]) -> str | None:
     return "|".join(part.replace("\\", "\\\\").replace("|", "\\|") for part in parts)
 
 
-def key_labels(columns: Sequence[Any]) -> pa.Array:
-    """Give each row's label as large strings, from the columns of a key's fields."""
+def key_labels(columns: Sequence[Any], size: int) -> pa.Array:
+    """Give the labels of so many rows as large strings, from the columns of a key's fields."""
     parts = [unit_labels(column) for column in columns]
     if len(parts) == 1:
         return parts[0]
     import pyarrow as pa
     import pyarrow.compute as pc
 
+    if not parts:
+        return pa.repeat(pa.scalar(SERIES_LABEL, pa.large_string()), size)
     for mark in "\\|":
         parts = [pc.replace_substring(part, mark, f"\\{mark}") for part in parts]
     return pc.binary_join_element_wise(*parts, pa.scalar("|", pa.large_string()))
@@ -65,7 +73,8 @@ def key_labels(columns: Sequence[Any]) -> pa.Array:
 
 def key_groups(columns: Sequence[Any]) -> tuple[Ints, list[str]]:
     """Give each row's index into the distinct labels of a key's columns, and those labels."""
-    return encode_column(columns[0] if len(columns) == 1 else key_labels(columns))
+    first, *others = columns
+    return encode_column(key_labels(columns, len(first)) if others else first)
 
 
 def key_columns(labels: pa.Array, key: Key | None) -> dict[str, pa.Array]:

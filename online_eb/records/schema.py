@@ -10,7 +10,7 @@ import numpy as np
 
 from online_eb.numerics.arrays import Floats, Mask
 from online_eb.options import conflicts_with, given, problem_with
-from online_eb.records.keys import Key, fields_of
+from online_eb.records.keys import ONE_SERIES, Key, fields_of
 from online_eb.records.observation import POISSON, Observation
 from online_eb.records.records import Records
 from online_eb.records.times import TimeRule
@@ -43,6 +43,12 @@ class Schema:
     """Whether rows are summed over windows before they are learnt."""
     covariates: tuple[str, ...] = ()
     """The columns that baselines read. They are not among the `names`, as any may be empty."""
+    count_if: tuple[str, ...] = ()
+    """The conditions under which a row is an event. Every row is then one unit of exposure."""
+    counter: bool = False
+    """Whether the counts are running totals."""
+    counter_exposure: bool = False
+    """Whether the exposure is one too."""
 
     @functools.cached_property
     def numeric(self) -> tuple[str, ...]:
@@ -106,6 +112,10 @@ class Schema:
             events=self.events,
             window=self.windowed,
             covariate=bool(self.covariates),
+            one_series=self.unit == ONE_SERIES,
+            count_if=bool(self.count_if),
+            counter=self.counter,
+            counter_exposure=self.counter_exposure,
         )
 
     @functools.cached_property

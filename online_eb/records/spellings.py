@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import datetime
 import re
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
@@ -57,6 +60,7 @@ _LAYOUTS = [
         rf"{_WEEKDAY}{_MONTH_NAME} {_DAY},? {_YEAR}(?:,? {_CLOCK}{_ZONE})?",
     )
 ]
+_ACCESS_TIME = rf"(?i)^\d\d/({'|'.join(_MONTHS)})/\d{{4}}:\d\d:\d\d:\d\d [+-]\d{{4}}$"
 _QUARTERS = [
     re.compile(rf"{_YEAR}[-/ ]?q(?P<quarter>[1-4])", re.IGNORECASE),
     re.compile(rf"q(?P<quarter>[1-4])[-/ ]?{_YEAR}", re.IGNORECASE),
@@ -90,6 +94,25 @@ def moment_in(text: str) -> Spelt | None:
         return Spelt(datetime.datetime.fromisoformat(text.upper()))
     except ValueError:
         return None
+
+
+def as_iso(texts: pa.Array) -> pa.Array:
+    """Respell a column in ISO 8601 if it is all of access logs' times, as Arrow reads that fast."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    for rows in (texts[:1], texts):
+        if pc.match_substring_regex(rows, _ACCESS_TIME).false_count:
+            return texts
+    raw = texts.cast(pa.binary())
+
+    def part(start: int, end: int) -> pa.Array:
+        return pc.binary_slice(raw, start, end).cast(pa.string())
+
+    months = pc.index_in(pc.ascii_lower(part(3, 6)), pa.array(_MONTHS))
+    month = pa.array([f"{number:02}" for number in range(1, 13)]).take(months)
+    date = pc.binary_join_element_wise(part(7, 11), month, part(0, 2), "-")
+    return pc.binary_join_element_wise(date, "T", part(12, 20), part(21, 26), "")
 
 
 def moment_by_pattern(text: str, pattern: str) -> Spelt | None:

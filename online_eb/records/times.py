@@ -154,7 +154,7 @@ class TimeRule:
                 return self._from_numbers(numbers.to_numpy(zero_copy_only=False), previous)
         elif kind in (pa.string(), pa.large_string(), pa.string_view()):
             array = array.cast(pa.large_string())
-            if not self._needs_text and (typed := _typed(array)) is not None:
+            if not self._needs_text and (typed := _typed(spellings.as_iso(array))) is not None:
                 return self._from_arrow(typed, previous)
         else:
             return np.full(len(array), np.nan)
@@ -169,10 +169,15 @@ class TimeRule:
         readings = [self._reading(value) for value in values]
         times = np.array([reading.time for reading in readings], dtype=float)[places]
         in_doubt = np.array([_is_in_doubt(reading) for reading in readings], dtype=bool)[places]
+        if not in_doubt.any():
+            return times
+        # A value that repeats the one before it means the same, and in a busy log most do.
+        begins_run = np.diff(places, prepend=-1) != 0
+        times, places, in_doubt = times[begins_run], places[begins_run], in_doubt[begins_run]
         for row in np.flatnonzero(in_doubt).tolist():
             previous = _time_before(times, row, previous)
             times[row] = self._settled(readings[places[row]], previous)
-        return times
+        return times[np.cumsum(begins_run) - 1]
 
     def _from_walls(self, walls: Floats, previous: float) -> Floats:
         if self.timezone is None:
@@ -289,6 +294,10 @@ class TimeRule:
         is_first = math.isnan(previous)
         near = clock.time() + _SOON if is_first else previous
         this_year = as_datetime(near).year
+        with contextlib.suppress(ValueError):
+            likely = self._from_spelt(spelt._replace(moment=spelt.moment.replace(year=this_year)))
+            if not is_first and abs(likely.time - near) < _SOON:
+                return likely
         readings = []
         for year in range(this_year - (8 if is_first else 1), this_year + 2):
             with contextlib.suppress(ValueError):  # not every year has a 29th of February

@@ -67,7 +67,7 @@ class TrackedReader(NativeReader):
         raw = [as_array(columns[name]) for name in schema.numeric]
         blanks = [_blanks(column) for column in raw] if schema.optional_counts else []
         records, valid = self._validate(raw, blanks, schema)
-        units = key_labels([columns[name] for name in self._unit_fields])
+        units = key_labels([columns[name] for name in self._unit_fields], size)
         is_named = valid_labels(units)
         if schema.optional_unit:
             units, is_named = with_new_units(units, is_named)

@@ -10,6 +10,7 @@ import numpy as np
 from online_eb.model.estimator import RateModel
 from online_eb.numerics.arrays import Floats
 from online_eb.prior.readouts import readouts_for
+from online_eb.records.keys import ONE_SERIES
 from online_eb.records.records import Records
 from online_eb.records.times import LEAST_EPOCH
 from online_eb.records.units import as_labels
@@ -36,7 +37,9 @@ class Course(NamedTuple):
 
 def of_units(model: RateModel) -> str:
     """What follows a number of records, if the model knows how many units they are of."""
-    return "" if model.fleet is None else f" of {len(model.fleet.table):,} units"
+    if model.fleet is None or model.schema.unit == ONE_SERIES:
+        return ""
+    return f" of {len(model.fleet.table):,} units"
 
 
 def fading(model: RateModel) -> str:

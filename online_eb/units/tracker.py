@@ -20,7 +20,7 @@ from online_eb.model.wrapper import Delegated, ModelWrapper
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.prior.readouts import readouts_for
 from online_eb.records.durations import Duration, as_duration, has_clock_unit
-from online_eb.records.keys import Key, checked_key, fields_of
+from online_eb.records.keys import ONE_SERIES, Key, checked_key, fields_of
 from online_eb.records.native import in_backend
 from online_eb.records.times import TimeRule
 from online_eb.storage import container
@@ -57,7 +57,8 @@ class UnitTracker(ModelWrapper):
         Either learner, or a `CovariateAdjusted`. It names the counts, the exposure and the groups,
         and holds G.
     unit
-        The field whose values tell units apart, or a tuple of fields that do so together.
+        The field whose values tell units apart, or a tuple of fields that do so together. With
+        None, all records are of one series.
     time
         The field that says when a record was seen: ISO 8601 text, a date or a datetime, epoch
         seconds or milliseconds, or a period number. Without it, a unit's own records count time.
@@ -124,7 +125,7 @@ class UnitTracker(ModelWrapper):
     def __init__(
         self,
         model: RateModel,
-        unit: Key = "unit",
+        unit: Key | None = "unit",
         time: str | None = None,
         half_life: Duration | None = "auto",
         timezone: str | None = None,
@@ -257,16 +258,17 @@ class UnitTracker(ModelWrapper):
         return self.model.binding_settings | own | {"timezone": self.timezone, "season": season}
 
     def options_added(self, settings: dict[str, Any]) -> set[str]:
-        names = "unit", "time", "timezone", "time_format", "normal_after", "incidents"
+        names = "time", "timezone", "time_format", "normal_after", "incidents"
         given = options.given(**{name: settings[name] for name in names})
+        given |= options.given(unit=True, one_series=_key_of_units(settings["unit"]) == ONE_SERIES)
         given |= season_options(settings["season"], settings["normal_after"])
         return given | half_life_options(settings["half_life"])
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
-        unit = checked_key(settings["unit"], "unit")
+        unit = _key_of_units(settings["unit"])
         time = settings["time"]
-        if unit is None or isinstance(time, tuple) or not isinstance(time, Hashable):
-            raise InputError("a tracker needs a unit, and its time must be the name of one field")
+        if isinstance(time, tuple) or not isinstance(time, Hashable):
+            raise InputError("a tracker's time must be the name of one field")
         TimeRule(settings["timezone"], settings["time_format"]).check()
         _following(settings)
         self._require_inside(super()._checked(settings), "unit")
@@ -322,6 +324,12 @@ class UnitTracker(ModelWrapper):
             self._checked({"model": model, **_LATER_SETTINGS, **document["units"]["params"]})
         )
         self.fleet.set_state(document["units"])
+
+
+def _key_of_units(unit: Any) -> Key:
+    is_empty = isinstance(unit, list | tuple) and not unit
+    key = None if is_empty else checked_key(unit, "unit")
+    return ONE_SERIES if key is None else key
 
 
 def _following(settings: dict[str, Any]) -> Settings:

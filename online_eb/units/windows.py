@@ -140,7 +140,9 @@ class OpenWindows:
 
         first_times = np.empty(len(table))
         first_times[rows] = -sums.cells[:, TIME]
-        evidence = self._evidence(records, known, share, first_times[known:] - start)
+        sizes = np.zeros(len(table))
+        sizes[rows] = sums.cells[:, RECORDS]
+        evidence = self._evidence(records, known, share, first_times[known:] - start, sizes[known:])
         learnt = self._fleet.learn_window(records, evidence, readouts)
         return ClosedWindow(start, records, learnt, None if is_whole else np.sort(rows))
 
@@ -156,17 +158,21 @@ class OpenWindows:
             rows[is_new] = table.index.find(new)
         return rows
 
-    def _evidence(self, records: Records, known: int, share: float, waits: Floats) -> Records:
+    def _evidence(
+        self, records: Records, known: int, share: float, waits: Floats, sizes: Floats
+    ) -> Records:
         """Give what a window says of the rates.
 
-        The units after the first `known` are new in it, and came so long after its start.
+        The units after the first `known` are new in it. They came so long after its start, and had
+        so many rows.
         """
         if self._fleet.prior.design.has_exposures:  # their rows say how long they were watched
             return records
         counts = records.counts.copy()
         exposures = records.exposures_or_ones.copy()
         if self._windowing.events:  # the first event is why it is here, and only starts the watch
-            counts[known:] -= 1
+            has_only_events = counts[known:, 0] == sizes  # or it may have come with another row
+            counts[known:][has_only_events] -= 1
             rest = share - waits / self._windowing.length
             exposures[known:] = np.clip(rest, _LEAST_WATCHED, share)
         else:  # nothing says for how much of the window its rows stand

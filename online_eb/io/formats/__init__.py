@@ -12,18 +12,18 @@ import pyarrow as pa
 
 from online_eb.errors import InputError, LimitError
 from online_eb.io.formats import names
-from online_eb.io.formats.buffer import TextBuffer, replaced
+from online_eb.io.formats.buffer import TextBuffer
+from online_eb.io.formats.choosing import NewTextReader, resumed_reader
 from online_eb.io.formats.compression import READ_ERRORS, Content, content_of
-from online_eb.io.formats.delimited import DelimitedReader, TabDelimitedReader
-from online_eb.io.formats.json import LOOKS_LIKE_JSON, JsonReader
 from online_eb.io.formats.tables import TableReader, arrow_batches, parquet_batches
-from online_eb.io.formats.text import TextReader
+from online_eb.io.formats.text import Dialect, TextReader
 from online_eb.io.formats.workbook import workbook_batches
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position
 from online_eb.limits import MAX_UNPACKED_BYTES
+from online_eb.messages import option
 
-Reader = TextReader | TableReader
+Reader = NewTextReader | TextReader | TableReader
 
 PARQUET = b"PAR1"
 
@@ -44,12 +44,6 @@ TABLE_FORMATS = (
     TableFormat((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), names.WORKBOOK_EXTENSIONS, workbook_batches),
 )
 
-TEXT_FORMATS: dict[str, type[TextReader]] = {
-    ".csv": DelimitedReader,
-    **dict.fromkeys(names.TAB_EXTENSIONS, TabDelimitedReader),
-    **dict.fromkeys(names.JSON_EXTENSIONS, JsonReader),
-}
-
 
 def open_reader(
     file: BinaryIO,
@@ -58,11 +52,17 @@ def open_reader(
     context: ReadContext,
     position: Position | None = None,
     span: range | None = None,
+    earlier: Dialect | None = None,
 ) -> Reader:
-    """A reader for a file whose first bytes have been read. `span` picks rows of a table."""
+    """Make a reader for a file whose first bytes have been read.
+
+    `span` picks rows of a table, and `earlier` is the dialect of a text that this one follows.
+    """
     content = content_of(file, opening, name)
     for table in TABLE_FORMATS:
         if content.opening.startswith(table.magics):
+            if context.options.pattern is not None:
+                raise InputError(f"{name} is not text, so {option('pattern')} has no lines to read")
             if not file.seekable():
                 raise InputError(f"{name}: only text can be streamed from a pipe; name the file")
             batches = functools.partial(table.batches, name, context)
@@ -75,17 +75,12 @@ def open_reader(
                 unless_opened.pop_all()
             return reader
     text = TextBuffer(content, name, context)
-    if position:  # the file may have been renamed since, so its name says nothing
-        if "dialect" not in position:
-            raise replaced(name)
-        as_before = JsonReader if "json" in position["dialect"] else DelimitedReader
-        return as_before(text, context, position)
+    if position:
+        return resumed_reader(text, context, position)
     kind = names.extension(content.member or name)
     if content.opening and any(kind in table.extensions for table in TABLE_FORMATS):
         raise InputError(f"{name} cannot be read: it does not begin as a {kind} file does")
-    text.fill(256)
-    by_content = JsonReader if LOOKS_LIKE_JSON.match(text.data) else DelimitedReader
-    return TEXT_FORMATS.get(kind, by_content)(text, context, position)
+    return NewTextReader(text, kind, context, earlier or {})
 
 
 def _unpack(content: Content, name: str, file: IO[bytes]) -> None:

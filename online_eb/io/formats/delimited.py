@@ -108,8 +108,6 @@ class DelimitedReader(TextReader):
     """Finds the delimiter and the header, and then reads rows."""
 
     delimiters = ",;\t| "
-    earlier: Dialect | None = None
-    """The dialect of the file that this one follows, in case this one has no header."""
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
         first_line = _FIRST_LINE.match(block)
@@ -135,7 +133,7 @@ class DelimitedReader(TextReader):
         if cut is None:
             return None
         header = cut.header
-        if self.earlier and not _shares_a_name(header, self.earlier):
+        if "names" in self.earlier and not _shares_a_name(header, self.earlier):
             return self.earlier, 0
         waiting = self.text.ended and not last and len(cut.rows) < OPENING_ROWS
         has_data = any(map(has_number, cut.rows)) or (header.is_named and cut.rows[header.rows :])

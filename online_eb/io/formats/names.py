@@ -10,6 +10,7 @@ ARROW_EXTENSIONS = (".arrow", ".arrows", ".feather", ".ipc")
 WORKBOOK_EXTENSIONS = (".xlsx", ".xlsm", ".xlsb")
 TAB_EXTENSIONS = (".tsv", ".tab")
 JSON_EXTENSIONS = (".json", ".jsonl", ".ndjson")
+LOG_EXTENSION = ".log"
 
 _UNRELIABLE = (
     "",
@@ -18,15 +19,15 @@ _UNRELIABLE = (
     ".xls",
     ".ods",
 )  # only the bytes tell what kind of data they hold
-_DATA = (
+_TABLES = (
     ".csv",
     *PARQUET_EXTENSIONS,
     *ARROW_EXTENSIONS,
     *WORKBOOK_EXTENSIONS,
     *TAB_EXTENSIONS,
     *JSON_EXTENSIONS,
-    *_UNRELIABLE,
 )
+_DATA = (*_TABLES, *_UNRELIABLE)
 _COMPRESSION = re.compile(r"\.(gz|gzip|zst|zstd|xz|bz2|zip)$", re.IGNORECASE)
 _PAPERS = re.compile(
     r"(read_?me|licen[cs]e|copying|notice|changelog|makefile|manifest)(\.txt)?", re.IGNORECASE
@@ -36,6 +37,9 @@ STAMP = r"\d(?:[\dT:._-]*\d)?Z?"
 """The number or the date that log rotation puts into a name."""
 
 _ROTATED = re.compile(rf"(.+\.[a-z]+)[._-]{STAMP}|(.+?)\.{STAMP}", re.IGNORECASE)
+_ROTATED_LOG = re.compile(
+    rf"(.*(?:log|messages|secure|\.(?:[ct]sv|jsonl?|ndjson|txt|out)))[._-]{STAMP}", re.IGNORECASE
+)
 
 
 def uncompressed(name: str) -> str:
@@ -59,6 +63,18 @@ def extension(name: str) -> str:
     if match := _ROTATED.fullmatch(name):
         name = match[1] or match[2]
     return PurePath(name).suffix.lower()
+
+
+def before_rotation(name: str) -> str:
+    """Give the name that a log had before it was rotated and compressed."""
+    name = uncompressed(name)
+    match = _ROTATED_LOG.fullmatch(name)  # the number that ends 10.0.0.1 or web.01 is no rotation's
+    return match[1] if match else name
+
+
+def is_table_file(name: str) -> bool:
+    """Whether a file's extension says that it holds a table."""
+    return extension(name) in _TABLES
 
 
 def is_hidden(name: str) -> bool:

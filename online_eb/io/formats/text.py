@@ -42,10 +42,19 @@ class TextReader(abc.ABC):
     """Reads records from a buffer. A subclass knows how its format begins and where records end."""
 
     block_bytes = 2**21
+    is_table = True
 
-    def __init__(self, text: TextBuffer, context: ReadContext, position: Position | None) -> None:
+    def __init__(
+        self,
+        text: TextBuffer,
+        context: ReadContext,
+        position: Position | None = None,
+        earlier: Dialect | None = None,
+    ) -> None:
+        """`earlier` is the dialect of the file that this one follows, whose header it may lack."""
         self.text = text
         self.context = context
+        self.earlier = earlier or {}
         self.dialect: Dialect | None = None
         self._line = 1
         self._row = 0
@@ -143,6 +152,7 @@ class TextReader(abc.ABC):
             split.faults,
             Notation(*dialect.get("notation", ())),
             closing=self._is_drained(),
+            is_table=self.is_table,
         )
 
     def _is_drained(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import orjson
@@ -15,6 +15,7 @@ from online_eb.io.kafka.envelopes import note_change_events
 from online_eb.io.kafka.fields import add_message_fields
 from online_eb.io.kafka.frames import framed, unframed
 from online_eb.io.kafka.keys import KeyReader, is_text
+from online_eb.io.kafka.lines import LineMessages
 from online_eb.io.kafka.registry import Registry
 from online_eb.io.options import ReadContext
 from online_eb.io.values import json_bytes
@@ -33,24 +34,20 @@ class Decoded(NamedTuple):
 
 
 class MessageReader:
-    """Reads values with a user's `decoder`, or else as JSON or by their registered schemas.
-
-    `fields` are any that are to come from the key or the timestamp, beside those that a job names.
-    """
+    """Reads values with a user's `decoder`, or as JSON, as lines of a log or by their schemas."""
 
     def __init__(
         self,
         context: ReadContext,
         decoder: Decoder | None,
         registry: Registry | None,
-        fields: Sequence[str],
         key_type: str | None = None,
     ) -> None:
         self.keys = KeyReader(key_type, registry, context.notes)
         self._context = context
         self._decoder = decoder
         self._registry = registry
-        self._fields = tuple(fields)
+        self.lines = LineMessages(context)
 
     def read(self, messages: list[Any]) -> Decoded:
         """A registry that is away raises `RegistryDownError`, and the same may be read again."""
@@ -59,10 +56,16 @@ class MessageReader:
         values = list(map(type(messages[0]).value, messages))
         if self._registry:
             self._registry.forget_failures()
-        decoded = self._by_decoder(values) if self._decoder else self._as_given(messages, values)
+        if self._decoder:
+            decoded = self._by_decoder(values)
+        elif self.lines.are_lines(values):
+            decoded = Decoded(*self.lines.read(values))
+            decoded.faults.update(_tombstones(values))
+        else:
+            decoded = self._as_given(messages, values)
         whole = (x for row, x in enumerate(decoded.records) if row not in decoded.faults)
         note_change_events(next(whole, {}), self._context.notes)
-        names = dict.fromkeys((*self._context.names, *self._fields))
+        names = dict.fromkeys(self._context.names)
         add_message_fields(decoded.records, decoded.faults, messages, names, self.keys)
         return decoded
 
@@ -109,8 +112,7 @@ class MessageReader:
             self._fill(decoded, frames.items(), decode, _undecodable)
 
     def _by_decoder(self, values: list[Any]) -> Decoded:
-        decoded = Decoded([{} for _ in values], {})
-        decoded.faults.update({k: _TOMBSTONE for k, value in enumerate(values) if value is None})
+        decoded = Decoded([{} for _ in values], _tombstones(values))
         present = [(row, value) for row, value in enumerate(values) if value is not None]
         self._fill(decoded, present, functools.partial(_through_json, self._decoder), _raised)
         return decoded
@@ -132,6 +134,10 @@ class MessageReader:
                 raise
             except Exception as error:
                 decoded.faults[row] = blame(error)
+
+
+def _tombstones(values: list[Any]) -> dict[int, str]:
+    return {row: _TOMBSTONE for row, value in enumerate(values) if value is None}
 
 
 def _through_json(decoder: Any, value: bytes) -> Any:

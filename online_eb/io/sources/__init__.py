@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 
 from online_eb.errors import InputError
+from online_eb.io.conditions import Texts
 from online_eb.io.formats.names import extension, is_data_file
 from online_eb.io.kafka import is_kafka
 from online_eb.io.kafka.decoding import Decoder, MessageReader
@@ -43,6 +44,8 @@ def open_source(
     schema_registry: str | None = None,
     message_fields: Sequence[str] = (),
     key_type: str | None = None,
+    pattern: str | None = None,
+    where: Texts = None,
 ) -> Source:
     """Open a source of records, to iterate as dicts or to give to `stream`.
 
@@ -73,17 +76,21 @@ def open_source(
         The address of the Schema Registry by which to read Avro and Protobuf. By default it is
         `schema.registry.url` in `kafka_config`, which also holds any credentials.
     message_fields
-        Which of "kafka.key", "kafka.key.NAME" and "kafka.timestamp" to add to each record. Those
-        that a model names are added anyway by `stream`.
+        Which of "kafka.key", "kafka.key.NAME", "kafka.timestamp", "file.name" and "file.folder" to
+        add to each record. Those that a model names are added anyway by `stream`.
     key_type
         What the messages' keys are: "text", "integer", "bytes", or "schema" for those that a
         registry describes. By default it is the type that the first keys fit.
+    pattern
+        A regular expression whose named groups are the fields of each line or message.
+    where
+        A condition such as "status>=500", or several, which a record must pass.
 
     Returns
     -------
     An iterator of flat dicts. Its `position` is just past the last one, `seek` starts it from a
-    position, and `rejected` counts the rows that could not be taken apart. Close it, or use it in a
-    `with` block.
+    position, and `rejected` counts the rows that could not be taken apart. `unmatched` counts the
+    lines of a log that are no records. Close it, or use it in a `with` block.
 
     Examples
     --------
@@ -94,13 +101,22 @@ def open_source(
 
     """
     options = ReadOptions(
-        encoding, decimal, sheet, keep_total, delimiter, no_header, suppressed, keep_blank=False
+        encoding,
+        decimal,
+        sheet,
+        keep_total,
+        delimiter,
+        no_header,
+        suppressed,
+        keep_blank=False,
+        pattern=pattern,
+        where=where,
     )
-    context = ReadContext(options, tuple(numbers))
+    context = ReadContext(options, tuple(numbers), others=tuple(message_fields))
     if is_kafka(address):
         topic = Topic(str(address), kafka_config, "READ")
         registry = registry_for(schema_registry, topic.settings)
-        reader = MessageReader(context, decoder, registry, message_fields, key_type)
+        reader = MessageReader(context, decoder, registry, key_type)
         return KafkaSource(topic, reader, context, follow, partitions, group, skip_lost)
     if partitions or group or decoder or schema_registry or key_type:
         raise InputError(

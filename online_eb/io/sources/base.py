@@ -13,14 +13,17 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
+from online_eb.errors import InputError
 from online_eb.io.cells import Fields, JsonCells, find_column, flattened, unique_names
 from online_eb.io.hidden import meaning
 from online_eb.io.numbers import is_blank, read_numbers
 from online_eb.io.options import ReadContext
-from online_eb.io.rows import Position, Rows, described
+from online_eb.io.rows import UNMATCHED, Position, Rows, described
+from online_eb.io.selection import passing, untestable_columns
 from online_eb.io.sources.merging import Merging
+from online_eb.io.unmatched import Unmatched
 from online_eb.io.values import is_text, text_of
-from online_eb.messages import log
+from online_eb.messages import listed, log
 from online_eb.records.schema import Schema
 
 POLL_SECONDS = 0.1
@@ -35,6 +38,8 @@ class Source(abc.ABC):
     ----------
     rejected
         How many rows iteration passed over, because they could not be taken apart.
+    unmatched
+        How many lines of a log it passed over, such as those of a stack trace.
     replays
         Whether it can give again what it gave after a position.
 
@@ -46,14 +51,22 @@ class Source(abc.ABC):
         self.context = context
         self.follow = follow
         self.rejected = 0
+        self.unmatched = 0
         self._start: Position | None = None
         self._position: Callable[[], Position | None] = lambda: self._start
         self._peeked: list[Rows] = []
 
     @property
-    @abc.abstractmethod
     def identity(self) -> dict[str, Any]:
         """What must be the same for a position to be of use."""
+        options = self.context.options
+        filters = {"pattern": options.pattern, "where": list(map(str, options.conditions))}
+        return self._kind | {name: value for name, value in filters.items() if value}
+
+    @property
+    @abc.abstractmethod
+    def _kind(self) -> dict[str, Any]:
+        """What is read, as a part of the `identity`."""
 
     @abc.abstractmethod
     def _read(self, position: Position | None) -> Generator[Rows, None, None]:
@@ -137,15 +150,33 @@ class Source(abc.ABC):
 
     @functools.cached_property
     def _records(self) -> Iterator[Fields]:
+        is_from_the_start = self._start is None
+        lines = Unmatched()
         for rows in self.batches():
+            lines.count(rows, np.flatnonzero(rows.unmatched), len(rows))
+            passes = self._passing(rows)
             for index, record in enumerate(_as_dicts(rows, self.context)):
                 self._position = functools.partial(rows.after, index + 1)
-                if index in rows.faults:
+                if index not in rows.faults:
+                    if passes[index]:
+                        yield _with_range(record, self.context)
+                elif rows.faults[index] == UNMATCHED:
+                    self.unmatched += 1
+                else:
                     self.rejected += 1
                     log.warning("Skipping %s: %s", described(rows.place(index)), rows.faults[index])
-                else:
-                    yield _with_range(record, self.context)
             self._position = functools.partial(rows.after, len(rows))
+        if is_from_the_start:
+            lines.refuse_if_all()
+        if lines.lines:
+            log.warning("%s", lines.summary)
+
+    def _passing(self, rows: Rows) -> list[bool]:
+        schema = Schema(())
+        if absent := untestable_columns(rows, schema, self.context):
+            raise InputError(f"there is no column {absent[0]!r} among {listed(rows.cells.names)}")
+        conditions = self.context.options.conditions
+        return passing(rows, conditions, self.context, schema.time_rule).tolist()
 
 
 def _with_range(record: Fields, context: ReadContext) -> Fields:

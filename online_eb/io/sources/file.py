@@ -32,7 +32,7 @@ class FileSource(Source):
         self._rotated_at: float | None = None
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def _kind(self) -> dict[str, Any]:
         return {"source": "a file"}  # a position knows its file by content, wherever it has moved
 
     def origins(self, position: Position) -> dict[str, str]:

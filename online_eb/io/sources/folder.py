@@ -19,7 +19,7 @@ from online_eb.io.cells import JsonCells
 from online_eb.io.formats.buffer import replaced
 from online_eb.io.formats.names import is_rotated
 from online_eb.io.guessing import field_names
-from online_eb.io.listing import is_spare_archive, list_folder
+from online_eb.io.listing import is_spare_archive, is_unknown_log, list_folder
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Merged, Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
@@ -63,7 +63,7 @@ class FolderSource(Source):
         self._is_waiting = False
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def _kind(self) -> dict[str, Any]:
         return {"source": "a folder"}
 
     def origins(self, position: Position) -> dict[str, str]:
@@ -269,7 +269,7 @@ class FolderSource(Source):
             if is_final:
                 self.context.notes.add(f"Empty files in {self.path} are passed over.")
             return False
-        if is_spare_archive(path, paths, self.context.notes):
+        if is_spare_archive(path, paths, self.context.notes) or is_unknown_log(path, self.context):
             return False
         if is_final:
             return True

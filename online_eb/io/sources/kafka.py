@@ -58,7 +58,7 @@ class KafkaSource(Source):
         self._is_connected = False
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def _kind(self) -> dict[str, Any]:
         return {"source": f"the topic {self.topic.name}", "partitions": self._chosen or None}
 
     def origins(self, position: Position) -> dict[str, str]:
@@ -114,6 +114,7 @@ class KafkaSource(Source):
             self._partitions.unopened = position.get("unopened")  # which version 1 did not keep
             keys = self._reader.keys
             keys.key_type = keys.key_type or position.get("key_type")
+            self._reader.lines.grammar = position.get("grammar")
         self.topic.at_start(self._refresh, PATIENCE)
 
     def _fetch(self) -> list[Fetched]:
@@ -190,8 +191,8 @@ class KafkaSource(Source):
 
     def _position_at(self, marks: dict[str, Any]) -> Position:
         position: Position = self._ids | {"marks": marks, "unopened": self._partitions.unopened}
-        key_type = self._reader.keys.key_type
-        return position | {"key_type": key_type} if key_type else position
+        found = {"key_type": self._reader.keys.key_type, "grammar": self._reader.lines.grammar}
+        return position | {name: value for name, value in found.items() if value}
 
     def _positions_in(self, fetched: Fetched) -> Callable[[int], Position]:
         before = self._position_at(self._partitions.marks)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import operator
 import os
@@ -15,7 +14,6 @@ from online_eb.io.cells import Constants
 from online_eb.io.formats import Reader, open_reader
 from online_eb.io.formats.buffer import digest
 from online_eb.io.formats.compression import OPENING_BYTES, READ_ERRORS, WINDOW, content_of
-from online_eb.io.formats.delimited import DelimitedReader
 from online_eb.io.formats.tables import TableReader
 from online_eb.io.listing import DataFile
 from online_eb.io.options import ReadContext
@@ -81,8 +79,7 @@ class OpenFile:
             place = repr(self.constants).encode() if self.constants else b""
             which = {"inode": self.inode, "origin": f"file {digest(self._head, place)}"}
             rows = rows.within(functools.partial(operator.or_, which))
-            if self.constants:
-                rows = dataclasses.replace(rows, cells=rows.cells.with_constants(self.constants))
+            rows = rows.with_constants(self.constants)
             self.position = rows.after(len(rows))
             yield rows
 
@@ -125,11 +122,10 @@ class OpenFile:
         is_too_little = len(opening) < OPENING_BYTES and b"\n" not in opening
         if not self.position and (not opening or (is_too_little and not final)):
             return False
+        earlier = self.earlier["dialect"] if self.earlier else None
         self._reader = open_reader(
-            self._file, opening, str(self.path), self._context, self.position, self._span
+            self._file, opening, str(self.path), self._context, self.position, self._span, earlier
         )
-        if isinstance(self._reader, DelimitedReader) and self.earlier:
-            self._reader.earlier = self.earlier.get("dialect")
         self._sample_what_was_read()
         return True
 

@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, cast
 
 from online_eb.io.formats import open_reader
 from online_eb.io.formats.compression import OPENING_BYTES
+from online_eb.io.listing import DataFile
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Position, Rows
 from online_eb.io.sources.base import POLL_SECONDS, Source
@@ -46,7 +47,7 @@ class PipeSource(Source):
         self.path = path
 
     @property
-    def identity(self) -> dict[str, Any]:
+    def _kind(self) -> dict[str, Any]:
         return {"source": "a pipe"}
 
     def origins(self, position: Position) -> dict[str, str]:
@@ -68,4 +69,8 @@ class PipeSource(Source):
                 rows = reader.read(final) if reader else None
                 if rows is None and final:
                     return
-                yield Rows.idle(None) if rows is None else rows.within(lambda _: {})
+                yield Rows.idle(None) if rows is None else self._named(rows.within(lambda _: {}))
+
+    def _named(self, rows: Rows) -> Rows:
+        constants = DataFile(self.path or Path("stdin")).constants(self.context.names)
+        return rows.with_constants(constants)

@@ -13,6 +13,7 @@ import numpy as np
 
 from online_eb import options
 from online_eb.errors import InputError
+from online_eb.io.conditions import Texts
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.jobs.backtest.gathered import Gathered
 from online_eb.jobs.backtest.results import Backtest
@@ -20,6 +21,7 @@ from online_eb.jobs.backtest.trials import Trial
 from online_eb.jobs.files.job import as_list, open_job
 from online_eb.jobs.fit.events import count_events, set_up_for_events
 from online_eb.jobs.fit.rosters import Roster
+from online_eb.jobs.rows.counting import Counting
 from online_eb.messages import Notes, option
 from online_eb.mixing.distribution import interval_levels
 from online_eb.model.estimator import RateModel
@@ -44,6 +46,9 @@ def backtest(
     workers: int | None = None,
     scheduler: str | None = None,
     notes: Notes | None = None,
+    count_if: Texts = None,
+    counter: bool = False,
+    counter_exposure: bool = False,
     **read_options: Any,
 ) -> Backtest:
     """See how well a model and some simple rivals predict held-out data.
@@ -63,7 +68,9 @@ def backtest(
         The coverage of the predicted counts' intervals, such as 0.9.
     seed
         The same seed gives the same random halves.
-    frequency, events, roster, skip_invalid, workers, scheduler, notes, read_options
+    frequency, events, roster, count_if, counter, counter_exposure
+        As in `fit_files`.
+    skip_invalid, workers, scheduler, notes, read_options
         As in `fit_files`.
 
     Returns
@@ -86,12 +93,13 @@ def backtest(
             raise InputError(f"{option(name)} must be a whole number from {least}, not {value!r}")
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
     model = model.unwatched.clone()
-    in_force = model.options | options.given(
+    counting = Counting.of(events, count_if, counter, counter_exposure)
+    in_force = counting.of_model(model.options) | counting.options
+    in_force |= options.given(
         fit=True,
         backtest=True,
         periods=periods,
         frequency=frequency,
-        events=events,
         roster=roster,
         hidden=context.options.suppressed,
         workers=workers,
@@ -103,19 +111,20 @@ def backtest(
     skip_invalid = skip_invalid or model.path.skips.is_allowed
     reading = context, skip_invalid, workers, scheduler
     if not _are_files(data):
-        if events:
-            raise InputError("events are counted from files, and not from a table")
+        if counting.options or context.options.where:
+            raise InputError("rows are chosen and events are counted in files, and not in a table")
         table, _ = model.path.read_table(data, None if frequency is None else data[frequency])
         parts = table.summed(_gathering(model))
-    elif events:
+    elif counting.events:
         listing = (
             None if roster is None else Roster.read(roster, model.schema, context, skip_invalid)
         )
-        with open_job(as_list(data), set_up_for_events(model, listing), *reading) as job:
+        schema = set_up_for_events(model, listing, counting, context)
+        with open_job(as_list(data), schema, *reading) as job:
             parts = [Gathered(count_events(job, model, listing, context.notes).table.sums())]
         model = model.learner
     else:
-        schema = dataclasses.replace(model.schema, frequency=frequency)
+        schema = dataclasses.replace(counting.applied_to(model.schema), frequency=frequency)
         with open_job(as_list(data), schema, *reading) as job:
             parts = job.summed(_gathering(model), "reading")
     return Trial(model, _usable(parts or []), level, context.notes).run(

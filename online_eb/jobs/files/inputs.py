@@ -21,14 +21,19 @@ from online_eb.io.formats.names import PARQUET_EXTENSIONS, extension
 from online_eb.io.listing import DataFile, data_files
 from online_eb.io.options import ReadContext
 from online_eb.io.sources.opened import read_data_file
+from online_eb.io.unmatched import Unmatched
 from online_eb.jobs.rows.adjusting import Adjust
+from online_eb.jobs.rows.counters import ApplyIncreases
 from online_eb.jobs.rows.screening import FileCheck, LayoutCheck
+from online_eb.jobs.rows.selecting import DropFailed, DropUnmatched, Passes
 from online_eb.jobs.rows.stages import Stage, finished, processed
-from online_eb.messages import Notes, Progress
+from online_eb.jobs.rows.suspicions import suspicions
+from online_eb.messages import Progress
 from online_eb.model.baseline import Baseline
 from online_eb.records.schema import Schema
 from online_eb.records.times import last_time
 from online_eb.storage.stores import Address, Location, StorePath, located
+from online_eb.units.counters import Increases
 
 _SPLIT_ROWS = 2**20
 
@@ -39,6 +44,8 @@ class FileSplit(NamedTuple):
     file: DataFile
     span: range | None = None
     is_first: bool = False
+    increases: Increases | None = None
+    """Those of its records, if they are running totals and have all been read once."""
 
     @property
     def path(self) -> Location:
@@ -53,15 +60,13 @@ class Input:
     context: ReadContext
     skip_invalid: bool
     baselines: Sequence[Baseline] = ()
+    unmatched: Unmatched = dataclasses.field(default_factory=Unmatched)
+    passes: Passes = dataclasses.field(default_factory=Passes)
+    """This and `unmatched` count the rows that the stages take out."""
 
     def batches(self, split: FileSplit, progress: Progress) -> Iterator[Batch]:
         """A split's rows, once they have been through the stages."""
-        stages: list[Stage] = [
-            LayoutCheck(self.schema, self.context),
-            FileCheck(split.path, self.skip_invalid),
-        ]
-        if self.baselines:
-            stages.append(Adjust(self.baselines, self.context))
+        stages = self._stages(split)
         previous_time = math.nan
         with contextlib.closing(read_data_file(split.file, self.context, split.span)) as blocks:
             for rows in blocks:
@@ -70,6 +75,24 @@ class Input:
                 yield from processed(stages, [batch])
                 progress(len(rows))
         yield from finished(stages)
+
+    def _stages(self, split: FileSplit) -> list[Stage]:
+        stages: list[Stage] = [
+            DropUnmatched(self.unmatched),
+            LayoutCheck(self.schema, self.context),
+            FileCheck(split.path, self.skip_invalid),
+        ]
+        if self.context.options.where:
+            stages.append(DropFailed(self.passes))
+        if split.increases is not None:
+            stages.append(ApplyIncreases(self.schema, split.increases))
+        elif self.schema.counter:
+            return stages
+        if split.is_first:
+            stages += suspicions(self.schema, self.context.notes)
+        if self.baselines:
+            stages.append(Adjust(self.baselines, self.context))
+        return stages
 
 
 @contextlib.contextmanager
@@ -89,9 +112,9 @@ def rereadable(addresses: Sequence[Address]) -> Iterator[list[Location]]:
         yield paths
 
 
-def splits_of(addresses: Sequence[Location], notes: Notes) -> list[FileSplit]:
+def splits_of(addresses: Sequence[Location], context: ReadContext) -> list[FileSplit]:
     """Files, with large Parquet ones cut between their row groups."""
-    splits = [split for file in data_files(addresses, notes) for split in _cut(file)]
+    splits = [split for file in data_files(addresses, context) for split in _cut(file)]
     return [split._replace(is_first=not index) for index, split in enumerate(splits)]
 
 

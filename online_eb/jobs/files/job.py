@@ -7,20 +7,23 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from online_eb.errors import InputError
 from online_eb.io.options import ReadContext
 from online_eb.io.sinks.files import Writer, whole_output
 from online_eb.io.sinks.formats import format_of
 from online_eb.io.sinks.layout import Layout
+from online_eb.io.unmatched import Unmatched
 from online_eb.jobs.files import passes
 from online_eb.jobs.files.changes import ChangeWatch
 from online_eb.jobs.files.inputs import FileSplit, Input, rereadable, splits_of
 from online_eb.jobs.files.parts import parts_folder, release
-from online_eb.jobs.files.passes import Scorer
+from online_eb.jobs.files.passes import R, Scorer
 from online_eb.jobs.files.runners import Runner, Task, open_runner
+from online_eb.jobs.rows.counters import increases_in_time_order
 from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.rows.selecting import Passes
 from online_eb.model.baseline import Baseline
 from online_eb.model.data import T
 from online_eb.model.estimator import RateModel
@@ -28,8 +31,6 @@ from online_eb.monitoring.provenance import Provenance, RowStats
 from online_eb.records.covariates import Sample
 from online_eb.records.schema import Schema
 from online_eb.storage.stores import Address, Location, StorePath, located
-
-R = TypeVar("R")
 
 _MOST_NAMED = 5
 
@@ -45,6 +46,8 @@ class FileJob:
         self._runner = runner
         self._layout = Layout()
         self._watch = ChangeWatch((split.path for split in splits), source.context.notes)
+        if self.schema.counter:
+            self._find_increases()
 
     def tallied(self, new_tally: Callable[[], T], baselines: Sequence[Baseline] = ()) -> T:
         """Tally each split, and add the tallies up."""
@@ -96,6 +99,15 @@ class FileJob:
                     raise InputError(f"there is no row to score in {self._names}")
         self.provenance.row_stats = stats
 
+    def _find_increases(self) -> None:
+        """The total before a record's may be in any file, so all are compared in one place."""
+        totals = list(self._map(passes.all_records, "reading"))
+        increases = increases_in_time_order(totals, self.schema)
+        self._splits = [
+            split._replace(increases=own)
+            for split, own in zip(self._splits, increases, strict=True)
+        ]
+
     def _score_here(self, scorer: Scorer, writer: Writer | None, stats: RowStats) -> None:
         task = functools.partial(scorer.to_writer, writer)
         for found in self._map(task, "scoring", scorer.model.path.baselines):
@@ -126,8 +138,21 @@ class FileJob:
         self, task: Task[R], activity: str, baselines: Sequence[Baseline] = ()
     ) -> Generator[R, None, None]:
         source = dataclasses.replace(self._input, baselines=baselines)
-        yield from self._runner.map(task, source, self._splits, activity)
+        task_and_losses = functools.partial(passes.with_losses, task)
+        all_unmatched = Unmatched()
+        all_passes = Passes()
+        results = self._runner.map(task_and_losses, source, self._splits, activity)
+        with contextlib.closing(results):
+            for result, unmatched, passed in results:
+                all_unmatched.add(unmatched)
+                all_passes.add(passed)
+                yield result
         self._watch.check()
+        all_unmatched.refuse_if_all()
+        if all_unmatched.lines:
+            source.context.notes.add(all_unmatched.summary)
+        if all_passes.rows:
+            source.context.notes.add(all_passes.summary)
 
 
 @contextlib.contextmanager
@@ -143,7 +168,7 @@ def open_job(
     source = Input(schema, dataclasses.replace(context), skip_invalid)
     source.context.expect(schema)
     with rereadable(files) as paths:
-        splits = splits_of(paths, context.notes)
+        splits = splits_of(paths, source.context)
         with open_runner(workers, scheduler) as runner:
             yield FileJob(splits, source, runner)
 

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -21,12 +21,15 @@ from online_eb.io.sinks.files import Writer, open_part_writer
 from online_eb.io.sinks.formats import OutputFormat
 from online_eb.io.sinks.layout import Layout, Scored
 from online_eb.io.sources.opened import read_data_file
+from online_eb.io.unmatched import Unmatched
 from online_eb.jobs.files.inputs import FileSplit, Input
 from online_eb.jobs.files.interpolation import Interpolator, is_worthwhile
 from online_eb.jobs.files.parts import new_part
+from online_eb.jobs.files.runners import Task
 from online_eb.jobs.files.zeros import SmallCounts
 from online_eb.jobs.rows.adjusting import sample_of
 from online_eb.jobs.rows.scores import Scoring
+from online_eb.jobs.rows.selecting import Passes
 from online_eb.messages import Progress
 from online_eb.mixing.decisions import PROBABILITY_BINS
 from online_eb.model.data import T
@@ -37,6 +40,8 @@ from online_eb.prior.readouts import Readouts, Scores
 from online_eb.records.covariates import Sample
 from online_eb.records.records import Records
 from online_eb.storage.stores import Location
+
+R = TypeVar("R")
 
 
 @dataclasses.dataclass
@@ -77,6 +82,19 @@ def scan(
         if not found.origins and (position := batch.rows.after(0)):
             found.origins = {position["origin"]: split.path.name}
     return found
+
+
+def with_losses(
+    task: Task[R], source: Input, split: FileSplit, progress: Progress
+) -> tuple[R, Unmatched, Passes]:
+    """Run a task, and also say which of the split's rows never got to it."""
+    source = dataclasses.replace(source, unmatched=Unmatched(), passes=Passes())
+    return task(source, split, progress), source.unmatched, source.passes
+
+
+def all_records(source: Input, split: FileSplit, progress: Progress) -> list[Records]:
+    """Give all of a split's records."""
+    return [batch.records for batch in source.batches(split, progress)]
 
 
 def summed(

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import logging
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from tqdm import tqdm
@@ -44,7 +44,7 @@ class Runner:
 
     def map(
         self, task: Task[T], source: Input, splits: Sequence[FileSplit], activity: str
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         """Each split's result, in order."""
         with progress_bar(activity) as bar:
             for split in splits:
@@ -62,7 +62,7 @@ class ClusterRunner(Runner):
 
     def map(
         self, task: Task[T], source: Input, splits: Sequence[FileSplit], activity: str
-    ) -> Iterator[T]:
+    ) -> Generator[T, None, None]:
         from distributed import KilledWorker
 
         running: collections.deque[Future] = collections.deque()

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from online_eb.errors import InputError, ServiceError
 from online_eb.io.listing import data_files, list_folder
+from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.messages import Notes
 from online_eb.storage.atomic import is_same_file
 from online_eb.storage.stores import Address, Location, StorePath, located
@@ -44,4 +45,5 @@ def _contents(path: Location) -> list[Location]:
     if path.is_dir():
         listing = list_folder(path, Notes(quiet=True))
         return [*listing.data, *listing.others]
-    return [file.path for file in data_files([path], Notes(quiet=True))]
+    any_log = ReadContext(ReadOptions(pattern="(?P<line>.*)"), notes=Notes(quiet=True))
+    return [file.path for file in data_files([path], any_log)]

@@ -8,6 +8,7 @@ from typing import Any
 
 from online_eb import options
 from online_eb.errors import InputError
+from online_eb.io.conditions import Texts
 from online_eb.io.options import ReadContext, ReadOptions
 from online_eb.jobs.files.job import as_list, open_job, output_path
 from online_eb.jobs.files.targets import check_targets
@@ -15,6 +16,7 @@ from online_eb.jobs.fit.events import count_events, set_up_for_events
 from online_eb.jobs.fit.rosters import Roster
 from online_eb.jobs.fit.teaching import teach
 from online_eb.jobs.fit.unit_tables import UnitRows
+from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.messages import Notes, warn_of_skipped
 from online_eb.model.estimator import RateModel
@@ -47,6 +49,9 @@ def fit_files(
     below: float | None = None,
     next_count: bool = False,
     next_exposure: float | None = None,
+    count_if: Texts = None,
+    counter: bool = False,
+    counter_exposure: bool = False,
     **read_options: Any,
 ) -> MergingMonitor:
     """Learn from files whatever the order of their rows, as `online-eb fit` does.
@@ -83,9 +88,14 @@ def fit_files(
         Whether each row is one event, and a file that lists all units. They need a tracker.
     notes
         What the user has been told of these files already, so that it is not said twice.
+    count_if
+        A condition such as "status>=500", or several. Each unit's count is then its rows that pass,
+        and its exposure is all its rows.
+    counter, counter_exposure
+        Whether the count is a running total, and whether the exposure is one too.
     read_options
-        `encoding`, `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total` and `suppressed`, as
-        the flags of the same names.
+        `encoding`, `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total`, `suppressed`,
+        `pattern` and `where`, as the flags of the same names.
 
     Returns
     -------
@@ -107,10 +117,11 @@ def fit_files(
         output_path(output)
     check_targets(files if roster is None else [*files, roster], output, save_to)
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
-    in_force = model.options | options.given(
+    counting = Counting.of(events, count_if, counter, counter_exposure)
+    in_force = counting.of_model(model.options) | counting.options
+    in_force |= options.given(
         fit=True,
         frequency=frequency,
-        events=events,
         roster=roster,
         hidden=context.options.suppressed,
         workers=workers,
@@ -125,13 +136,13 @@ def fit_files(
     monitor = monitored(model.clone())
     check = check and monitor.every != NEVER
     listing = None if roster is None else Roster.read(roster, monitor.schema, context, skip_invalid)
-    schema = dataclasses.replace(monitor.schema, frequency=frequency)
-    if events:
-        schema = set_up_for_events(monitor, listing)
+    schema = dataclasses.replace(counting.applied_to(monitor.schema), frequency=frequency)
+    if counting.events:
+        schema = set_up_for_events(monitor, listing, counting, context)
     skip_invalid = skip_invalid or monitor.path.skips.is_allowed
     with open_job(files, schema, context, skip_invalid, workers, scheduler) as job:
         monitor.provenance = job.provenance
-        if events:
+        if counting.events:
             teach(monitor, count_events(job, monitor, listing, context.notes), check)
         else:
             teach(monitor, monitor.summarise(job, context.notes), check)

@@ -49,11 +49,13 @@ class Roster:
     ) -> Roster:
         """Read a roster. If no exposure is named, a column called `exposure` is taken for one."""
         schema = dataclasses.replace(schema, time=None, events=True)
+        as_a_table = dataclasses.replace(context.options, pattern=None, where=None)
+        context = dataclasses.replace(context, options=as_a_table)
         location = located(address)
         with rereadable([location]) as paths:
             if schema.exposure is None:
                 own = dataclasses.replace(context, identifying=schema.identifying)
-                first = data_files(paths, own.notes)[0]
+                first = data_files(paths, own)[0]
                 names = field_names(next(read_data_file(first, own), Rows.idle(None)))
                 schema = dataclasses.replace(
                     schema, exposure=_exposure_among(names, schema, own.notes)
@@ -66,8 +68,9 @@ class Roster:
 
     def with_events(self, events: UnitTable, notes: Notes) -> UnitTable:
         """Put the events into the roster's table. Other units' are reported and left out."""
-        labels = events.index.labels
-        counts = events.total_counts[:, 0]
+        has_events = events.total_counts[:, 0] > 0
+        labels = events.index.labels.filter(has_events)
+        counts = events.total_counts[has_events, 0]
         rows = self.table.index.find(labels)
         is_listed = rows != UNKNOWN
         if not is_listed.all():

@@ -43,6 +43,11 @@ class Stage:
         return {}
 
     @property
+    def summary(self) -> str | None:
+        """What the user is to be told when the run stops."""
+        return None
+
+    @property
     def failure(self) -> str | None:
         """Why the run must not pass for a success, although it has come to its end."""
         return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from online_eb.io.batches import Batch
 from online_eb.io.rows import Rows
+from online_eb.io.selection import Fate
 from online_eb.jobs.rows.stages import Stage
 from online_eb.jobs.stream.held import Held, as_batch, held_from
 from online_eb.jobs.stream.losses import Losses
@@ -82,7 +83,7 @@ class EventClock(Stage):
         self._watermark.expect(batch.rows.partitions or _ONE_PARTITION)
         self._watermark.stay_below(batch.rows.ceiling)
         batch = self._without_learnt(batch)
-        self._losses.records += len(batch.records)
+        self._losses.records += int(np.count_nonzero(_counted(batch)))
         if reasons := self._strays(batch, self._watermark.impossible(_times(batch))):
             batch = batch.rejecting(reasons)
         for partition, part in _by_partition(batch):
@@ -183,7 +184,8 @@ class EventClock(Stage):
             self._watermark.idled.discard(partition)
         if not is_late.any():
             return {}
-        self._losses.add_late(delays[is_late], after_idling)
+        if (is_lost := is_late & _counted(batch)).any():
+            self._losses.add_late(delays[is_lost], after_idling)
         advice = f"{option('lateness')} makes windows wait longer"
         if after_idling:
             advice = f"Its partition was taken for idle; {option('idle_seconds')} waits longer"
@@ -197,7 +199,7 @@ class EventClock(Stage):
     def _strays(self, batch: Batch, strays: Mask) -> dict[int, str]:
         """Count the records that are far ahead, and give their reasons as `_late` does."""
         if strays.any():
-            self._losses.strays += int(np.count_nonzero(strays))
+            self._losses.strays += int(np.count_nonzero(strays & _counted(batch)))
             self._last_stray = float(_times(batch)[strays][-1])
         spelling = self._windowing.spelling
         return _reasons(
@@ -274,6 +276,11 @@ class EventClock(Stage):
 def _times(batch: Batch) -> Floats:
     assert batch.records.times is not None
     return batch.records.times
+
+
+def _counted(batch: Batch) -> Mask:
+    """Say which records count. The others only move the clock, and are no loss."""
+    return batch.has_fate(Fate.COUNTED)[batch.valid]
 
 
 def _by_partition(batch: Batch) -> Iterator[tuple[int, Batch]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from online_eb.io.batches import Batch
 from online_eb.io.cells import JsonCells
 from online_eb.io.rejects import row_text
 from online_eb.io.rows import Place, Rows
+from online_eb.io.selection import Fate
 from online_eb.records.records import Record, from_fields, record_at
 
 
@@ -20,6 +22,7 @@ class Held(NamedTuple):
     record: Record
     place: Place
     text: str
+    fate: int = Fate.COUNTED.value
 
     @property
     def time(self) -> float:
@@ -28,15 +31,20 @@ class Held(NamedTuple):
     @classmethod
     def from_state(cls, state: Sequence[Any]) -> Held:
         """Make one again from its fields as plain data."""
-        record, place, text = state
-        return cls(Record(*record), place, text)
+        record, *others = state
+        return cls(Record(*record), *others)
 
 
 def held_from(batch: Batch, chosen: Sequence[int]) -> list[Held]:
     """Take some of a batch's records, given by their places among its valid rows."""
     indices = batch.indices[batch.valid]
     return [
-        Held(record_at(batch.records, k), batch.rows.place(row), row_text(batch.rows, row))
+        Held(
+            record_at(batch.records, k),
+            batch.rows.place(row),
+            row_text(batch.rows, row),
+            int(Fate.COUNTED if batch.fates is None else batch.fates[row]),
+        )
         for k, row in zip(chosen, indices[np.array(chosen, np.int64)].tolist(), strict=True)
     ]
 
@@ -46,4 +54,5 @@ def as_batch(held: Sequence[Held], has_groups: bool) -> Batch:
     cells = JsonCells([{}] * len(held))
     rows = Rows(cells, lambda _: None, lambda k: held[k].place, lambda k: held[k].text.encode())
     fields = [field for entry in held for field in entry.record]
-    return Batch.of(rows, from_fields(fields, has_groups))
+    batch = Batch.of(rows, from_fields(fields, has_groups))
+    return dataclasses.replace(batch, fates=np.array([entry.fate for entry in held]))

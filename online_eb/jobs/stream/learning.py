@@ -92,15 +92,22 @@ class LearnWindows(Stage):
 
     def finish(self) -> Iterator[Batch]:
         yield from self._close()
-        if self._flush and self._windows.numbers:
-            self._watermark.closed = self._windows.numbers[-1] + 1
-            yield from self._close(self._windowing.number(self._watermark.reach) + 1)
+        if self._flush:
+            yield from self._flushed()
         if numbers := self._windows.numbers:
             log.info(
                 "Windows from %s on are still open, in the checkpoint; %s closes them.",
                 self._windowing.spelling(self._windowing.start(numbers[0])),
                 option("flush", True),
             )
+
+    def _flushed(self) -> Iterator[Batch]:
+        """Close every window that the clock has reached, if only by rows that were left out."""
+        reached = self._windowing.number(self._watermark.reach)
+        last = max([reached, *self._windows.numbers])
+        if math.isfinite(last):
+            self._watermark.closed = max(self._watermark.closed, last + 1)
+            yield from self._close(reached + 1)
 
     def _close(self, watched_before: float = math.inf) -> Iterator[Batch]:
         readouts = self._scoring.readouts if self._scoring else None

@@ -11,6 +11,8 @@ from online_eb.io.batches import Batch, read_batch
 from online_eb.io.non_records import NonRecords
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import Merged, Rows
+from online_eb.io.selection import Fate
+from online_eb.numerics.arrays import Ints
 from online_eb.records.records import joined
 from online_eb.records.schema import Schema
 
@@ -47,5 +49,10 @@ def read_merged(rows: Rows, merged: Merged, schema: Schema, context: ReadContext
         reason,
         is_mistake=is_mistake,
         has_no_time=all(batch.has_no_time for batch in batches),
+        fates=np.concatenate(list(map(_fates_in, batches)))[merged.order],
     )
     return end_to_end.at(merged.order)
+
+
+def _fates_in(batch: Batch) -> Ints:
+    return np.full(len(batch), Fate.COUNTED, np.int64) if batch.fates is None else batch.fates

@@ -88,6 +88,8 @@ def _counters(status: Status) -> list[tuple[str, float | None, str]]:
         ("records_learnt", status.learnt, "Records learnt; with windows, the units' counts."),
         ("records_rejected", status.rejected, "Records rejected, the late ones among them."),
         ("records_late", status.late, "Records whose window had closed."),
+        ("lines_unmatched", status.unmatched, "Lines of a log that did not match."),
+        ("rows_filtered", status.filtered, "Rows that failed a condition of --where."),
         ("alerts", status.alerts, "Rows whose surprise reached the threshold."),
         ("failed_deliveries", status.failed_deliveries, "Attempts that Alertmanager did not take."),
         ("checks", len(status.checks), "Comparisons with the batch reference."),

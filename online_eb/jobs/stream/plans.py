@@ -13,9 +13,13 @@ from online_eb.io.sinks.streams import Sink
 from online_eb.io.sources.base import Source
 from online_eb.io.sources.merging import Merging
 from online_eb.jobs.rows.adjusting import Adjust
+from online_eb.jobs.rows.counters import FollowCounters
+from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.rows.screening import LayoutCheck
+from online_eb.jobs.rows.selecting import DropFailed, Passes, WatchUnmatched
 from online_eb.jobs.rows.stages import Stage
+from online_eb.jobs.rows.suspicions import suspicions
 from online_eb.jobs.stream.alerts import Alerts
 from online_eb.jobs.stream.columns import SameColumns
 from online_eb.jobs.stream.event_time import EventClock
@@ -47,6 +51,7 @@ class StreamPlan:
     """What a stream does with its rows. `stream` documents the fields."""
 
     schema: Schema
+    counting: Counting
     scoring: Scoring
     windowing: Windowing | None
     idle_seconds: float
@@ -71,7 +76,7 @@ class StreamPlan:
     @property
     def settings(self) -> dict[str, Any]:
         """What is saved with the state, and must be the same on resuming."""
-        settings = self.scoring.settings
+        settings = self.scoring.settings | self.counting.settings
         if self.schema.unit is not None:
             settings["window"] = self.windowing and self.windowing.length
             settings["events"] = bool(self.windowing and self.windowing.events)
@@ -99,6 +104,7 @@ class StreamPlan:
         writes_rows = (sink.wants_scores and not has_incidents) or self.alert is not None
         scoring = self.scoring if writes_rows else None
         stages: list[Stage] = [
+            WatchUnmatched(),
             ColumnCheck(is_settled=rows_done > 0),
             LayoutCheck(self.schema, source.context),
         ]
@@ -116,11 +122,16 @@ class StreamPlan:
             )
         elif sink.largest_row is not None:
             stages.append(SizeCheck(sink.largest_row, self.schema))
-        if monitor.path.baselines:
-            stages.append(Adjust(monitor.path.baselines, source.context))
         silence = Silence(self.idle_seconds)
         if source.follow:
             stages.append(silence)
+        if source.context.options.where:
+            stages.append(DropFailed(Passes()))
+        if self.schema.counter:
+            stages.append(FollowCounters(self.schema))
+        stages += suspicions(self.schema, source.context.notes)
+        if monitor.path.baselines:
+            stages.append(Adjust(monitor.path.baselines, source.context))
         stages += [
             RejectLog(folder.path, monitor),
             GroupCheck(monitor, source.context.notes),

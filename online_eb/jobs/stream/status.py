@@ -30,6 +30,8 @@ class Status:
     checks: list[Comparison]
     units: int | None
     late: int | None = None
+    unmatched: int | None = None
+    filtered: int | None = None
     alerts: int | None = None
     open_incidents: int | None = None
     failed_deliveries: int | None = None
@@ -84,6 +86,7 @@ def as_line(status: Status, speed: float | None) -> str:
         (sum(status.lag.values()) if status.lag else None, "lag {:,}"),
         (status.rejected or None, "{:,} rejected"),
         (status.late or None, "{:,} late"),
+        (status.unmatched or None, "{:,} unmatched"),
         (status.units, "{:,} units"),
         (status.open_incidents, "{:,} open incidents"),
         (status.alerts, "{:,} alerts"),

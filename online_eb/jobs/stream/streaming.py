@@ -13,12 +13,14 @@ from typing import Any
 from online_eb import options
 from online_eb.alerts.alertmanager import Alertmanager
 from online_eb.errors import InputError, StateError
+from online_eb.io.conditions import Texts
 from online_eb.io.kafka import is_kafka
 from online_eb.io.kafka.settings import Config
 from online_eb.io.rows import Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
+from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.stream.handover import scale_to_go_on_with
 from online_eb.jobs.stream.job import StreamJob
@@ -66,6 +68,11 @@ def stream(
     below: float | None = None,
     incidents: float | None = None,
     alertmanager: str | None = None,
+    pattern: str | None = None,
+    where: Texts = None,
+    count_if: Texts = None,
+    counter: bool = False,
+    counter_exposure: bool = False,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -108,6 +115,10 @@ def stream(
         and one when it is back. By default it is the tracker's own `incidents`, with its sides.
     alertmanager
         The address of a Prometheus Alertmanager, to which open incidents are sent.
+    pattern, where
+        As in `open_source`, for a source that is given by its address.
+    count_if, counter, counter_exposure
+        As in `fit_files`.
     metrics_port
         Serve Prometheus metrics on this port of the loopback address, or on "host:port".
 
@@ -130,10 +141,12 @@ def stream(
     if too_few_rows or (checkpoint_seconds is not None and not checkpoint_seconds > 0):
         raise InputError("checkpoint_every and checkpoint_seconds must be positive")
     if not isinstance(source, Source):
-        source = open_source(source, kafka_config=kafka_config)
-    asked = options.given(
+        source = open_source(source, kafka_config=kafka_config, pattern=pattern, where=where)
+    elif pattern is not None or where:
+        raise InputError("a source that is open has its own pattern= and where=, from open_source")
+    counting = Counting.of(events, count_if, counter, counter_exposure)
+    asked = counting.options | options.given(
         stream=True,
-        events=events,
         window=window,
         lateness=lateness,
         forget_after=forget_after,
@@ -147,12 +160,11 @@ def stream(
     )
     stop = stop or threading.Event()
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
-        options.check(model.options | asked)
+        options.check(counting.of_model(model.options) | asked)
         state = local(state, "a state folder")
         rule = model.schema.time_rule
         schema = dataclasses.replace(
-            model.schema,
-            events=events,
+            counting.applied_to(model.schema),
             time_rule=dataclasses.replace(
                 rule, in_seconds=rule.in_seconds or has_clock_unit(window)
             ),
@@ -160,10 +172,11 @@ def stream(
         )
         windowing = None
         if window is not None:
-            windowing = Windowing.of(window, lateness, forget_after, events, rule.timezone)
+            windowing = Windowing.of(window, lateness, forget_after, schema.events, rule.timezone)
         scoring = Scoring(level, above, per=scale_to_go_on_with(model, per, state), below=below)
         plan = StreamPlan(
             schema,
+            counting,
             scoring,
             windowing,
             idle_seconds,
@@ -175,6 +188,7 @@ def stream(
             None if alertmanager is None else Alertmanager(alertmanager, state.resolve().name),
         )
         plan.check(model)
+        counting.prepare(model)
         given = monitored(model, background=True)
         if incidents is not None:
             given.model.change_settings({"incidents": incidents, "alert_on": alert_on})
@@ -215,6 +229,8 @@ def stream(
         job.run(itertools.chain(first, batches), stop, checkpoint_every, checkpoint_seconds)
         if not job.rows_done and not stop.is_set():
             source.found_nothing()
+        for summary in filter(None, (stage.summary for stage in stages)):
+            log.warning("%s", summary)
         status = job.status()
         warn_of_skipped(status.rejected - (status.late or 0), status.rows)
         failure = next(filter(None, (stage.failure for stage in stages)), None)

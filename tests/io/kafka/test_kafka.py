@@ -433,3 +433,24 @@ def test_an_idle_partition_does_not_hold_alerts_back(broker, start):
     (message,) = broker.read(alerts)
     assert message.key().startswith(b"a:2024-01-01T00:20:00Z:")
     assert json.loads(message.value())["count"] == 40
+
+
+@pytest.mark.parametrize(
+    ("line", "flags"),
+    [
+        ('192.0.2.1 - - [31/Jan/2024:09:30:00 +0000] "GET / HTTP/1.1" 200 {}', "--count bytes"),
+        ("<13>1 2024-01-31T09:30:00Z web1 shop {} - - sold", "--count pid"),
+        ("svc=shop n={}\n", "--count n"),
+        ("sold {} items", r"--count n --pattern 'sold (?P<n>\d+)'"),
+    ],
+)
+def test_messages_may_be_the_lines_of_a_log(line, flags, broker, capsys):
+    topic = broker.create()
+    for counts in ([1, 2, 9], [], [3]):
+        broker.send(topic, ["\tat a.b(C.java:1)", *map(line.format, counts)])
+        name = flags.split()[1]
+        command = f"stream {broker.url(topic)} {flags} --where '{name}<9' --state s --no-check"
+        assert run(f"{command} --output out.jsonl") == 0
+    assert written(name) == [1, 2, 3]
+    assert json_lines("s/rejects.jsonl") == []
+    assert "3 of 7 lines did not match" in capsys.readouterr().err
