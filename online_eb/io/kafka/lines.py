@@ -45,9 +45,10 @@ class LineMessages:
         texts = [decoded(value or b"", "A message", context).rstrip("\r\n") for value in values]
         grammar = grammar_named(str(self.grammar), context)
         cells, fits = grammar.parse(pa.array(texts, pa.string()), context.notes)
-        records = cells.records() if isinstance(cells, JsonCells) else cells.table().to_pylist()
-        if grammar.name == Pattern.name:
-            records = list(map(_with_numbers, records))
+        if isinstance(cells, JsonCells):
+            records = cells.records()
+        else:
+            records = list(map(_with_numbers, cells.table().to_pylist()))
         return records, dict.fromkeys(np.flatnonzero(~fits).tolist(), UNMATCHED)
 
     def _grammar_in(self, opening: list[bytes]) -> str | None:
@@ -58,4 +59,4 @@ class LineMessages:
 
 
 def _with_numbers(record: Fields) -> Fields:
-    return {name: text and plain_value(text) for name, text in record.items()}
+    return {name: plain_value(x) if isinstance(x, str) else x for name, x in record.items()}
