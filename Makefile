@@ -37,6 +37,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/alarms.py 64
 	$(BIN)/python benchmarks/units.py
 	$(BIN)/python benchmarks/tables.py
+	$(BIN)/python benchmarks/shares.py
 	$(BIN)/python benchmarks/faint.py
 	$(BIN)/python benchmarks/bursts.py
 	$(BIN)/python benchmarks/alerts.py

@@ -19,13 +19,14 @@ from online_eb.batch import histogram, neal8, totals
 from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.draws import Draws
 from online_eb.batch.row_likelihoods import SEEN
-from online_eb.batch.table import Data, Table, as_snapshot, as_table, sampled
+from online_eb.batch.table import Data, Table, as_snapshot, as_table, refuse_trials, sampled
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
 from online_eb.mixing.distribution import MixingDistribution, interval_levels
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
+from online_eb.numerics.jit import Extras
 from online_eb.records.ranges import typical
 
 __all__ = ["DirichletProcessEB"]
@@ -42,6 +43,8 @@ _Chain = Callable[[list[int]], list[_Draw]]  # goes on, with a draw after each o
 
 class DirichletProcessEB(Base):
     """The posterior mean of G under a Dirichlet-process prior, by MCMC.
+
+    Given a snapshot that has trials, its likelihood is binomial and its base measure is a beta.
 
     Parameters
     ----------
@@ -141,7 +144,8 @@ class DirichletProcessEB(Base):
     def affordable(cls, data: Data, truncated: bool) -> Self:
         """The wide base, with shorter chains where many rows meet many clusters."""
         table = as_table(data, cls().max_rows)
-        _, clusters = _first_clusters(table, np.random.default_rng(0))
+        has_trials = as_snapshot(data).has_trials
+        _, clusters = _first_clusters(table, np.random.default_rng(0), has_trials)
         rows = len(table.counts) + _COST_OF_A_RANGE * np.count_nonzero(table.counts[:, 0] < 0)
         work = int(rows) * (len(clusters) + 20)
         iterations = min(max(_BUDGET // work, 150), cls().iterations)
@@ -224,6 +228,7 @@ class DirichletProcessEB(Base):
         A `Total`.
 
         """
+        refuse_trials(self._snapshot, "a total")
         wide = self._under("wide")
         sums = totals.total(wide.draws, self._snapshot, rule, level, periods, self.seed)
         return dataclasses.replace(sums, converged=wide.converged)
@@ -269,13 +274,20 @@ class DirichletProcessEB(Base):
         if exact and self._snapshot.censored.any():
             raise InputError("censored counts need sampler='histogram'")
         table = as_table(self._snapshot, None if exact else self.max_rows)
-        shape, rates = (
-            _wide_base(table) if self.base == "wide" else _paper_base(table, self.truncated)
-        )
+        has_trials = self._snapshot.has_trials
+        if exact:
+            refuse_trials(self._snapshot, "sampler='neal8'")
+        if has_trials:
+            shape, rates = _beta_base(table, self.base)
+        elif self.base == "wide":
+            shape, rates = _wide_base(table)
+        else:
+            shape, rates = _paper_base(table, self.truncated)
         chains = self.chains or (1 if exact else 2)
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
-        start = _neal8 if exact else functools.partial(_histogram, truncated=self.truncated)
+        by_rows = functools.partial(_histogram, truncated=self.truncated, has_trials=has_trials)
+        start = _neal8 if exact else by_rows
         runs = [start(table, model, stream) for stream in streams]
         length = (self.iterations - self.burn_in) // self.thin
         steps = [self.burn_in] + [self.thin] * length
@@ -318,19 +330,25 @@ class DirichletProcessEB(Base):
         clusters = np.concatenate([part for draw in draws for part in (unseen, draw)])
         starts = np.cumsum([0] + [len(draw) + 1 for draw in draws[:-1]])
         shapes = shape + clusters[:, 2:]
-        scales = 1 / (rates + clusters[:, 1:2])
+        exposures = rates + clusters[:, 1:2]
+        has_trials = self._snapshot.has_trials
+        ceiling = 1.0 if has_trials else math.inf
+        scales = 1 / (shapes + exposures if has_trials else exposures)
+        means = np.minimum(shapes * scales, ceiling)
         firsts, same = distinct_rows(clusters[:, 1:].copy().view(np.int64))
         # With truncation, the draws differ in how many units they hold.
         sizes = np.repeat(np.add.reduceat(clusters[:, 0], starts), [len(d) + 1 for d in draws])
         masses = np.bincount(same, clusters[:, 0] / sizes)
-        self.prior = MixingDistribution((shapes * scales)[firsts], masses, scales=scales[firsts])
-        atoms = rng.gamma(shapes, scales)
-        spreads = np.zeros_like(scales)
-        atoms[starts] = shape / rates
-        spreads[starts] = 1 / rates
-        self.draws = Draws(
-            MixingDistribution(atoms, rng.gamma(clusters[:, 0]), scales=spreads), starts
+        self.prior = MixingDistribution(
+            means[firsts], masses, scales=scales[firsts], ceiling=ceiling
         )
+        atoms = rng.beta(shapes, exposures) if has_trials else rng.gamma(shapes, scales)
+        spreads = np.zeros_like(scales)
+        atoms[starts] = means[starts]
+        spreads[starts] = scales[starts]
+        weights = rng.gamma(clusters[:, 0])
+        components = MixingDistribution(atoms, weights, scales=spreads, ceiling=ceiling)
+        self.draws = Draws(components, starts)
 
 
 def _paper_base(table: Table, truncated: bool) -> tuple[float, Floats]:
@@ -346,12 +364,28 @@ def _wide_base(table: Table) -> tuple[float, Floats]:
     return 0.5, 1 / np.maximum((typical(table.counts) / exposures[:, None]).max(axis=0), table.mean)
 
 
-def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Floats]:
+def _beta_base(table: Table, base: str) -> tuple[float, Floats]:
+    """Give the shapes of a beta that does for shares what either gamma does for rates."""
+    trials = table.exposures
+    failures = Table(trials[:, None] - table.counts, trials, table.frequencies)
+    if base == "wide":  # each shape makes it fade out towards the other's end
+        (_, of_failures), (_, of_successes) = _wide_base(failures), _wide_base(table)
+        return max(float(of_failures[0]) - 1, 0.5), np.maximum(of_successes - 1, 0.5)
+    odds = table.mean / failures.mean
+    return 3 * max(float(odds[0]), 1.0), 3 * np.maximum(1 / odds, 1.0)
+
+
+def _first_clusters(
+    table: Table, rng: np.random.Generator, has_trials: bool = False
+) -> tuple[Ints, Floats]:
     """Each row's cluster, and the clusters: rows of like rates, cut differently for each chain."""
     _, exposures, frequencies = table
     counts = typical(table.counts)
     median = np.median(exposures)
     roots = np.sqrt(counts * (median / np.maximum(exposures, median))[:, None])
+    if has_trials:
+        roots = math.sqrt(median) * np.arcsin(np.sqrt(counts / exposures[:, None]))
+        exposures = exposures - counts[:, 0]
     width = rng.uniform(0.7, 1.4) * counts.shape[1]
     if frequencies.sum() > _MANY_RECORDS:  # these need more atoms, and a new one is slow to grow
         width /= 2
@@ -361,9 +395,16 @@ def _first_clusters(table: Table, rng: np.random.Generator) -> tuple[Ints, Float
 
 
 def _histogram(
-    table: Table, model: tuple[float, float, Floats], rng: np.random.Generator, truncated: bool
+    table: Table,
+    model: tuple[float, float, Floats],
+    rng: np.random.Generator,
+    truncated: bool,
+    has_trials: bool,
 ) -> _Chain:
-    _, clusters = _first_clusters(table, rng)
+    _, clusters = _first_clusters(table, rng, has_trials)
+    shares: Extras = True if has_trials else None
+    if has_trials:
+        table = table._replace(exposures=table.exposures - table.counts[:, 0])
     if truncated:
         exposures, rows = np.unique(table.exposures, return_inverse=True)
         counts = np.full((len(exposures), table.counts.shape[1]), SEEN)
@@ -373,7 +414,7 @@ def _histogram(
 
     def go_on(steps: list[int]) -> list[_Draw]:
         nonlocal clusters
-        draws = histogram.chain(*table, clusters, *model, np.array(steps), rng, extras)
+        draws = histogram.chain(*table, clusters, *model, np.array(steps), rng, extras, shares)
         clusters, _ = draws[-1]
         return draws
 

@@ -51,7 +51,7 @@ class Draws:
                 after = axis.given(part.counts[:, k, None], np.asarray(part.exposures)[:, None])
                 moments = masses * after.means
                 means[rows, k] = mean = self._sums(moments) / evidence
-                square = self._sums(moments * (after.means + after.scales)) / evidence
+                square = self._sums(moments * (after.means + after.dispersions)) / evidence
                 variances[rows, k] = np.maximum(square - mean**2, 0)
         shape = (*shape, *components.coordinate_shape, len(starts))
         return Given(log_pmf, means.reshape(shape), variances.reshape(shape))

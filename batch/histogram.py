@@ -22,6 +22,8 @@ from online_eb.batch.langevin import move_all
 from online_eb.batch.row_likelihoods import (
     SEEN,
     add_scaled,
+    base_exposure,
+    hazard,
     log_likelihoods,
     log_ratios,
     ratio,
@@ -35,13 +37,19 @@ from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine
 
 _LEFT_OVER = 1e-4  # new clusters are drawn until the rest would hold this many records
 _MOVES = 8
+_NEXT_TO_ONE = 1 - 2**-53
 _JOINT_ROWS = 1200
 _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short
 
 
 @allocating_routine
 def _draw_g(
-    clusters: Floats, concentration: float, shape: float, rates: Floats, rng: np.random.Generator
+    clusters: Floats,
+    concentration: float,
+    shape: float,
+    rates: Floats,
+    rng: np.random.Generator,
+    shares: Extras,
 ) -> tuple[Floats, Floats, float]:
     """Weights and atoms, and a bound on the weight of any atom that was left out."""
     masses = [0.0][:0]  # an empty list whose type numba can tell
@@ -61,7 +69,11 @@ def _draw_g(
         occupied = k < len(clusters)
         for c in range(len(rates)):
             draw = rng.standard_gamma(shape + (clusters[k, 2 + c] if occupied else 0.0))
-            atoms[k, c] = draw / (rates[c] + (clusters[k, 1] if occupied else 0.0))
+            exposure = rates[c] + (clusters[k, 1] if occupied else 0.0)
+            if shares is None:
+                atoms[k, c] = draw / exposure
+            else:
+                atoms[k, c] = min(draw / (draw + rng.standard_gamma(exposure)), _NEXT_TO_ONE)
     return weights, atoms, _LEFT_OVER / n
 
 
@@ -109,6 +121,7 @@ def _move_pair(
     shape: float,
     rates: Floats,
     rng: np.random.Generator,
+    shares: Extras,
 ) -> None:
     """Shift mass between two atoms and move them, keeping their mean and nearly their variance.
 
@@ -132,10 +145,12 @@ def _move_pair(
         gap = atoms[a, c] - atoms[b, c]
         pair[0, c] = centre + (1.0 - new) * gap * stretch
         pair[1, c] = centre - new * gap * stretch
-        if min(pair[0, c], pair[1, c]) <= 0.0:
+        hazards = hazard(pair[0, c], shares) + hazard(pair[1, c], shares)
+        if min(pair[0, c], pair[1, c]) <= 0.0 or hazards == math.inf:
             return
         gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
-        gain -= rates[c] * (pair[0, c] + pair[1, c] - atoms[a, c] - atoms[b, c])
+        growth = hazards - hazard(atoms[a, c], shares) - hazard(atoms[b, c], shares)
+        gain -= base_exposure(rates[c], shares) * growth
     if min(pair[0, 0], pair[1, 0]) < bounds[0] or max(pair[0, 0], pair[1, 0]) > bounds[1]:
         return
     rows = scratch[:2]
@@ -150,7 +165,7 @@ def _move_pair(
         after[i] = before[i]
     for side in range(2):
         old_atom = b if side else a
-        log_likelihoods(counts, exposures, pair[side], rows[side])
+        log_likelihoods(counts, exposures, pair[side], rows[side], shares)
         to_ratios(rows[side], peaks)
         add_scaled(before, weights[old_atom], likelihoods[old_atom])
         add_scaled(after, mass * (1.0 - new if side else new), rows[side])
@@ -238,16 +253,17 @@ def _sweep(
     rates: Floats,
     rng: np.random.Generator,
     extras: Extras,
+    shares: Extras,
 ) -> tuple[Floats, int]:
     """The next clusters, and an upper bound on the likelihoods evaluated."""
-    weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng)
+    weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng, shares)
     table = np.empty((len(weights), len(counts)))
     peaks = np.empty(len(counts))
     eligible = np.empty(len(weights), np.int64)
     size = 0
     scratch = np.empty((4, len(counts)))
     for k in range(len(weights)):
-        log_likelihoods(counts, exposures, atoms[k], table[k])
+        log_likelihoods(counts, exposures, atoms[k], table[k], shares)
         for i in range(len(counts)):
             peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
     for k in range(len(weights)):
@@ -275,13 +291,13 @@ def _sweep(
             shape,
             rates,
             rng,
+            shares,
         )
     evaluated = len(weights) + 2 * _MOVES
     if extras is not None:
         for _ in range(_joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)):
-            evaluated += move_all(
-                counts, exposures, frequencies, weights, atoms, table, peaks, shape, rates, rng
-            )
+            rows = counts, exposures, frequencies
+            evaluated += move_all(*rows, weights, atoms, table, peaks, shape, rates, rng, shares)
     clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng, extras)
     return clusters, len(counts) * evaluated
 
@@ -303,6 +319,7 @@ def chain(
     steps: Ints,
     rng: np.random.Generator,
     extras: Extras,
+    shares: Extras,
 ) -> list[tuple[Floats, int]]:
     """The clusters and the cost after each of `steps` more sweeps.
 
@@ -312,9 +329,9 @@ def chain(
     for repeats in steps:
         evaluations = 0
         for _ in range(repeats):
-            clusters, cost = _sweep(
-                counts, exposures, frequencies, clusters, concentration, shape, rates, rng, extras
-            )
+            rows = counts, exposures, frequencies
+            model = concentration, shape, rates
+            clusters, cost = _sweep(*rows, clusters, *model, rng, extras, shares)
             evaluations += cost
         draws.append((clusters, evaluations))
     return draws

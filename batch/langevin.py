@@ -16,6 +16,9 @@ import numpy as np
 from online_eb.batch.row_likelihoods import (
     SEEN,
     add_scaled,
+    base_exposure,
+    hazard,
+    hazard_slope,
     log_likelihoods,
     log_ratios,
     sum_of,
@@ -24,7 +27,7 @@ from online_eb.batch.row_likelihoods import (
 from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
-from online_eb.numerics.jit import allocating_routine, routine
+from online_eb.numerics.jit import Extras, allocating_routine, routine
 
 _MOST_WORK = 10**6  # rows times parameters squared
 
@@ -50,6 +53,7 @@ def _geometry(
     shape: float,
     rates: Floats,
     damping: float,
+    shares: Extras,
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's probability, the Cholesky factor L of the metric, and L⁻¹ times the gradient.
 
@@ -71,7 +75,7 @@ def _geometry(
             share = weights[k] * likelihoods[k, i] / pmf[i]
             scores[k * width, i] = share - weights[k] / mass * moving[i] / pmf[i]
             for c in range(len(rates)):
-                expected = atoms[k, c] * exposures[i]
+                expected = hazard_slope(atoms[k, c], shares) * exposures[i]
                 slope = counts[i, c] - expected
                 if counts[i, 0] == SEEN:
                     slope = expected / math.expm1(sum_of(atoms[k]) * exposures[i])
@@ -91,7 +95,9 @@ def _geometry(
     for a in range(size):
         gradient = dot(frequencies, scores[a])
         if a % width:
-            gradient += shape - rates[a % width - 1] * atoms[a // width, a % width - 1]
+            c = a % width - 1
+            slope = hazard_slope(atoms[a // width, c], shares)
+            gradient += shape - base_exposure(rates[c], shares) * slope
         whitened[a] = (gradient - dot(metric[a], whitened[:a])) / metric[a, a]
     return pmf, metric, whitened
 
@@ -122,6 +128,7 @@ def move_all(
     shape: float,
     rates: Floats,
     rng: np.random.Generator,
+    shares: Extras,
 ) -> int:
     """Try one move, in place, and return how many atoms' likelihoods that took."""
     least = math.exp(-4.0 - 7.0 * rng.random())  # no move changes which atoms are this heavy
@@ -150,7 +157,7 @@ def move_all(
         for i in range(len(counts)):
             new_likelihoods[k, i] = likelihoods[heavy[k], i]
     point = counts, exposures, frequencies, new_weights, new_atoms, new_likelihoods, others
-    before, factor, whitened = _geometry(*point, shape, rates, damping)
+    before, factor, whitened = _geometry(*point, shape, rates, damping, shares)
 
     step = np.empty(size * width)
     for a in range(len(step) - 1, -1, -1):
@@ -168,16 +175,20 @@ def move_all(
         new_weights[k] *= math.exp(step[k * width])
         for c in range(len(rates)):
             change = step[k * width + 1 + c]
-            gain += shape * change - rates[c] * new_atoms[k, c] * math.expm1(change)
+            old = hazard(new_atoms[k, c], shares)
             new_atoms[k, c] *= math.exp(change)
-        log_likelihoods(counts, exposures, new_atoms[k], new_likelihoods[k])
+            growth = hazard(new_atoms[k, c], shares) - old
+            if growth == math.inf:
+                return size
+            gain += shape * change - base_exposure(rates[c], shares) * growth
+        log_likelihoods(counts, exposures, new_atoms[k], new_likelihoods[k], shares)
         to_ratios(new_likelihoods[k], peaks)
     rescale = mass / sum_of(new_weights)
     for k in range(size):
         new_weights[k] *= rescale
         if not new_weights[k] > least:
             return size
-    after, factor, whitened = _geometry(*point, shape, rates, damping)
+    after, factor, whitened = _geometry(*point, shape, rates, damping, shares)
     gain += _log_proposal(factor, whitened, step, -1.0, drift)
     log_ratios(after, before)
     gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move

@@ -84,9 +84,12 @@ class NPMLE(base.Base):
         The estimator itself, with its `prior`.
 
         """
-        table = as_table(as_snapshot(data, self.truncated), self.max_rows)
+        snapshot = as_snapshot(data, self.truncated)
+        table = as_table(snapshot, self.max_rows)
+        ceiling = 1.0 if snapshot.has_trials else np.inf
         atoms = _candidates(table, self.points, self.truncated)
-        axes = zip(MixingDistribution(atoms).axes, table.counts.T, strict=True)
+        atoms = np.minimum(atoms, ceiling)
+        axes = zip(MixingDistribution(atoms, ceiling=ceiling).axes, table.counts.T, strict=True)
         logs = np.sum([axis.log_likelihoods(y, table.exposures) for axis, y in axes], axis=0)
         likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
         shares = table.frequencies / table.frequencies.sum()
@@ -106,7 +109,7 @@ class NPMLE(base.Base):
         if self.gap > self.tolerance:
             message = f"the NPMLE stopped at an optimality gap of {self.gap:.1e}"
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        self.prior = MixingDistribution(atoms[weights > 0], weights[weights > 0])
+        self.prior = MixingDistribution(atoms[weights > 0], weights[weights > 0], ceiling=ceiling)
         return self
 
 

@@ -1,4 +1,9 @@
-"""The likelihoods of a table's rows under one atom, as the histogram sampler's moves use them."""
+"""The likelihoods of a table's rows under one atom, as the histogram sampler's moves use them.
+
+Where atoms are `shares`, the sampler's exposures are the failures, and the rate of its base measure
+is that beta's second shape. A share p then has 1 - p to the power of those, where a rate has
+exp(-rate) to the power of an exposure.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ import math
 from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log
-from online_eb.numerics.jit import inline, routine
+from online_eb.numerics.jit import Extras, inline, routine
 
 SEEN = -1.0  # the count of a seen row, which `histogram` explains; those come last
 
@@ -27,11 +32,37 @@ def sum_of(values: Floats) -> float:
     return total
 
 
+@inline
+def hazard(rate: float, shares: Extras) -> float:
+    """What each unit of exposure, or each failure, takes from the log likelihood."""
+    if shares is None:
+        return rate
+    return -math.log1p(-rate) if rate < 1.0 else math.inf
+
+
+@inline
+def hazard_slope(rate: float, shares: Extras) -> float:
+    """The derivative of the `hazard` in the log of the rate."""
+    if shares is None:
+        return rate
+    return rate / (1.0 - rate)
+
+
+@inline
+def base_exposure(rate: float, shares: Extras) -> float:
+    """How many times the log density of the base measure has the `hazard` taken from it."""
+    if shares is None:
+        return rate
+    return rate - 1.0
+
+
 @routine
-def log_likelihoods(counts: Floats, exposures: Floats, atom: Floats, out: Floats) -> None:
+def log_likelihoods(
+    counts: Floats, exposures: Floats, atom: Floats, out: Floats, shares: Extras
+) -> None:
     """Fill `out` with each row's log likelihood under an atom, up to a constant of the row."""
     for c in range(len(atom)):
-        rate = atom[c]
+        rate = hazard(atom[c], shares)
         log_rate = math.log(atom[c])
         for i in range(len(out)):
             out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]

@@ -57,11 +57,19 @@ class Table(NamedTuple):
 def as_snapshot(data: Data, truncated: bool = False) -> Snapshot:
     """`data` without its groups."""
     snapshot = data.pooled() if isinstance(data, Snapshot) else Snapshot.from_counts(data)
+    if truncated:
+        refuse_trials(snapshot, "truncated=True")
     if truncated and snapshot.censored.any():
         raise InputError("truncated data cannot hold a censored count")
     if truncated and not snapshot.records.counts.any(axis=1).all():
         raise InputError("truncated data cannot hold a count of zero: drop those, or the option")
     return snapshot
+
+
+def refuse_trials(data: Data, method: str) -> None:
+    """Refuse successes out of trials, for a method that is only for Poisson counts."""
+    if isinstance(data, Snapshot) and data.has_trials:
+        raise InputError(f"{method} is for Poisson counts, and not for successes out of trials")
 
 
 def as_table(data: Data, max_rows: int | None = None) -> Table:
@@ -76,7 +84,10 @@ def as_table(data: Data, max_rows: int | None = None) -> Table:
     if max_rows is None or len(table.counts) <= max_rows:
         return table
     for bins in _BINS_PER_SD:
-        coarse = _binned(table, bins, snapshot.has_exposure)
+        if snapshot.has_trials:
+            coarse = _binned_shares(table, bins)
+        else:
+            coarse = _binned(table, bins, snapshot.has_exposure)
         if len(coarse.counts) <= max_rows:
             return coarse
     return coarse if len(coarse.counts) <= _SLACK * max_rows else sampled(table, _SLACK * max_rows)
@@ -97,6 +108,20 @@ def _binned(table: Table, bins: float, has_exposure: bool) -> Table:
     parts = [_binned_ranges(table.rows(censored), bins)]
     if not censored.all():
         parts.append(_binned_counts(table.rows(~censored), bins, has_exposure))
+    return Table._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _binned_shares(table: Table, bins: float) -> Table:
+    """Bin each row by its rarer outcome, which is what its likelihood's width goes by."""
+    counts, trials, frequencies = table
+    failures = Table(trials[:, None] - counts, trials, frequencies)
+    are_most = 2 * counts[:, 0] > trials
+    parts = []
+    for side, rows in ((table, ~are_most), (failures, are_most)):
+        if rows.any():
+            rarer, sizes, weights = _binned_counts(side.rows(rows), bins, has_exposure=True)
+            sizes = np.maximum(np.rint(sizes), rarer[:, 0])
+            parts.append(Table(rarer if side is table else sizes[:, None] - rarer, sizes, weights))
     return Table._make(map(np.concatenate, zip(*parts, strict=True)))
 
 

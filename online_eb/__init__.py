@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from online_eb.mixing.predictive import CountDistribution
     from online_eb.monitoring.comparison import Comparison
     from online_eb.monitoring.monitor import MergingMonitor
+    from online_eb.newton.binomial import NewtonBinomialEB
     from online_eb.newton.joint import JointNewtonPoissonEB
     from online_eb.newton.single import NewtonPoissonEB
     from online_eb.persistence.models import load
@@ -39,6 +40,7 @@ __all__ = [
     "JointNewtonPoissonEB",
     "MergingMonitor",
     "MixingDistribution",
+    "NewtonBinomialEB",
     "NewtonPoissonEB",
     "ServiceError",
     "StateError",
@@ -70,6 +72,7 @@ _HOMES = {
     "JointNewtonPoissonEB": "newton.joint",
     "MergingMonitor": "monitoring.monitor",
     "MixingDistribution": "mixing.distribution",
+    "NewtonBinomialEB": "newton.binomial",
     "NewtonPoissonEB": "newton.single",
     "ServiceError": "errors",
     "StateError": "errors",

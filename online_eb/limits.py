@@ -1,6 +1,7 @@
 """Sizes past which online-eb refuses with a clear error. docs/limits.md explains them."""
 
 MAX_COUNT = 10**15
+MAX_TRIALS = 10**12
 MAX_RANGE_END = 10_000
 MIN_EXPOSURE = 1e-100
 MAX_EXPOSURE = 1e100

@@ -38,6 +38,7 @@ _SPELLINGS = {  # at the command line, and in Python
     "one_series": ("--window with no --unit", "unit=None"),
     "plain_reference": ("reference=", "reference="),
     "refine": ("refine=True", "refine=True"),
+    "trials": ("--trials", "a NewtonBinomialEB"),
     "unit": ("--unit", "a UnitTracker"),
 }
 
@@ -108,6 +109,21 @@ CONFLICTS = [
     Conflict("truncated", ("unit", "stream"), "a unit's history needs its zeros too"),
     Conflict("truncated", ("unit", "fit"), "a unit's history needs its zeros too", unless="events"),
     Conflict("plain_reference", ("truncated",), "a truncated model needs a truncated reference"),
+    Conflict("exposure", ("trials",), "the trials are the exposure"),
+    Conflict("counts", ("trials",), "trials have one count of successes"),
+    Conflict("covariate", ("trials",), "a baseline could take a share past 1"),
+    Conflict("truncated", ("trials",), "shares need the units that had no success"),
+    Conflict("hidden", ("trials",), "a number of successes cannot be hidden"),
+    Conflict("grid", ("trials",), "shares have a grid of their own"),
+    Conflict("incidents", ("trials",), "incidents are by a normal rate, which shares do not have"),
+    Conflict("normal_after", ("trials",), "shares have no normal to change"),
+    Conflict(
+        "trials",
+        ("events",),
+        "an event is no trial, unless a test says if it is a success",
+        unless="count_if",
+    ),
+    Conflict("trials", ("total",), "totals are sums of Poisson rates"),
     Conflict("frequency", ("unit",), "a row that stands for many units names none"),
     Conflict("count", ("events",), "with {events} a row is one event, so there is no {count}"),
     Conflict("counts", ("events",), "with {events} a row is one event, so there is only one count"),
@@ -192,6 +208,11 @@ REQUIREMENTS = [
 
 FALLBACKS = [
     Fallback("refine", ("grid",), "On a grid of your own, G is not refined."),
+    Fallback(
+        "trials",
+        ("time",),
+        "A factor could take a share past 1, so shares have no seasons and no shared trend.",
+    ),
     Fallback("time", ("events", "fit"), "All events count as one period, so {time} is not used."),
     Fallback(
         "covariate",
@@ -221,6 +242,8 @@ def problem_with(options: Set[str], fixed: Set[str] = frozenset()) -> str | None
     """Say what is wrong with some options and what to do about it, if anything is wrong."""
     if conflict := _conflict_in(options):
         free = [name for name in conflict.others if name not in JOBS and name not in fixed]
+        if conflict.option in fixed and not free and JOBS & set(conflict.others):
+            return f"{conflict.statement}, and the model was made with {spelt(conflict.option)}"
         if conflict.option in fixed and free:
             had = f"The model was made with {spelt(conflict.option)}"
             return f"{conflict.statement}. {had}. Leave out {spelt(free[0])}"

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("scratch")
 OF_THE_MODEL = {
     "counts": "--count count --count m",
     "exposure": "--exposure e",
+    "trials": "--trials k",
     "by": "--by g",
     "covariate": "--covariate x",
     "truncated": "--truncated",
@@ -72,7 +73,7 @@ def _rows(rng, scratch):
     size = 48
     rows = pd.DataFrame({"count": 1 + rng.poisson(2, size), "m": 1 + rng.poisson(1, size)})
     rows = rows.assign(e=rng.uniform(1, 2, size), x=rng.normal(size=size), u=np.arange(size) % 12)
-    rows = rows.assign(g=rows.u % 2, t=1_700_000_000 + 600 * np.arange(size))
+    rows = rows.assign(k=20, g=rows.u % 2, t=1_700_000_000 + 600 * np.arange(size))
     rows.to_csv("in.csv", index=False)
     rows[["u", "e", "g"]][:12].to_csv("r.csv", index=False)
 

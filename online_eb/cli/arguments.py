@@ -450,6 +450,11 @@ def _add_columns(command: Parser, default: str = "found in the data") -> Group:
         "of it.",
     )
     group.add_argument(
+        "--trials",
+        metavar="COL",
+        help="The count is the successes out of this column's number of trials. Rates are shares.",
+    )
+    group.add_argument(
         "--by",
         metavar="COL",
         action="append",

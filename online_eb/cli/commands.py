@@ -37,6 +37,7 @@ from online_eb.model.estimator import RateModel
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.schedule import NEVER
+from online_eb.newton.binomial import NewtonBinomialEB
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
@@ -128,7 +129,7 @@ def predict(args: Namespace) -> None:
     check_targets([args.model], output_path(output))
     model = load(args.model)
     _keep_single_keys(args, model)
-    columns = _values(args, "count exposure by unit time timezone time_format")
+    columns = _values(args, "count exposure trials by unit time timezone time_format")
     others = _values(args, "level above below fdr per next_count next_exposure")
     others |= _values(args, "skip_invalid workers scheduler") | _counting(args)
     predict_files(args.files, model, output=output, **columns, **others, **_read_options(args))
@@ -250,11 +251,13 @@ def _handed_over(args: Namespace, state: Path) -> MergingMonitor:
         _take_for_one_series(args)
     own = Counting.of(args.events, **_counting(args)).of_model(model.options) - {"incidents"}
     options.check(_options_in(args, own), fixed=own)
+    if args.trials and not model.schema.has_trials:
+        raise InputError("--trials is only for a model that was made with it")
     _keep_single_keys(args, model)
     return handover.adapted(
         model,
         _named_counts(args),
-        exposure=args.exposure,
+        exposure=args.exposure or args.trials,
         by=args.by,
         memory=args.memory,
         truncated=args.truncated or None,
@@ -285,7 +288,10 @@ def _model(counts: Sequence[str], args: Namespace, **more: Any) -> RateModel:
 
 
 def _learner(counts: Sequence[str], args: Namespace, **more: Any) -> Learner:
-    settings = {"by": args.by, "truncated": args.truncated, "refine": not args.no_refine, **more}
+    settings = {"by": args.by, "refine": not args.no_refine, **more}
+    if args.trials:
+        return NewtonBinomialEB(counts[0], args.trials, **settings)
+    settings["truncated"] = args.truncated
     if len(counts) > 1:
         return JointNewtonPoissonEB(tuple(counts), args.exposure, **settings)
     return NewtonPoissonEB(counts[0], args.exposure, **settings)
@@ -299,6 +305,7 @@ def _options_in(args: Namespace, inherited: Set[str] = frozenset()) -> set[str]:
         "covariate": bool(_covariates(args)),
         "events": args.events or bool(args.count_if),
         "hidden": args.suppressed,
+        "total": bool(getattr(args, "total", None)),
         "one_series": args.unit == ONE_SERIES,
     }
     in_force = options.given(**values) - {"season"} | inherited
@@ -319,7 +326,7 @@ def _per(args: Namespace, saved: dict[str, Any]) -> float:
 
 def _columns(args: Namespace) -> list[str]:
     """List the columns that the flags give a role other than that of a count or a covariate."""
-    names = [args.exposure, *(args.by or ()), *(args.unit or ()), args.time]
+    names = [args.exposure, args.trials, *(args.by or ()), *(args.unit or ()), args.time]
     return [name for name in names if name]
 
 

@@ -18,6 +18,7 @@ _OLDER_FLAG_WINS = {
         "--per": "--p",
         "--report": "--r",
         "--time": "--ti --tim",
+        "--truncated": "--tr",
         "--workers": "--w",
     },
     "stream": {
@@ -35,7 +36,7 @@ _OLDER_FLAG_WINS = {
         "--skip-lost": "--sk --ski --skip --skip-",
         "--state": "--st --sta",
         "--time": "--ti --tim",
-        "--truncated": "--t",
+        "--truncated": "--t --tr",
         "--window": "--w",
     },
     "predict": {

@@ -139,7 +139,7 @@ def read_batch(
     columns = {name: rows.cells.column(name) for name in schema.numeric}
     missing = [name for name, column in columns.items() if column is None]
     numbers = [
-        _numbers(rows, name, columns[name], name != schema.exposure, context)
+        _numbers(rows, name, columns[name], name != schema.exposure or schema.has_trials, context)
         for name in schema.numeric
     ]
     hidden = _hidden(schema, columns, numbers, context)

@@ -51,6 +51,7 @@ def predict_files(
     below: float | None = None,
     next_count: bool = False,
     next_exposure: float | None = None,
+    trials: str | None = None,
     count_if: Texts = None,
     counter: bool = False,
     counter_exposure: bool = False,
@@ -66,7 +67,7 @@ def predict_files(
         Any model that has learnt, such as one from `load`.
     output
         A file for the scored rows, or "-" for standard output. With None, they are returned.
-    count, exposure, by, unit, time
+    count, exposure, trials, by, unit, time
         The names of these columns in the files, where they differ from the model's.
     level, above, below, fdr, next_count, next_exposure
         As in `score_many`.
@@ -98,7 +99,12 @@ def predict_files(
     if output is not None:
         check_targets(files, output_path(output))
     context = ReadContext(ReadOptions(**read_options))
-    schema = _renamed(model.schema, count, exposure=exposure, by=by, unit=unit, time=time)
+    if trials and not model.schema.has_trials:
+        raise InputError(f"{option('trials')} is only for a model that was made with it")
+    options.check(
+        options.given(exposure=exposure), fixed=options.given(trials=model.schema.has_trials)
+    )
+    schema = _renamed(model.schema, count, exposure=exposure or trials, by=by, unit=unit, time=time)
     asked = options.given(hidden=context.options.suppressed, workers=workers, scheduler=scheduler)
     counting = Counting.of(False, count_if, counter, counter_exposure)
     options.check(asked | counting.options, fixed=counting.of_model(schema.options))

@@ -20,9 +20,11 @@ from online_eb.jobs.stream.streaming import stream
 from online_eb.messages import log
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.monitoring.schedule import NEVER
+from online_eb.newton.binomial import NewtonBinomialEB
 from online_eb.newton.single import NewtonPoissonEB
 from online_eb.numerics import cache
 from online_eb.records.ranges import Between
+from online_eb.records.snapshot import Snapshot
 from online_eb.units.tracker import UnitTracker
 
 _ROWS = 40
@@ -40,6 +42,7 @@ def warm_up() -> Path:
             with compiling_the_sampler(True, extras=True):
                 _run_models()
                 _run_files()
+                _run_shares()
             _run_samplers()
     finally:
         log.setLevel(level)
@@ -68,6 +71,21 @@ def _run_models() -> None:
                     model.learn_one(x)
                     model.posterior_one(x).interval()
                 model.score_many(columns, above=1.0, next_count=True)
+
+
+def _run_shares() -> None:
+    records = [x | {"trials": 12} for x in _records(hidden=False)]
+    columns = {name: [x[name] for x in records] for name in records[0]}
+    for by in (None, "x"):
+        model = NewtonBinomialEB(by=by)
+        for x in records:
+            model.predict_one(x)
+            model.learn_one(x)
+            model.posterior_one(x).interval()
+        model.score_many(columns, above=0.5, next_count=True)
+    for size in (1, 10**5):
+        snapshot = Snapshot.from_counts([1, 2], frequencies=[size, size], trials=3)
+        DirichletProcessEB(iterations=20, burn_in=0, doublings=0).sample(snapshot)
 
 
 def _run_files() -> None:

@@ -1,18 +1,20 @@
-"""The distributions of many counts at once, each a mixture of a few negative binomials."""
+"""The distributions of many counts at once, each a mixture of a few simple ones."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
 
 import numpy as np
 
+from online_eb.mixing import betas
 from online_eb.numerics.arrays import Floats, Mask
 
 _LEAST_SCALE = 1e-9
 
 
-class CountLaws(NamedTuple):
-    """Components along the last axis. One has the variance mean × (1 + scale)."""
+@dataclasses.dataclass(frozen=True)
+class CountLaws:
+    """Negative binomials along the last axis. One has the variance mean × (1 + scale)."""
 
     weights: Floats
     means: Floats
@@ -29,11 +31,18 @@ class CountLaws(NamedTuple):
     def sds(self) -> Floats:
         """The standard deviation of each count."""
         gaps = self.means - (self.weights * self.means).sum(axis=-1, keepdims=True)
-        return np.sqrt((self.weights * (gaps**2 + self.means * (1 + self.scales))).sum(axis=-1))
+        return np.sqrt(
+            (self.weights * (gaps**2 + self.means * np.maximum(1 + self.scales, 0))).sum(axis=-1)
+        )
 
     def at(self, chosen: Mask) -> CountLaws:
         """Return some of the laws, in one row."""
-        return CountLaws._make(part[chosen] for part in self)
+        return type(self)(*(getattr(self, part.name)[chosen] for part in dataclasses.fields(self)))
+
+    def noisier(self, bursts: Floats, swings: Floats) -> CountLaws:
+        """Return the laws with a variance of μ (1 + bursts + μ swings) where it was μ."""
+        scales = self.scales + swings * (self.means + self.scales) + bursts
+        return CountLaws(self.weights, self.means, scales)
 
     def up_to(self, counts: Floats) -> Floats:
         """Give the chance of each count or a lower one."""
@@ -77,3 +86,48 @@ class CountLaws(NamedTuple):
         scales = np.maximum(self.scales[used], _LEAST_SCALE)
         y = np.broadcast_to(counts[..., None], used.shape)[used]
         return used, y, self.means[used] / scales, scales
+
+
+@dataclasses.dataclass(frozen=True)
+class SuccessLaws(CountLaws):
+    """Beta-binomials. They vary less than Poisson counts may, so their scales may be negative."""
+
+    trials: Floats
+
+    @classmethod
+    def of(cls, outlines: Floats, exposures: Floats) -> CountLaws:
+        """Give the laws of the successes in so many trials, from their shares' outlines."""
+        weights, shares, dispersions = np.moveaxis(outlines, 2, 0)
+        trials = np.broadcast_to(np.rint(exposures)[:, None, None], shares.shape)
+        return cls(weights, trials * shares, (trials - 1) * dispersions - shares, trials)
+
+    def noisier(self, bursts: Floats, swings: Floats) -> CountLaws:
+        others = 1 - self._shares
+        scales = self.scales + others * (bursts + swings * self.means * others)
+        most = self.trials * others - 1  # as where all trials have the same outcome
+        return SuccessLaws(self.weights, self.means, np.minimum(scales, most), self.trials)
+
+    def up_to(self, counts: Floats) -> Floats:
+        return self._at_most(counts[..., None], self._shares)
+
+    def at_least(self, counts: Floats) -> Floats:
+        return self._at_most(self.trials - counts[..., None], 1 - self._shares)
+
+    @property
+    def correlations(self) -> Floats:
+        """For each component, the correlation between any two of its trials."""
+        excess = (1 + self.scales) / np.maximum(1 - self._shares, 1e-16) - 1
+        return excess / np.maximum(self.trials - 1, 1)
+
+    @property
+    def _shares(self) -> Floats:
+        return np.minimum(self.means / np.maximum(self.trials, 1), 1.0)
+
+    def _at_most(self, counts: Floats, shares: Floats) -> Floats:
+        chances = betas.count_cdf(counts, self.trials, shares, self.correlations)
+        return (self.weights * chances).sum(axis=-1)
+
+
+def laws_of(outlines: Floats, exposures: Floats, has_trials: bool) -> CountLaws:
+    """Give the laws of counts at some exposures, from their rates' outlines."""
+    return (SuccessLaws if has_trials else CountLaws).of(outlines, exposures)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Sequence, Sized
 from typing import Any
 
@@ -11,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_CELLS
-from online_eb.mixing import censoring, quantiles
-from online_eb.mixing.axis import Axis
+from online_eb.mixing import betas, censoring, quantiles
+from online_eb.mixing.axis import Axis, gammas
 from online_eb.mixing.predictive import CountDistribution
-from online_eb.numerics.arrays import Floats
+from online_eb.numerics.arrays import Floats, Mask, first_true
 from online_eb.numerics.blas import inner, one_blas_thread
 from online_eb.records.columns import as_number, as_numbers
 from online_eb.records.ranges import any_censored, ends, split_ranges
@@ -34,6 +35,9 @@ class MixingDistribution:
     data, so one unit's posterior is a `MixingDistribution` too: its `mean` is the estimate, its
     `interval` the uncertainty, and its `pmf` the prediction of that unit's next count.
 
+    A distribution of shares has a `ceiling` of 1. Its components are beta distributions, its counts
+    are successes, and an exposure is a number of trials.
+
     In several dimensions a count is a vector, along the last axis of an array, and read-outs
     have one value per coordinate.
 
@@ -45,6 +49,9 @@ class MixingDistribution:
         The components' masses, which are normalised. Equal by default.
     scales
         The components' gamma scales, that is variance over mean. Zero, the default, is a point.
+        A beta's scale is one over the sum of its shapes.
+    ceiling
+        1 if the rates are shares. By default there is none.
 
     Examples
     --------
@@ -64,16 +71,22 @@ class MixingDistribution:
     """A vector over components that the axes share, or a tensor over their grid."""
 
     def __init__(
-        self, atoms: ArrayLike, weights: ArrayLike | None = None, *, scales: ArrayLike = 0.0
+        self,
+        atoms: ArrayLike,
+        weights: ArrayLike | None = None,
+        *,
+        scales: ArrayLike = 0.0,
+        ceiling: float = math.inf,
     ) -> None:
         means = np.atleast_1d(_non_negative(atoms, "atom"))
         if means.ndim > 2 or not means.size:
             raise InputError(f"atoms must be shaped (k,) or (k, dimensions), not {means.shape}")
-        spreads = np.where(
-            means > 0, np.broadcast_to(_non_negative(scales, "scale"), means.shape), 0.0
-        )
+        if ceiling != math.inf and (means.size > len(means) or not 0 < ceiling >= means.max()):
+            raise InputError(f"a ceiling of {ceiling!r} needs one dimension, and no atom above it")
+        spreads = np.broadcast_to(_non_negative(scales, "scale"), means.shape)
+        spreads = np.where((means > 0) & (means < ceiling), spreads, 0.0)
         columns = zip(np.atleast_2d(means.T), np.atleast_2d(spreads.T), strict=True)
-        self.axes = tuple(Axis(m.copy(), v.copy(), np.zeros(len(m))) for m, v in columns)
+        self.axes = tuple(gammas(m, v, float(ceiling)) for m, v in columns)
         self.masses = _normalised(weights, (len(means),))
 
     @classmethod
@@ -85,11 +98,12 @@ class MixingDistribution:
         return self
 
     @classmethod
-    def from_parts(cls, parts: Floats) -> MixingDistribution:
+    def from_parts(cls, parts: Floats, ceiling: float) -> MixingDistribution:
         """Build from the rows that `quantiles.read_out` takes, whose weights sum to one."""
         self = cls.__new__(cls)
         self.masses = parts[quantiles.WEIGHT]
-        self.axes = (Axis(parts[quantiles.MEAN], parts[quantiles.SCALE], parts[quantiles.BLUR]),)
+        components = parts[quantiles.MEAN], parts[quantiles.SCALE], parts[quantiles.BLUR]
+        self.axes = (Axis(*components, ceiling),)
         self.parts = parts
         return self
 
@@ -110,6 +124,24 @@ class MixingDistribution:
         if not (_non_negative(shape, "shape") >= 0 and _non_negative(rate, "rate") > 0):
             raise InputError(f"a gamma's rate must be positive, not {rate!r}")
         return cls([shape / rate], scales=1 / rate)
+
+    @classmethod
+    def beta(cls, a: float, b: float) -> MixingDistribution:
+        """Make one beta distribution of shares.
+
+        Parameters
+        ----------
+        a, b
+            Its shapes. The mean is a / (a + b).
+
+        Returns
+        -------
+        The distribution.
+
+        """
+        if not _non_negative([a, b], "shape").all():
+            raise InputError(f"a beta's shapes must be positive, not {a!r} and {b!r}")
+        return cls([a / (a + b)], scales=1 / (a + b), ceiling=1.0)
 
     @classmethod
     def on_grid(cls, *grids: ArrayLike, weights: ArrayLike | None = None) -> MixingDistribution:
@@ -144,8 +176,8 @@ class MixingDistribution:
         Their joint distribution.
 
         """
-        if any(marginal.dim != 1 for marginal in marginals):
-            raise InputError("a product takes one-dimensional distributions")
+        if any(marginal.dim != 1 or marginal.ceiling < math.inf for marginal in marginals):
+            raise InputError("a product takes one-dimensional distributions, with no ceiling")
         axes = [marginal.axes[0] for marginal in marginals]
         checked_shape(axes)
         return cls.from_axes(axes, outer([marginal.masses for marginal in marginals]))
@@ -154,6 +186,11 @@ class MixingDistribution:
     def dim(self) -> int:
         """The number of rates per unit."""
         return len(self.axes)
+
+    @property
+    def ceiling(self) -> float:
+        """The highest rate that there can be: 1 for shares, and otherwise infinity."""
+        return self.axes[0].ceiling
 
     @property
     def coordinate_shape(self) -> tuple[int, ...]:
@@ -207,8 +244,8 @@ class MixingDistribution:
         if self.dim > 1:
             return np.array([marginal.std for marginal in self._marginals])
         (axis,) = self.axes
-        variance = inner(self.masses, (axis.means - self.mean) ** 2 + axis.means * axis.scales)
-        return float(np.sqrt(variance))
+        squares = (axis.means - self.mean) ** 2 + axis.means * axis.dispersions
+        return float(np.sqrt(inner(self.masses, squares)))
 
     def quantile(self, q: ArrayLike) -> Any:
         """Find where a share of the rates lies.
@@ -300,8 +337,13 @@ class MixingDistribution:
         for column, axis, index in zip(draws, self.axes, indices, strict=True):
             column[:] = axis.means[index]
             scales = axis.scales[index]
-            spread = scales > 0
-            column[spread] = rng.gamma(column[spread] / scales[spread], scales[spread])
+            spread = (scales > 0) & (column < axis.ceiling)
+            shapes = column[spread] / scales[spread]
+            if axis.bound is None:
+                column[spread] = rng.gamma(shapes, scales[spread])
+            else:
+                others = (axis.ceiling - column[spread]) / scales[spread]
+                column[spread] = axis.ceiling * rng.beta(np.maximum(shapes, 1e-300), others)
         return draws.T if self.dim > 1 else draws[0]
 
     def log_pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
@@ -319,9 +361,10 @@ class MixingDistribution:
         The logarithm of `pmf`, which does not underflow.
 
         """
-        records, shape = self.as_records(y, exposure)
+        records, shape = self._any_records(y, exposure)
         parts = [log_pmf for _, log_pmf, _ in self._condition(records, marginals=False)]
-        return _plain(np.concatenate(parts).reshape(shape))
+        logs = np.where(self._are_too_many(records), -math.inf, np.concatenate(parts))
+        return _plain(logs.reshape(shape))
 
     def pmf(self, y: ArrayLike, exposure: ArrayLike = 1.0) -> Any:
         """Give the probability of a count. On a posterior, it is that of the unit's next count.
@@ -490,7 +533,8 @@ class MixingDistribution:
     def get_state(self) -> dict[str, Any]:
         """The distribution as plain data."""
         parts = [np.stack([axis.means, axis.scales, axis.blurs]) for axis in self.axes]
-        return {"weights": self.masses, "components": np.concatenate(parts, axis=1)}
+        components = np.concatenate(parts, axis=1)
+        return {"weights": self.masses, "components": components, "ceiling": self.axes[0].bound}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> MixingDistribution:
@@ -502,7 +546,8 @@ class MixingDistribution:
         if len(sizes) == 1:
             sizes *= components.shape[1] // sizes[0]
         parts = np.split(components, np.cumsum(sizes)[:-1], axis=1)
-        self.axes = tuple(Axis(*part.copy()) for part in parts)
+        ceiling = float(state.get("ceiling") or math.inf)  # format 4 had none
+        self.axes = tuple(Axis(m, v, blurs, ceiling) for m, v, blurs in map(np.copy, parts))
         return self
 
     _from_state = from_state  # pickles of format version 1 call it by this name
@@ -543,7 +588,20 @@ class MixingDistribution:
 
     def as_records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
         """Counts and exposures, checked and flattened, and the shape that they broadcast to."""
+        records, shape = self._any_records(y, exposure)
+        if (row := first_true(self._are_too_many(records))) is not None:
+            raise InputError(f"count {records.counts[row, 0]:g} at index {row} exceeds its trials")
+        return records, shape
+
+    def _are_too_many(self, records: Records) -> Mask:
+        if self.ceiling == math.inf:
+            return np.zeros(len(records), bool)
+        return records.counts[:, 0] > records.exposures_or_ones * self.ceiling * (1 + 1e-14)
+
+    def _any_records(self, y: ArrayLike, exposure: ArrayLike) -> tuple[Records, tuple[int, ...]]:
         lows, codes = split_ranges(y)
+        if codes is not None and self.ceiling < math.inf:
+            raise InputError("a number of successes cannot be a range")
         counts = as_numbers(lows, "count")
         exposures = as_numbers(exposure, "exposure")
         if self.dim == 1:
@@ -592,7 +650,7 @@ class MixingDistribution:
                 given = axis.given(counts[:, None], chunk.exposures_or_ones[:, None])
                 moment = np.vecdot(mass, given.means)
                 if spread:
-                    squares = (given.means - moment[:, None]) ** 2 + given.means * given.scales
+                    squares = (given.means - moment[:, None]) ** 2 + given.means * given.dispersions
                     moment = np.sqrt(np.vecdot(mass, squares))
                 columns.append(moment)
             parts.append(np.column_stack(columns))
@@ -641,7 +699,9 @@ def _read_out(marginal: MixingDistribution, levels: Floats, thresholds: Floats) 
     """The quantiles at `levels`, and then the probabilities above `thresholds`."""
     parts = marginal.parts
     out = np.empty(len(levels) + len(thresholds))
-    quantiles.read_out(parts, parts.shape[1], levels, thresholds, np.empty(parts.shape), out)
+    scratch = np.empty(parts.shape)
+    bound = marginal.axes[0].bound
+    quantiles.read_out(parts, parts.shape[1], levels, thresholds, scratch, out, bound)
     return out
 
 
@@ -649,6 +709,8 @@ def _count_tail(marginal: MixingDistribution, y: Floats, exposure: float) -> Flo
     from scipy import special
 
     (axis,) = marginal.axes
+    if axis.bound is not None:
+        return _successes_tail(axis, marginal.masses, y, np.rint(exposure * axis.ceiling))
     means = axis.means * exposure
     scales = axis.scales * exposure
     spread = scales > 1e-9
@@ -662,6 +724,15 @@ def _count_tail(marginal: MixingDistribution, y: Floats, exposure: float) -> Flo
     distinct, inverse = np.unique(y, return_inverse=True)
     tails = np.array([tail(count) if count > 0 else 1.0 for count in distinct])
     return tails[inverse].reshape(np.shape(y))
+
+
+def _successes_tail(axis: Axis, masses: Floats, y: Floats, trials: Floats) -> Floats:
+    """At least y successes are at most so many failures, whose chance does not round to zero."""
+    used = masses > 0
+    others = 1 - axis.means[used] / axis.ceiling
+    correlations = axis.scales[used] / (axis.ceiling + axis.scales[used])
+    tails = betas.count_cdf(trials - np.asarray(y)[..., None], trials, others, correlations)
+    return np.where(y > 0, (tails * masses[used]).sum(axis=-1), 1.0)
 
 
 @one_blas_thread

@@ -12,8 +12,8 @@ import math
 import numpy as np
 
 from online_eb.numerics.arrays import Floats
-from online_eb.numerics.elementary import log, log_slope
-from online_eb.numerics.jit import inline, kernel, routine
+from online_eb.numerics.elementary import log, log_slope, stirling_error
+from online_eb.numerics.jit import kernel, routine
 
 SMALLEST_MEAN = 1e-150  # stands in for a rate of zero, whose logarithm has no use
 TABULATED_COUNTS = 16  # the fewest rows of coefficients: Stirling's series serves from here on
@@ -27,17 +27,10 @@ def coefficients(means: Floats, scales: Floats, counts: int) -> Floats:
     return table
 
 
-@inline
-def _stirling_error(inverse: float) -> float:
-    """log Γ(x) less Stirling's formula, from 1 / x: good to 1e-6 at x = 2, and 1e-14 at 16."""
-    s = inverse * inverse
-    return inverse * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680))))
-
-
 def shape_terms(means: Floats, scales: Floats) -> Floats:
     """Give the error of Stirling's formula at each component's shape m / v, which may be small."""
     inverse = scales / np.maximum(means, SMALLEST_MEAN)
-    terms = _stirling_error.py_func(np.minimum(inverse, 1.0))  # type: ignore[attr-defined]
+    terms = stirling_error.py_func(np.minimum(inverse, 1.0))  # type: ignore[attr-defined]
     small = np.flatnonzero(inverse > 1 / TABULATED_COUNTS)
     k = 1 / inverse[small]
     exact = np.array([math.lgamma(shape) for shape in k])
@@ -80,7 +73,7 @@ def relative_log_likelihood(
         growth = 1.0 + z * v / m
         surplus = (z - m * e) * shrink
         deviance = log_slope(growth * shrink) - log_slope(growth * shrink * (m * e / z))
-        stirling = _stirling_error(v / (m * growth)) - terms[j]
+        stirling = stirling_error(v / (m * growth)) - terms[j]
         out[j] = surplus * deviance - 0.5 * log(growth) + stirling
     if is_small:
         for j in range(len(out)):
@@ -107,7 +100,7 @@ def log_likelihoods(
         row = out[i]
         relative_log_likelihood(y, e, means, scales, terms, table, np.int64(0), row)
         if y >= len(table):
-            constant = -0.5 * math.log(2 * math.pi * y) - _stirling_error(1 / y)
+            constant = -0.5 * math.log(2 * math.pi * y) - stirling_error(1 / y)
         else:
             constant = (y * math.log(e) if y else 0.0) - math.lgamma(y + 1)
         for j in range(len(row)):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
+from online_eb.mixing.predictive import counts_at
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
 from online_eb.numerics.hashing import distinct_rows
@@ -191,6 +192,8 @@ def empirical_regret(estimates: ArrayLike, oracle_estimates: ArrayLike, rates: A
 def _check_dimensions(laws: Sequence[MixingDistribution]) -> None:
     if len(dims := {law.dim for law in laws}) > 1:
         raise InputError(f"cannot compare distributions of dimensions {sorted(dims)}")
+    if len({law.ceiling for law in laws}) > 1:
+        raise InputError("a distribution of shares can be compared only with another of shares")
 
 
 def _support(laws: Sequence[MixingDistribution], exposure: float) -> tuple[Floats, Floats]:
@@ -200,6 +203,8 @@ def _support(laws: Sequence[MixingDistribution], exposure: float) -> tuple[Float
     highest = np.max([np.atleast_1d(law.quantile(1 - 1e-6)) for law in laws], axis=0) * exposure
     margin = 8 if exposure > 0 else 0
     sides = np.ceil(highest + 6 * np.sqrt(highest) + margin + 1)
+    if laws[0].ceiling < np.inf:
+        sides = np.minimum(sides, np.floor(exposure * laws[0].ceiling) + 1)
     while sides.prod() > _BOX_COUNTS:
         sides[sides.argmax()] = np.floor(0.9 * sides.max())
     counts = np.indices(sides.astype(int)).reshape(dim, -1).T
@@ -216,7 +221,7 @@ def _support(laws: Sequence[MixingDistribution], exposure: float) -> tuple[Float
 
 def _draw(law: MixingDistribution, exposure: float) -> np.ndarray:
     rng = np.random.default_rng(0)
-    return rng.poisson(np.minimum(law.sample(_DRAWS, rng) * exposure, 9e14))
+    return counts_at(law.sample(_DRAWS, rng), exposure, law.ceiling, rng)
 
 
 def _measure(draws: Floats, proposal: Floats) -> Floats:

@@ -15,6 +15,8 @@ from online_eb.records.columns import as_number
 
 __all__ = ["CountDistribution"]
 
+_MOST_EXPECTED = 9e14  # so that no draw is past the limit of a count
+
 
 class Rates(Protocol):
     """What a count's distribution needs to know of its rate's. A `MixingDistribution` is one."""
@@ -25,6 +27,9 @@ class Rates(Protocol):
     @property
     def std(self) -> float: ...
 
+    @property
+    def ceiling(self) -> float: ...
+
     def pmf(self, y: ArrayLike, exposure: float) -> Any: ...
 
     def count_cdf(self, y: ArrayLike, exposure: float) -> Any: ...
@@ -34,14 +39,14 @@ class Rates(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class CountDistribution:
-    """The distribution of a count to come, which is Poisson given an uncertain rate.
+    """The distribution of a count to come, which is Poisson or binomial given an uncertain rate.
 
     Parameters
     ----------
     rates
         The distribution of the rate.
     exposure
-        What the rate is multiplied by.
+        What the rate is multiplied by. For a share, it is the number of trials.
 
     Examples
     --------
@@ -63,7 +68,9 @@ class CountDistribution:
     @property
     def std(self) -> float:
         """The standard deviation, from chance and from the doubt about the rate."""
-        return math.sqrt(self.mean + (self.rates.std * self.exposure) ** 2)
+        rates = self.rates
+        by_chance = self.mean - self.exposure * (rates.mean**2 + rates.std**2) / rates.ceiling
+        return math.sqrt(max(by_chance, 0.0) + (rates.std * self.exposure) ** 2)
 
     def pmf(self, y: ArrayLike) -> Any:
         """Give the probability of a count.
@@ -152,4 +159,11 @@ class CountDistribution:
 
         """
         rng = np.random.default_rng(seed)
-        return rng.poisson(self.rates.sample(size, rng) * self.exposure)
+        return counts_at(self.rates.sample(size, rng), self.exposure, self.rates.ceiling, rng)
+
+
+def counts_at(rates: Floats, exposure: float, ceiling: float, rng: np.random.Generator) -> Ints:
+    """Draw a count at each rate."""
+    if ceiling == math.inf:
+        return rng.poisson(np.minimum(rates * exposure, _MOST_EXPECTED))
+    return rng.binomial(round(exposure * ceiling), np.minimum(rates / ceiling, 1.0))

@@ -3,12 +3,16 @@
 The cube root of a gamma variable is close to normal (Wilson and Hilferty, 1931), which leaves a
 sum that vectorises. A component whose error would show, because it is heavy for its shape, is
 evaluated exactly instead. Probabilities come out within 0.002, and mostly within 0.0002.
+
+Rates that have a ceiling are searched for in the same way, by the cube root of their odds.
 """
 
 from __future__ import annotations
 
 import math
 
+from online_eb.mixing import beta_quantiles
+from online_eb.numerics import elementary
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import exp, log
 from online_eb.numerics.jit import inline, kernel, routine, summation
@@ -16,7 +20,6 @@ from online_eb.numerics.jit import inline, kernel, routine, summation
 WEIGHT, MEAN, SCALE, BLUR = range(4)  # rows of the components that `read_out` takes
 _VARIANCE = _PRECISION = 2  # row of the prepared mixture, for exact and near-normal components
 _NEGLIGIBLE = 1e-11
-_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 @inline
@@ -56,16 +59,6 @@ def _prepare(source: Floats, size: int, mixture: Floats) -> tuple[int, int, floa
     return normal, exact, first, second
 
 
-@inline
-def _normal(z: float) -> tuple[float, float]:
-    """The normal distribution function (Abramowitz and Stegun, 26.2.17) and density."""
-    density = _NORMAL_PEAK * exp(max(-0.5 * z * z, -200.0))
-    t = 1.0 / (1.0 + 0.2316419 * abs(z))
-    series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
-    tail = density * t * (0.319381530 + t * (-0.356563782 + t * series))
-    return (1.0 - tail if z > 0.0 else tail), density
-
-
 @summation
 def _normal_part(mixture: Floats, size: int, root: float) -> tuple[float, float, float]:
     weights = mixture[WEIGHT]
@@ -74,7 +67,7 @@ def _normal_part(mixture: Floats, size: int, root: float) -> tuple[float, float,
     below = slope = bend = 0.0
     for j in range(size):
         z = (root - centres[j]) * precisions[j]
-        probability, density = _normal(z)
+        probability, density = elementary.normal(z)
         density *= weights[j] * precisions[j]
         below += weights[j] * probability
         slope += density
@@ -114,12 +107,23 @@ def _evaluate(mixture: Floats, normal: int, exact: int, root: float) -> tuple[fl
 
 
 @inline
-def _quantile(mixture: Floats, normal: int, exact: int, level: float, root: float) -> float:
+def _evaluate_either(
+    mixture: Floats, normal: int, exact: int, root: float, ceiling: float | None
+) -> tuple[float, float, float]:
+    if ceiling is None:
+        return _evaluate(mixture, normal, exact, root)
+    return beta_quantiles.evaluate(mixture, normal, exact, root)
+
+
+@inline
+def _quantile(
+    mixture: Floats, normal: int, exact: int, level: float, root: float, ceiling: float | None
+) -> float:
     """Halley's method on the cube root, from `root`, inside a shrinking bracket."""
     low, high = 0.0, math.inf
     tolerance = 2e-3 * min(level, 1.0 - level)
     for _ in range(300):
-        below, slope, bend = _evaluate(mixture, normal, exact, root)
+        below, slope, bend = _evaluate_either(mixture, normal, exact, root, ceiling)
         gap = below - level
         if gap < 0.0:
             low = root
@@ -140,28 +144,56 @@ def _quantile(mixture: Floats, normal: int, exact: int, level: float, root: floa
     return root * root * root
 
 
-@kernel
-def read_out(
-    source: Floats, size: int, levels: Floats, thresholds: Floats, mixture: Floats, out: Floats
-) -> None:
-    """Write the quantile at each level, then the probability above each threshold, to `out`."""
-    normal, exact, mean, square = _prepare(source, size, mixture)
-    spread = min(max(square / (mean * mean) - 1.0, 0.0) / 9.0, 0.1) if mean > 0.0 else 0.0
-    at_zero = 0.0
+@inline
+def _at_zero(mixture: Floats, exact: int) -> float:
+    total = 0.0
     for j in range(exact, mixture.shape[1]):
         if mixture[MEAN, j] == 0.0:
-            at_zero += mixture[WEIGHT, j]
+            total += mixture[WEIGHT, j]
+    return total
+
+
+@kernel
+def read_out(
+    source: Floats,
+    size: int,
+    levels: Floats,
+    thresholds: Floats,
+    mixture: Floats,
+    out: Floats,
+    ceiling: float | None,
+) -> None:
+    """Write the quantile at each level, then the probability above each threshold, to `out`."""
+    if ceiling is None:
+        normal, exact, centre, square = _prepare(source, size, mixture)
+        spread = square / (centre * centre) - 1.0 if centre > 0.0 else 0.0
+        at_zero, at_ceiling = _at_zero(mixture, exact), 0.0
+    else:
+        parts = source[WEIGHT, :size], source[MEAN], source[SCALE]
+        normal, exact, centre, spread = beta_quantiles.prepare(*parts, ceiling, mixture)
+        at_zero, at_ceiling = beta_quantiles.piles(mixture, exact)
+    spread = min(max(spread, 0.0) / 9.0, 0.1)
     for k in range(len(levels)):
         if levels[k] <= at_zero:  # bisection would take a hundred steps to find that
             out[k] = 0.0
-            continue
-        # Start from the one gamma with these moments; z is Tukey's rough normal quantile.
-        z = 4.91 * (exp(0.14 * log(levels[k])) - exp(0.14 * log(1.0 - levels[k])))
-        start = exp(log(mean + 1e-150) / 3) * max(1.0 - spread + z * math.sqrt(spread), 0.1)
-        out[k] = _quantile(mixture, normal, exact, levels[k], start)
+        elif levels[k] >= 1.0 - at_ceiling:
+            out[k] = math.inf
+        else:
+            # Start from the one gamma with these moments; z is Tukey's rough normal quantile.
+            z = 4.91 * (exp(0.14 * log(levels[k])) - exp(0.14 * log(1.0 - levels[k])))
+            start = exp(log(centre + 1e-150) / 3) * max(1.0 - spread + z * math.sqrt(spread), 0.1)
+            out[k] = _quantile(mixture, normal, exact, levels[k], start, ceiling)
+        if ceiling is not None:
+            out[k] = ceiling / (1.0 + 1.0 / out[k])
     for k in range(len(thresholds)):
-        root = math.pow(max(thresholds[k], 0.0), 1 / 3)
+        cube = max(thresholds[k], 0.0)
+        if ceiling is not None:
+            if cube >= ceiling:
+                out[len(levels) + k] = 0.0
+                continue
+            cube /= ceiling - cube
+        root = math.pow(cube, 1 / 3)
         if 0.0 < root < math.inf:
-            root -= (root - thresholds[k] / (root * root)) / 3  # a Newton step mends the last bit
-        below = _evaluate(mixture, normal, exact, min(root, 1e100))[0]
+            root -= (root - cube / (root * root)) / 3  # a Newton step mends the last bit
+        below = _evaluate_either(mixture, normal, exact, min(root, 1e100), ceiling)[0]
         out[len(levels) + k] = 1.0 if thresholds[k] < 0.0 else min(max(1.0 - below, 0.0), 1.0)

@@ -19,7 +19,7 @@ def facts_of(path: Path, per: float) -> dict[str, Any]:
         g = g.scaled(per)
     facts = {
         "count": schema.counts if schema.joint else schema.counts[0],
-        "exposure": schema.exposure,
+        "trials" if schema.has_trials else "exposure": schema.exposure,
         "n": prior.n,
         "rejected": path.skips.n,
         "mean_rate": np.asarray(g.mean).tolist(),

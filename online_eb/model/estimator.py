@@ -337,7 +337,7 @@ class RateModel(Configurable):
         return self._for_each_count(self._posteriors(x))
 
     def predictive_one(self, x: dict[Any, Any], exposure: float | None = None) -> Any:
-        """Forecast one unit's next count, if its rate stays as it is and counts are Poisson.
+        """Forecast one unit's next count, if its rate stays as it is and counts have no bursts.
 
         Parameters
         ----------

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from online_eb.messages import Progress
-from online_eb.mixing.counts import CountLaws
+from online_eb.mixing.counts import laws_of
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.model.baseline import Baseline
 from online_eb.model.data import Data
@@ -107,7 +107,8 @@ class RecordAlone(History):
         scores = self.prior.score(evidence, readouts)
         if readouts.next_count is None:
             return scores
-        laws = CountLaws.of(self.prior.outline(evidence), readouts.next_count.exposures_of(records))
+        exposures = readouts.next_count.exposures_of(records)
+        laws = laws_of(self.prior.outline(evidence), exposures, self.prior.design.has_trials)
         forecasts = laws.summary(readouts.levels)
         return scores.adding(dict(zip(readouts.next_names, forecasts, strict=True)))
 

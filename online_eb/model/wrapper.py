@@ -40,6 +40,7 @@ class ModelWrapper(base.Wrapper[RateModel], RateModel, base.MiniBatchRegressor):
 
     on = Delegated()
     exposure = Delegated()
+    trials = Delegated()
     by = Delegated()
     gamma = Delegated()
     alpha = Delegated()

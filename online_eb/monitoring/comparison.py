@@ -226,7 +226,7 @@ def _rates_in_theory(n: int, gamma: float) -> tuple[float, float]:
 def _replay(template: Learner, snapshot: Snapshot, seed: int) -> MixingDistribution:
     learner = template.clone()
     learner.by = None  # the snapshot is pooled
-    if snapshot.has_exposure:  # a unit's sums have one, though its records may not
+    if snapshot.has_exposure and learner.exposure is None:  # a unit's sums have one anyway
         learner.exposure = "exposure"
     records = next(snapshot.shuffled(np.random.default_rng(1 + seed)))
     learner.learn_records(records[:MOST_REPLAYED])

@@ -21,7 +21,7 @@ from online_eb.model.wrapper import Delegated, ModelWrapper
 from online_eb.monitoring import saving
 from online_eb.monitoring.background import CheckQueue, PendingCheck
 from online_eb.monitoring.comparison import Comparison, compare
-from online_eb.monitoring.notes import notes_on
+from online_eb.monitoring.notes import note_on_shares, notes_on
 from online_eb.monitoring.provenance import Provenance
 from online_eb.monitoring.references import LatestFit, Reference, fitted
 from online_eb.monitoring.schedule import NEVER, checked_every, next_check
@@ -252,7 +252,16 @@ class MergingMonitor(ModelWrapper):
         A sentence or two on each sign, with the way on. Usually there is none.
 
         """
-        return notes_on(self.recent, self.schema, self.provenance)
+        with self.lock:
+            others = self.options - {"exposure"}
+            may_be_shares = "exposure" in self.options and not options.conflicts_with(
+                others, "trials"
+            )
+            if self.fleet is not None and self.fleet.table.is_censored:
+                may_be_shares = False
+            if may_be_shares and (note := note_on_shares(self.seen.whole_counts, self.schema)):
+                return [note]  # any other would rest on the wrong likelihood
+            return notes_on(self.recent, self.schema, self.provenance)
 
     def check_in_background(self) -> None:
         """Start a comparison of the model as it is now, unless the latest one is just that."""
@@ -317,6 +326,7 @@ class MergingMonitor(ModelWrapper):
         A `Total`.
 
         """
+        options.check({"total"}, fixed=options.given(trials=self.schema.has_trials))
         with self.lock:
             return self.sampler(self.seen.whole_counts).total(rule, level, periods)
 

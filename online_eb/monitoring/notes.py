@@ -10,6 +10,7 @@ from online_eb.monitoring.provenance import Provenance
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.blas import one_blas_thread
 from online_eb.options import conflicts_with
+from online_eb.prior.recursion import MOST_UNTELLING_TRIALS
 from online_eb.records.ranges import Between, any_censored, codes_in, from_code, typical
 from online_eb.records.records import Records
 from online_eb.records.schema import Schema
@@ -21,6 +22,7 @@ from online_eb.refining.problem import Problem
 _LEAST_RECORDS = 20
 _MANY_ZEROS = 8.0  # if so many are expected, seeing none has a chance of 1 in 3,000
 _LEAST_GAIN = 1.35  # of a spread over equal rates, in log likelihood: a one-sided test at 5%
+_TELLING_SHARE = 0.1  # a Poisson count varies about so much more than a binomial one
 _CLEAR_TREND = 4.0  # standard errors
 _LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
 
@@ -39,7 +41,13 @@ def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list
         return [provenance.note_on_zeros]
     if snapshot.frequencies[snapshot.exposures > 0].sum() < _LEAST_RECORDS:
         return []
-    if snapshot.censored.any():
+    if snapshot.has_trials:
+        if Problem.of(snapshot.pooled(), truncated=False).ceiling <= MOST_UNTELLING_TRIALS:
+            return [
+                "With one trial for each unit, only the mean share can be known, and not how far "
+                "units differ. So do not rank them, and expect intervals that are wide."
+            ]
+    elif snapshot.censored.any():
         if note := _zeros_beside_hidden(snapshot):
             return [note]
     elif not schema.truncated and (note := _missing_zeros(snapshot, schema)):
@@ -49,7 +57,7 @@ def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list
         records = snapshot.marginal(coordinate, positive=schema.truncated)
         if not records.counts.any():
             continue
-        problem = Problem.of(records, schema.truncated)
+        problem = Problem.of(records, schema.truncated).of_rarer_outcome()
         gamma = fit_gamma(problem)
         if gamma.gain_over_equal < _LEAST_GAIN and schema.covariates:
             notes.append(
@@ -71,6 +79,29 @@ def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list
                     f"to {option('by')}."
                 )
     return notes
+
+
+def note_on_shares(totals: Snapshot, schema: Schema) -> str | None:
+    """Advise trials, where exposures look like them and the counts are a good share of them."""
+    counts = totals.records.counts[:, 0]
+    exposures = totals.exposures
+    are_whole = (totals.low[:, -1] % 1 == 0).all()
+    if (
+        totals.n < _LEAST_RECORDS
+        or not are_whole
+        or (counts > exposures * (1 + totals.error)).any()
+    ):
+        return None
+    share = (totals.frequencies * counts).sum() / max((totals.frequencies * exposures).sum(), 1)
+    if share < _TELLING_SHARE or totals.censored.any():
+        return None
+    name = schema.exposure
+    advice = option("trials", name) if at_command_line() else f"NewtonBinomialEB(trials={name!r})"
+    return (
+        f"{schema.counts[0]!r} never exceeds {name!r}, and is {share:.0%} of it. If it counts "
+        "successes out of that many trials, real differences between units are taken for noise, "
+        f"and intervals miss: use {advice} in place of the exposure."
+    )
 
 
 def _zeros_beside_hidden(snapshot: Snapshot) -> str | None:

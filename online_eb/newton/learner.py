@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import math
 import threading
 from typing import Any, ClassVar, Literal, Self
 
 from online_eb import options
+from online_eb.errors import InputError
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.model.estimator import RateModel
 from online_eb.model.history import RecordAlone
@@ -92,6 +94,7 @@ class Learner(RateModel):
         settings["initial"] = self.initial is not None
         return {
             "count": settings.pop("on"),
+            "trials": self.exposure if self.schema.has_trials else None,
             **settings,
             "unit": None,
             "time": None,
@@ -101,6 +104,7 @@ class Learner(RateModel):
     def options_added(self, settings: dict[str, Any]) -> set[str]:
         return self._schema_for(settings).options | options.given(
             memory=settings["memory"],
+            truncated=bool(settings["truncated"]),
             grid=settings["grid"],
             no_safeguard=not settings["safeguard"],
             refine=bool(settings["refine"]),
@@ -120,6 +124,9 @@ class Learner(RateModel):
 
     def _checked(self, settings: dict[str, Any]) -> dict[str, Any]:
         settings = checked_settings(settings, self.is_joint)
+        ceiling = 1.0 if self._observation_for(settings).has_trials else math.inf
+        if settings["initial"] is not None and settings["initial"].ceiling != ceiling:
+            raise InputError(f"initial must be a distribution whose ceiling is {ceiling:g}")
         if self._is_assembled and self.n:
             check_change(self.settings, settings, self.path.prior.has_baseline)
         return settings

@@ -95,6 +95,7 @@ def design_for(settings: dict[str, Any], schema: Schema, refines: bool) -> Desig
         memory=memory,
         initial=settings["initial"],
         refines=refines,
+        has_trials=schema.has_trials,
     )
 
 

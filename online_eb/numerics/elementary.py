@@ -6,6 +6,8 @@ from a kernel that works on one record. exp and log are good to a few units in t
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -14,6 +16,7 @@ from online_eb.numerics.jit import inline, summation
 _LN2_HIGH = 0.6931471803691238
 _LN2_LOW = 1.9082149292705877e-10
 _LOG2_E = 1.4426950408889634
+_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROUNDER_BITS = 0x4338000000000000
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -63,3 +66,20 @@ def dot(a: NDArray[np.number], b: NDArray[np.float64]) -> float:
     for j in range(len(b)):
         total += a[j] * b[j]
     return total
+
+
+@inline
+def normal(z: float) -> tuple[float, float]:
+    """The normal distribution function (Abramowitz and Stegun, 26.2.17) and density."""
+    density = _NORMAL_PEAK * exp(max(-0.5 * z * z, -200.0))
+    t = 1.0 / (1.0 + 0.2316419 * abs(z))
+    series = 1.781477937 + t * (-1.821255978 + t * 1.330274429)
+    tail = density * t * (0.319381530 + t * (-0.356563782 + t * series))
+    return (1.0 - tail if z > 0.0 else tail), density
+
+
+@inline
+def stirling_error(inverse: float) -> float:
+    """log Γ(x) less Stirling's formula, from 1 / x: good to 1e-6 at x = 2, and 1e-14 at 16."""
+    s = inverse * inverse
+    return inverse * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680))))

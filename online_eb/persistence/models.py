@@ -12,6 +12,7 @@ from online_eb.messages import log, option
 from online_eb.model.estimator import RateModel
 from online_eb.model.wrapper import ModelWrapper
 from online_eb.monitoring.monitor import MergingMonitor, monitor_of
+from online_eb.newton.binomial import NewtonBinomialEB
 from online_eb.newton.joint import JointNewtonPoissonEB
 from online_eb.newton.learner import Learner
 from online_eb.newton.single import NewtonPoissonEB
@@ -23,7 +24,7 @@ __all__ = ["load"]
 
 CURRENT, PREVIOUS = "checkpoint.oeb", "previous.oeb"
 
-LEARNERS: list[type[Learner]] = [NewtonPoissonEB, JointNewtonPoissonEB]
+LEARNERS: list[type[Learner]] = [NewtonPoissonEB, JointNewtonPoissonEB, NewtonBinomialEB]
 # By the section that each adds, the innermost first.
 WRAPPERS: dict[str, type[ModelWrapper]] = {
     "covariates": CovariateAdjusted,

@@ -97,4 +97,5 @@ def _marginal(problem: Problem, coordinate: int, initial: Initial | None) -> Can
 
 def _tabulated(snapshot: Snapshot) -> int:
     """How many small counts to tabulate. Each refinement pays for it, so no more than serve."""
-    return int(np.clip(snapshot.records.counts.max() + 8, _LEAST_TABULATED, 512))
+    highest = snapshot.exposures.max() if snapshot.has_trials else snapshot.records.counts.max()
+    return int(np.clip(highest + 8, _LEAST_TABULATED, 512))

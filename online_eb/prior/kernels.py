@@ -110,9 +110,8 @@ def _observe(tables: Tables, work: Work, counts: Floats, zero: np.bool_, e: floa
             for j in range(len(target)):
                 target[j] = cached[j]
         else:
-            start, end = likelihood_row(
-                tables.components[k], tables.coefficients[k], size, tables.depth, y, e, row
-            )
+            grid = tables.components[k], tables.coefficients[k], size, tables.depth
+            start, end = likelihood_row(*grid, y, e, row, tables.ceiling)
         work.windows[k, 0] = start
         work.windows[k, 1] = end
         if k < dim - 1:
@@ -457,9 +456,8 @@ def _read_turn(
     done = 0 if turn == _first_turn(tables, levels) else len(levels)
     chances = len(thresholds) if turn == _OWN else 0
     if len(levels) > done or chances:
-        quantiles.read_out(
-            parts, size, levels[done:], thresholds[:chances], mixture, out[1 + done :]
-        )
+        wanted = levels[done:], thresholds[:chances]
+        quantiles.read_out(parts, size, *wanted, mixture, out[1 + done :], tables.ceiling)
 
 
 @kernel
@@ -577,6 +575,16 @@ def run_each(
             _learn(tables, rule, state, work, counts[i], e, group, repeats[i], runs, extras)
 
 
+@inline
+def _as_dispersions(parts: Floats, size: int, ceiling: float | None) -> None:
+    """Put each component's variance over its mean in place of its scale. A gamma's are the same."""
+    if ceiling is not None:
+        for j in range(size):
+            scale = parts[quantiles.SCALE, j]
+            room = max(ceiling - parts[quantiles.MEAN, j], 0.0)
+            parts[quantiles.SCALE, j] = scale * room / (ceiling + scale)
+
+
 @kernel
 def outline_many(
     tables: Tables,
@@ -595,6 +603,7 @@ def outline_many(
         for k in range(len(tables.sizes)):
             mean = _posterior_mean(tables, work, k, counts[i, k], exposures[i])
             size = work.windows[k, 1] - work.windows[k, 0]
+            _as_dispersions(work.posterior[k], size, tables.ceiling)
             outlines.outline(work.posterior[k], size, mean, out[i, k])
 
 

@@ -43,6 +43,7 @@ def _run_one(
     given: Floats,
     out: Floats,
     extras: Extras,
+    ceiling: float | None,
     count: float,
     exposure: float,
     group: int,
@@ -57,7 +58,7 @@ def _run_one(
     groups[0] = group
     given[_EXPOSURE] = exposure / scale
     nothing = given[:0]
-    tables = Tables(sizes, components, coefficients, likelihoods, tabulated_windows, depth)
+    tables = Tables(sizes, components, coefficients, likelihoods, tabulated_windows, depth, ceiling)
     run_many(
         widened(tables) if task == _WIDENED_POSTERIOR else tables,
         Rule(gamma, alpha, least_rate, safeguard, average != 0, truncated != 0),
@@ -98,10 +99,10 @@ class OneRecord:
         self._counts = np.zeros((1, dim))
         self._given = np.ones(_LEVELS + 2)
         self._out = np.zeros((1, dim, 4))
-        *arrays, depth = tables
+        *arrays, depth, ceiling = tables
         numbers = np.array([*rule, depth, exposure_scale], dtype=float)
         record = self._counts, np.zeros(1, np.int64), self._given, self._out
-        bound: list[Any] = [numbers, *arrays, *state, *work, *record, extras]
+        bound: list[Any] = [numbers, *arrays, *state, *work, *record, extras, ceiling]
         self._run: Callable[..., float] = functools.partial(_run_one, *bound)
 
     def learn(self, count: Any, exposure: float, group: int) -> None:

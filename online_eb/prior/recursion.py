@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from online_eb.mixing import censoring, outlines, quantiles
-from online_eb.mixing.axis import Axis, default_axis, gammas
+from online_eb.mixing.axis import Axis, gammas
 from online_eb.mixing.distribution import MixingDistribution, checked_shape
 from online_eb.mixing.likelihood import TABULATED_COUNTS
-from online_eb.mixing.posterior import Posterior
+from online_eb.mixing.posterior import Posterior, UnshrunkPosterior, exact_ends
 from online_eb.numerics.arrays import Floats, Ints, Mask
 from online_eb.numerics.cpus import usable_cpus
 from online_eb.numerics.hashing import distinct_rows
@@ -27,6 +27,7 @@ from online_eb.prior.tables import (
     DEFAULT_DEPTH,
     Tables,
     build_tables,
+    default_axes,
     default_tables,
     has_widened,
     widened,
@@ -44,6 +45,7 @@ _WARM_UP = 256
 _PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
 _PER_THREAD = 2**11
 _GROUP_HEAD_START = 20.0  # in records, what a refined group has from the others
+MOST_UNTELLING_TRIALS = 1
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
 
 
@@ -68,15 +70,20 @@ class Recursion:
     axes
         A grid of points, or None for the default one. That is laid out for exposures near 1, so
         exposures are divided by `exposure_scale` on the way in, and rates on the way out.
+    has_trials
+        Whether the rates are shares. The grid's ceiling is then that scale.
 
     """
 
-    def __init__(self, dim: int, axes: Sequence[Axis] | None, rule: kernels.Rule) -> None:
+    def __init__(
+        self, dim: int, axes: Sequence[Axis] | None, rule: kernels.Rule, has_trials: bool
+    ) -> None:
         self.rule = rule
         self.is_default = axes is None
-        self.axes = axes or [default_axis(dim)] * dim
+        self.axes = axes or default_axes(dim, has_trials)
+        self._ceiling = 1.0 if has_trials else math.inf
         self.shape = checked_shape(self.axes)
-        self.tables = build_tables(axes) if axes else default_tables(dim)
+        self.tables = build_tables(axes) if axes else default_tables(dim, has_trials)
         self.groups = Groups(math.prod(self.shape), on_move=self._unbind)
         self.scalars = np.zeros(6)
         self.cells = np.zeros((3, math.prod(self.shape)))
@@ -89,7 +96,8 @@ class Recursion:
         """Forget all and start from `initial`, or from the default G_0, as after `steps` steps."""
         self.warm_up = [] if self.is_default and initial is None else None
         if initial is None:
-            self._reset(1.0, np.ones(len(self.axes)))
+            bound = self.axes[0].bound
+            self._reset(bound or 1.0, np.full(len(self.axes), bound / 2 if bound else 1.0))
         else:
             scale = start.scale_for(initial, self.axes) if exposed and self.is_default else 1.0
             self._reset(scale, np.atleast_1d(initial.mean) * scale, initial, steps)
@@ -113,7 +121,8 @@ class Recursion:
         self._move_to(grid)
         self.warm_up = None
         means = np.atleast_1d(MixingDistribution.from_axes(grid.axes, masses).mean)
-        safeguard = self._safeguard(np.maximum(means, 0.5 / (self.rule.alpha + records)))
+        least = 0.5 / (self.rule.alpha + records)
+        safeguard = self._safeguard(np.clip(means, least, grid.axes[0].ceiling - least))
         share = caution / (self.rule.alpha + records)
         self._set_cells((1 - share) * masses + share * safeguard, safeguard)
         self._restart_steps(self._steps_after(records, self.rule.gamma))
@@ -226,6 +235,8 @@ class Recursion:
             own = [self._posterior(record)]
         else:
             own = self._joint_posteriors(record, self.tables)
+        if self._knows_only_the_mean:
+            return [UnshrunkPosterior.with_record(own[0], record.counts, record.exposure)]
         if not has_widened(self.tables):
             return own
         if len(self.axes) == 1:
@@ -357,6 +368,8 @@ class Recursion:
         is_plain = type(count) is not list and count >= 0 and record.baseline is None
         if not is_plain or "prob_below" in readouts.chances or readouts.next_count:
             return None
+        if self._knows_only_the_mean:
+            return None
         return self._one_record.scores(count, record.exposure, self._row_of(record.group), readouts)
 
     def _posterior(self, record: Record, is_widened: bool = False) -> MixingDistribution:
@@ -368,7 +381,7 @@ class Recursion:
                 g = g.widened(self._refined.doubts[0])
             return g.posterior(as_given(np.array([count]))[0], exposure)
         parts = self._one_record.posterior(count, exposure, self._row_of(label), is_widened)
-        return MixingDistribution.from_parts(parts)
+        return MixingDistribution.from_parts(parts, self._ceiling)
 
     def _row_of(self, label: str | None) -> int:
         return NO_GROUP if label is None else self.groups.rows.get(label, NO_GROUP)
@@ -380,6 +393,11 @@ class Recursion:
 
     def _unbind(self) -> None:
         vars(self).pop("_one_record", None)
+
+    @property
+    def _knows_only_the_mean(self) -> bool:
+        """Whether records have too few trials to show G's shape, on which intervals would rest."""
+        return self.axes[0].ceiling <= MOST_UNTELLING_TRIALS
 
     @property
     def _extras(self) -> Extras:
@@ -417,6 +435,9 @@ class Recursion:
             kernels.run_many(*arguments, thresholds, out, self._extras)
         if self.exposure_scale != 1.0:
             out[:, :, : readouts.n_rates] /= self.exposure_scale
+        if len(out) and len(readouts.levels) and self._knows_only_the_mean:
+            ends = exact_ends(records.counts[:, 0], records.exposures_or_ones, readouts.levels)
+            out[:, 0, 1 : readouts.n_rates] = ends
 
     def _remember(self, warm: list[list[float]], records: Records, rows: Ints) -> None:
         """Keep opening records. At each doubling, anchor the grid on them and learn them again."""
@@ -427,7 +448,7 @@ class Recursion:
         if len(fresh) and len(warm).bit_count() == 1:
             table = np.array(warm)
             replay = Records(table[:, :-2], table[:, -2])
-            self._reset(*start.anchor(typical(table[:, :-2]), table[:, -2]))
+            self._reset(*start.anchor(typical(table[:, :-2]), table[:, -2], self.axes[0].bound))
             self._run(replay, table[:, -1].astype(np.int64), np.ones(len(table)))
             if len(warm) == _WARM_UP:
                 self.warm_up = None
@@ -446,7 +467,8 @@ class Recursion:
     def set_state(self, state: dict[str, Any]) -> None:
         """Continue from what `get_state` gave."""
         if state.get("grid"):
-            self._move_to(_grid_from_state(state["grid"], float(state["unit"]), len(self.axes)))
+            scale = float(state["unit"])
+            self._move_to(_grid_from_state(state["grid"], scale, len(self.axes), self._ceiling))
         for name, array in {"scalars": self.scalars, "cells": self.cells}.items():
             array[:] = checked_array(state, name, array.shape)
         rows = self.groups.set_state(state)
@@ -466,11 +488,11 @@ def _grid_state(grid: Grid) -> dict[str, Any]:
     return {"axes": axes, "tabulated": grid.tabulated, "doubts": list(grid.doubts)}
 
 
-def _grid_from_state(state: dict[str, Any], scale: float, dim: int) -> Grid:
+def _grid_from_state(state: dict[str, Any], scale: float, dim: int, ceiling: float) -> Grid:
     tables = state["axes"]
     if len(tables) != dim or not all((np.isfinite(table) & (table >= 0)).all() for table in tables):
         raise ValueError("its components do not fit its counts")
-    axes = [gammas(means, scales) for means, scales, _ in tables]
+    axes = [gammas(means, scales, scale * ceiling) for means, scales, _ in tables]
     tabulated = max(int(state["tabulated"]), TABULATED_COUNTS)
     doubts = tuple(map(float, state.get("doubts", ())))  # format 4 had none
     if len(doubts) not in (0, dim) or not all(0 <= doubt < math.inf for doubt in doubts):

@@ -24,6 +24,9 @@ def heavy_tailed(axes: Sequence[Axis], means: Floats) -> Floats:
     """Independent Lomax densities ∝ (1 + rate / mean)⁻³: flat at zero, with no rate ruled out."""
     masses = []
     for axis, mean in zip(axes, np.clip(means, 1e-12, 1e15), strict=True):
+        if axis.bound is not None:
+            masses.append(_logistic(axis, mean))
+            continue
         edges = np.sqrt(axis.means[1:] * axis.means[:-1])
         # Far out the tail thins by one more power, or it would dominate the variance of G.
         tail = (1 + edges / mean) ** -2 / (1 + edges / (_TAIL_KNEE * mean))
@@ -32,18 +35,30 @@ def heavy_tailed(axes: Sequence[Axis], means: Floats) -> Floats:
     return outer(masses)
 
 
-def anchor(counts: Floats, exposures: Floats) -> tuple[float, Floats]:
+def _logistic(axis: Axis, mean: float) -> Floats:
+    """Masses whose log odds are logistic around those of a mean. For a half, they are uniform."""
+    shares = (axis.means[1:] + axis.means[:-1]) / (2 * axis.ceiling)
+    centre = np.clip(mean / axis.ceiling, 1e-13, 1 - 1e-13)
+    below = shares * (1 - centre) / (shares * (1 - centre) + (1 - shares) * centre)
+    return _normalised(np.maximum(np.diff(below, prepend=0, append=1), 1e-40))
+
+
+def anchor(counts: Floats, exposures: Floats, ceiling: float | None) -> tuple[float, Floats]:
     """A scale of exposure for the grid, and the mean counts at that scale.
 
     Large exposures need the finest grid, so the scale is a high quantile. It is one of the
-    exposures themselves, so that rescaling them rescales it exactly.
+    exposures themselves, so that rescaling them rescales it exactly. A grid's ceiling is its scale.
     """
+    if ceiling is not None:
+        return ceiling, ceiling * (counts.sum(axis=0) + 0.5) / (exposures.sum() + 1)
     scale = float(np.quantile(exposures, 0.95, method="lower"))
     return scale, (counts.sum(axis=0) + 0.5) / (exposures / scale).sum()
 
 
 def scale_for(prior: MixingDistribution, axes: Sequence[Axis]) -> float:
     """The scale of the learner that `prior` came from, or else one that suits its mean."""
+    if axes[0].bound is not None:
+        return axes[0].ceiling
     scale = float(axes[0].means[-1] / max(prior.axes[0].means[-1], 1e-100))
     if _same_grid(prior, axes, scale):
         return scale

@@ -31,11 +31,12 @@ class Design(NamedTuple):
     memory: float | None
     initial: MixingDistribution | None
     refines: bool
+    has_trials: bool
 
     @property
     def empty_snapshot(self) -> Snapshot:
         """A snapshot with the columns of such a prior's records, and no rows."""
-        return Snapshot.empty(self.dim, self.has_exposures, self.has_groups)
+        return Snapshot.empty(self.dim, self.has_exposures, self.has_groups, self.has_trials)
 
 
 class Stepper:
@@ -46,7 +47,7 @@ class Stepper:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.recursion = Recursion(design.dim, design.axes, design.rule)
+        self.recursion = Recursion(design.dim, design.axes, design.rule, design.has_trials)
         if design.initial is not None:
             self.recursion.begin(design.initial, design.has_exposures)
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.mixing import likelihood
-from online_eb.mixing.axis import Axis, default_axis
+from online_eb.mixing import betas, likelihood
+from online_eb.mixing.axis import DEFAULT_TRIALS, Axis, default_axis, fine_axis
 from online_eb.mixing.distribution import checked_shape
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import exp
@@ -41,6 +41,8 @@ class Tables(NamedTuple):
     windows: Ints
     """For each tabulated count, the start and the end of the part of its row that matters."""
     depth: float
+    ceiling: float | None
+    """The highest rate, if the components are betas."""
 
 
 @also_in_kernels
@@ -60,6 +62,7 @@ def widened(tables: Tables) -> Tables:
         tables.rows[first:],
         tables.windows[first:],
         tables.depth,
+        tables.ceiling,
     )
 
 
@@ -80,22 +83,45 @@ def _padded(start: int, end: int, size: int) -> tuple[int, int]:
     return start, min(start + ((end - start + _LANES - 1) & -_LANES), size)
 
 
+@inline
+def _likely_rates(y: float, e: float, depth: float) -> tuple[float, float]:
+    """The rates between which a count's likelihood is within `depth` of its peak."""
+    reach = math.sqrt(2.0 * depth * y)
+    return (y - reach) / e, (y + reach + depth) / e
+
+
 @kernel
 def likelihood_row(
-    components: Floats, table: Floats, size: int, depth: float, y: float, e: float, row: Floats
+    components: Floats,
+    table: Floats,
+    size: int,
+    depth: float,
+    y: float,
+    e: float,
+    row: Floats,
+    ceiling: float | None,
 ) -> tuple[int, int]:
     """Write the likelihood over its peak into `row`, in the window that is returned."""
     start, end = 0, size
+    failures = 0.0
     if e > 0.0:
-        reach = math.sqrt(2.0 * depth * y)
-        start = max(_search(components[HIGHEST], size, (y - reach) / e) - 1, 0)
-        end = min(_search(components[LOWEST], size, (y + reach + depth) / e) + 1, size)
+        low, high = _likely_rates(y, e, depth)
+        if ceiling is not None:
+            failures = betas.failures_of(y, e * ceiling)
+            fewest, most = _likely_rates(failures, e, depth)
+            high = min(high, ceiling - fewest)
+            low = min(max(low, ceiling - most), high)
+        start = max(_search(components[HIGHEST], size, low) - 1, 0)
+        end = min(_search(components[LOWEST], size, high) + 1, size)
         start &= ~3
     window = row[start:end]
     means = components[MEAN]
     scales = components[SCALE]
-    terms = components[SHAPE_TERM]
-    likelihood.relative_log_likelihood(y, e, means, scales, terms, table, start, window)
+    if ceiling is None:
+        terms = components[SHAPE_TERM]
+        likelihood.relative_log_likelihood(y, e, means, scales, terms, table, start, window)
+    else:
+        betas.relative_log_likelihood(y, failures, ceiling, means, scales, table, start, window)
     peak = -math.inf
     for j in range(len(window)):
         peak = window[j] if window[j] > peak else peak
@@ -133,30 +159,45 @@ def build_tables(
         np.clip(_CACHED_CELLS // (len(sizes) * width), likelihood.TABULATED_COUNTS, counts)
     )
     components = np.zeros((dim, 6, width))
-    coefficients, rows = np.zeros((2, dim, cached, width))
+    bound = axes[0].bound
+    own_coefficients = [axis.coefficients(cached) for axis in axes]
+    coefficients = np.zeros((dim, len(own_coefficients[0]), width))
+    rows = np.zeros((dim, cached, width))
     windows = np.empty((dim, cached, 2), np.int64)
     for k, axis in enumerate(axes):
         size = len(axis)
         terms = likelihood.shape_terms(axis.means, axis.scales)
         reach = _reach(axis, depth) if depth < _EXACT_DEPTH else np.outer([-1, 1], [np.inf] * size)
         components[k, :, :size] = axis.means, axis.scales, axis.blurs, terms, *reach
-        coefficients[k, :, :size] = likelihood.coefficients(axis.means, axis.scales, cached)
+        coefficients[k, :, :size] = own_coefficients[k]
         for y in range(cached):
             windows[k, y] = likelihood_row(
-                components[k], coefficients[k], size, depth, float(y), 1.0, rows[k, y]
+                components[k], coefficients[k], size, depth, float(y), 1.0, rows[k, y], bound
             )
-    return Tables(sizes, components, coefficients, rows, windows, depth)
+    return Tables(sizes, components, coefficients, rows, windows, depth, bound)
 
 
 @functools.cache
-def default_tables(dim: int) -> Tables:
+def default_tables(dim: int, has_trials: bool) -> Tables:
     """The tables of the default grid."""
-    return build_tables([default_axis(dim)] * dim, DEFAULT_DEPTH)
+    return build_tables(default_axes(dim, has_trials), DEFAULT_DEPTH)
+
+
+def default_axes(dim: int, has_trials: bool) -> list[Axis]:
+    """The default grid."""
+    return [fine_axis(DEFAULT_TRIALS) if has_trials else default_axis(dim)] * dim
 
 
 def _reach(axis: Axis, depth: float) -> Floats:
     """Rates below and above which a component has under exp(-depth) of its mass, both sorted."""
+    lowest, highest = _gamma_reach(axis, depth)
+    if axis.bound is not None:
+        from_above = axis.ceiling - np.array(_gamma_reach(axis.mirrored(), depth))
+        lowest, highest = np.maximum(lowest, from_above[1]), np.minimum(highest, from_above[0])
+    return np.array([np.minimum.accumulate(lowest[::-1])[::-1], np.maximum.accumulate(highest)])
+
+
+def _gamma_reach(axis: Axis, depth: float) -> tuple[Floats, Floats]:
     ratio = depth * axis.scales / np.maximum(axis.means, likelihood.SMALLEST_MEAN)
     lowest = axis.means * np.maximum(1 - np.sqrt(2 * ratio), np.exp(-1 - ratio))
-    highest = axis.means * (1 + np.sqrt(2 * ratio) + ratio)
-    return np.array([np.minimum.accumulate(lowest[::-1])[::-1], np.maximum.accumulate(highest)])
+    return lowest, axis.means * (1 + np.sqrt(2 * ratio) + ratio)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from online_eb.errors import InputError
-from online_eb.limits import MAX_EXPOSURE, MIN_EXPOSURE
+from online_eb.limits import MAX_EXPOSURE, MAX_TRIALS, MIN_EXPOSURE
 from online_eb.numerics.arrays import Mask, first_true
 from online_eb.records.columns import as_array, as_number, not_a_number, numbers_or_nan, shown
 from online_eb.records.keys import key_groups, key_label
@@ -56,6 +56,7 @@ class NativeReader:
         self._schema = schema
         self._count = schema.counts[0] if len(schema.counts) == 1 else None
         self._exposure = schema.exposure
+        self._has_trials = schema.has_trials
         self._by = schema.by
         self._covariates = frozenset(schema.covariates)
         self._least_count, self._most_count = schema.observation.plain_counts
@@ -91,6 +92,8 @@ class NativeReader:
             if type(exposure) is not float and type(exposure) is not int:
                 return self._read_any(x)
             if not MIN_EXPOSURE <= exposure <= MAX_EXPOSURE:
+                return self._read_any(x)
+            if self._has_trials and (exposure % 1 or not count <= exposure <= MAX_TRIALS):
                 return self._read_any(x)
         if self._covariates and not x.keys() >= self._covariates:
             return self._read_any(x)

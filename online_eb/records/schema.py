@@ -14,7 +14,7 @@ from online_eb.records.keys import ONE_SERIES, Key, fields_of
 from online_eb.records.observation import POISSON, Observation
 from online_eb.records.records import Records
 from online_eb.records.times import TimeRule
-from online_eb.records.validation import Fault, count_fault, valid_counts, valid_records
+from online_eb.records.validation import Fault, count_fault, valid_counts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +84,11 @@ class Schema:
         return self.observation.truncated
 
     @property
+    def has_trials(self) -> bool:
+        """Whether the exposure is a number of trials, and so the rates are shares."""
+        return self.observation.has_trials
+
+    @property
     def prefixes(self) -> list[str]:
         """For each count, what the names of its scores start with."""
         return [f"{name}_" for name in self.counts] if self.joint else [""]
@@ -101,7 +106,8 @@ class Schema:
         """The names that the table of options has for what this schema asks for."""
         return given(
             counts=len(self.counts) > 1,
-            exposure=self.exposure,
+            exposure=None if self.has_trials else self.exposure,
+            trials=self.has_trials,
             by=self.by,
             frequency=self.frequency,
             truncated=self.truncated,
@@ -147,7 +153,8 @@ class Schema:
             if records.exposures is not None:
                 exposures = np.where(uncounted & blanks[dim], 1.0, records.exposures)
                 records = dataclasses.replace(records, exposures=exposures)
-            valid |= uncounted & valid_records(np.zeros_like(counts), records.exposures)
+            observation = self.observation if self.has_trials else POISSON
+            valid |= uncounted & observation.read(np.zeros_like(counts), records.exposures, None)[1]
         return records, valid
 
     def fault(self, numbers: Sequence[float]) -> Fault | None:

@@ -12,10 +12,11 @@ from numpy.typing import ArrayLike
 
 from online_eb.errors import InputError, LimitError
 from online_eb.limits import MAX_GROUPS, MAX_RECORDS
-from online_eb.numerics.arrays import Floats, Ints, Mask
+from online_eb.numerics.arrays import Floats, Ints, Mask, first_true
 from online_eb.records.bins import Bins
 from online_eb.records.columns import as_numbers
 from online_eb.records.labels import group_label, relabelled, shared_labels
+from online_eb.records.observation import BINOMIAL
 from online_eb.records.ranges import ends, split_ranges
 from online_eb.records.records import Records
 from online_eb.records.validation import (
@@ -61,6 +62,8 @@ class Snapshot:
     has_exposure: bool
     labels: tuple[str, ...] | None
     level: int
+    # If so, the last column holds the failures, so that no bin can have more successes than trials.
+    has_trials: bool = False
 
     @classmethod
     def from_counts(
@@ -68,6 +71,7 @@ class Snapshot:
         counts: ArrayLike,
         exposures: ArrayLike | None = None,
         frequencies: ArrayLike | None = None,
+        trials: ArrayLike | None = None,
     ) -> Snapshot:
         """Tabulate records.
 
@@ -79,6 +83,8 @@ class Snapshot:
             One for each record, if there are any.
         frequencies
             How often each record was seen. By default that is once.
+        trials
+            In place of exposures, the trials of which each count is the successes.
 
         Returns
         -------
@@ -89,16 +95,24 @@ class Snapshot:
         table = as_numbers(lows, "count")
         if table.ndim not in (1, 2) or table.shape[1:] == (0,):
             raise InputError(f"counts must be shaped (n,) or (n, d), not {table.shape}")
+        if trials is not None and (exposures is not None or codes is not None or table.ndim > 1):
+            raise InputError("trials need one plain count for each record, and no exposures")
+        exposures = exposures if trials is None else trials
         records = checked_records(table[:, None] if table.ndim == 1 else table, exposures, codes)
+        if trials is not None:
+            _check_trials(records)
         weights = None if frequencies is None else checked_frequencies(frequencies, len(table))
-        empty = cls.empty(records.counts.shape[1], exposures is not None)
+        empty = cls.empty(records.counts.shape[1], exposures is not None, False, trials is not None)
         return empty.with_records(records, weights)
 
     @classmethod
-    def empty(cls, dim: int, has_exposure: bool, has_groups: bool = False) -> Snapshot:
+    def empty(
+        cls, dim: int, has_exposure: bool, has_groups: bool = False, has_trials: bool = False
+    ) -> Snapshot:
         """A table with these columns and no rows."""
         rows = np.empty((0, dim + int(has_exposure) + int(has_groups)))
-        return cls(rows, rows, np.empty(0, np.int64), has_exposure, () if has_groups else None, 0)
+        labels = () if has_groups else None
+        return cls(rows, rows, np.empty(0, np.int64), has_exposure, labels, 0, has_trials)
 
     @property
     def n(self) -> int:
@@ -146,6 +160,8 @@ class Snapshot:
     def records(self) -> Records:
         """One record for each row."""
         middle = self._middle
+        if self.has_trials:
+            middle[:, -1] = np.rint(middle[:, -1]) + middle[:, -2]
         return Records(
             middle[:, self._count_columns].copy(),
             middle[:, -1].copy() if self.has_exposure else None,
@@ -171,6 +187,8 @@ class Snapshot:
             return NotImplemented
         if (self.dim, self.has_groups) != (other.dim, other.has_groups):
             raise InputError(f"cannot add {self} and {other}: their counts or groups differ")
+        if self.has_trials != other.has_trials:
+            raise InputError(f"cannot add {self} and {other}: only one of them has trials")
         if self.has_exposure != other.has_exposure:
             return _merged(_with_exposure(self), _with_exposure(other))
         return _merged(self, other)
@@ -180,7 +198,7 @@ class Snapshot:
 
     def cleared(self) -> Snapshot:
         """A table with the same columns and no rows."""
-        return self.empty(self.dim, self.has_exposure, self.has_groups)
+        return self.empty(self.dim, self.has_exposure, self.has_groups, self.has_trials)
 
     def with_records(self, records: Records, frequencies: Ints | None = None) -> Snapshot:
         """Return a snapshot with more records, which must be known to be valid."""
@@ -193,6 +211,8 @@ class Snapshot:
             if self.has_exposure:
                 columns.append(part.exposures_or_ones)
             rows = np.column_stack(columns)
+            if self.has_trials:
+                rows[:, -1] -= rows[:, -2]
             rows += 0.0  # -0.0 has other bits than 0.0
             weights = np.ones(len(rows), np.int64)
             if frequencies is not None:
@@ -200,7 +220,8 @@ class Snapshot:
                 rows = rows[weights > 0]
                 weights = weights[weights > 0]
             labels = tuple(part.labels) if self.has_groups else None
-            result = _merged(result, Snapshot(rows, rows, weights, self.has_exposure, labels, 0))
+            exact = Snapshot(rows, rows, weights, self.has_exposure, labels, 0, self.has_trials)
+            result = _merged(result, exact)
         return result
 
     def pooled(self) -> Snapshot:
@@ -218,7 +239,7 @@ class Snapshot:
         frequencies = self.frequencies
         if positive:
             frequencies = np.where(records.counts[:, 0] > 0, frequencies, 0)
-        empty = self.empty(1, self.has_exposure, self.has_groups and grouped)
+        empty = self.empty(1, self.has_exposure, self.has_groups and grouped, self.has_trials)
         return empty.with_records(records, frequencies)
 
     def shuffled(self, rng: np.random.Generator) -> Iterator[Records]:
@@ -246,6 +267,7 @@ class Snapshot:
             "has_exposure": self.has_exposure,
             "labels": self.labels,
             "level": self.level,
+            "has_trials": self.has_trials,
         }
 
     @classmethod
@@ -256,7 +278,8 @@ class Snapshot:
         if low.ndim != 2 or low.shape != high.shape or len(low) != len(state["frequencies"]):
             raise ValueError("the snapshot's columns differ in length")
         labels = None if state["labels"] is None else tuple(state["labels"])
-        table = cls(low, high, state["frequencies"], state["has_exposure"], labels, state["level"])
+        columns = state["has_exposure"], labels, state["level"], state.get("has_trials", False)
+        table = cls(low, high, state["frequencies"], *columns)
         if labels and any(group_label(label) != label for label in labels):
             return _respelt(table, labels)
         return table
@@ -307,7 +330,7 @@ def _merged(one: Snapshot, other: Snapshot) -> Snapshot:
     if level == 0:
         high = low
     frequencies.flags.writeable = False
-    return Snapshot(low, high, frequencies, one.has_exposure, labels, level)
+    return Snapshot(low, high, frequencies, one.has_exposure, labels, level, one.has_trials)
 
 
 def _column_shifts(table: Snapshot, level: int) -> list[int]:
@@ -316,8 +339,16 @@ def _column_shifts(table: Snapshot, level: int) -> list[int]:
     if table.has_groups:
         shifts.insert(0, 0)
     if table.has_exposure:
-        shifts.append(_SHIFTS[level])
+        shifts.append(shifts[-1] if table.has_trials else _SHIFTS[level])
     return shifts
+
+
+def _check_trials(records: Records) -> None:
+    trials = records.exposures_or_ones
+    row = first_true(~BINOMIAL.read(records.counts, trials, None)[1])
+    if row is not None and (fault := BINOMIAL.fault(records.counts[row].tolist(), trials[row])):
+        name = "the number of trials" if fault.field else "the count"
+        raise InputError(f"{name} at index {row} {fault.reason}")
 
 
 def _with_exposure(table: Snapshot) -> Snapshot:

@@ -20,7 +20,18 @@ _DOUBTED_ZEROS = 6.0  # over n, this is the share of the zeros that is given to 
 
 
 def estimate(problem: Problem) -> Candidate:
-    """Blend a gamma, a smooth and a sharp estimate by their scores, and give the best score."""
+    """Blend a gamma, a smooth and a sharp estimate by their scores, and give the best score.
+
+    Of shares, the rarer outcome's are estimated, so swapping the two only mirrors the result.
+    """
+    rarer = problem.of_rarer_outcome()
+    blended = _blended(rarer)
+    if rarer is problem:
+        return blended
+    return blended._replace(mixture=blended.mixture.mirrored())
+
+
+def _blended(problem: Problem) -> Candidate:
     gamma = fit_gamma(problem)
     if not problem.counts.any():  # freer estimates would be sure that every rate is zero
         mixture = _with_doubted_zeros(problem, gamma.candidate.mixture)
@@ -58,6 +69,12 @@ def _finite(candidate: Candidate) -> Candidate:
 
 def _with_doubted_zeros(problem: Problem, mixture: Mixture) -> Mixture:
     """A small sample cannot rule out that a few of its zeros are units with a rate of zero."""
+    if problem.has_ceiling:
+        mixture = _with_pile(problem.mirrored(), mixture.mirrored()).mirrored()
+    return _with_pile(problem, mixture)
+
+
+def _with_pile(problem: Problem, mixture: Mixture) -> Mixture:
     share = min(_DOUBTED_ZEROS / problem.n, 0.1) * problem.doubtful_zeros
     if not share:
         return mixture

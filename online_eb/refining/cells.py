@@ -6,9 +6,10 @@ import numpy as np
 
 from online_eb.mixing.axis import Axis, concatenated, fine_axis, gammas
 from online_eb.numerics.arrays import Floats, Mask
-from online_eb.refining.problem import Mixture
+from online_eb.refining.problem import Mixture, softmax
 
 _MOST_EXTRAS = 256
+_NORMAL_SCORES = np.linspace(-4.5, 4.5, 61)
 _LOG_STEP = 0.02  # of a histogram; the finest step of any grid
 
 
@@ -17,8 +18,8 @@ def with_grid(mixture: Mixture) -> tuple[Mixture, Mask]:
 
     The grid leaves room for any later record, and the others keep G as sharp as it was found.
     """
-    grid = fine_axis()
     axis, masses = mixture
+    grid = fine_axis(axis.ceiling)
     cells = np.minimum(grid.means.searchsorted(axis.means), len(grid) - 1)
     is_cell = (grid.means[cells] == axis.means) & (grid.scales[cells] == axis.scales)
     grid_masses = np.bincount(cells[is_cell], masses[is_cell], len(grid)).astype(float)
@@ -27,15 +28,22 @@ def with_grid(mixture: Mixture) -> tuple[Mixture, Mask]:
     extras, rest = others[:_MOST_EXTRAS], others[_MOST_EXTRAS:]
     if masses[rest].sum() > 1e-9:
         rates, shares = histogram(Mixture(axis[rest], masses[rest]))
-        grid_masses += spread_on_grid(rates[None, :], shares)[0]
+        grid_masses += spread_on_grid(rates[None, :], shares, grid)[0]
     whole = concatenated([grid, axis[extras]])
     order = np.argsort(whole.means, kind="stable")
     return Mixture(whole[order], np.r_[grid_masses, masses[extras]][order]), order < len(grid)
 
 
 def histogram(mixture: Mixture) -> tuple[Floats, Floats]:
-    """Rates, the first zero and the rest evenly spaced in their logs, and the mass at each."""
+    """Rates, the first zero and the rest evenly spaced in their logs, and the mass at each.
+
+    Under a ceiling they are the `nodes` of the components.
+    """
     axis, masses = mixture
+    if axis.bound is not None:
+        heavy = np.flatnonzero(masses > 1e-9 * masses.sum())
+        rates, shares = nodes(axis[heavy])
+        return rates.ravel(), np.outer(masses[heavy], shares).ravel()
     present = (masses > 1e-9 * masses.sum()) & (axis.means > 0)
     if not present.any():
         return np.zeros(1), masses.sum(keepdims=True)
@@ -51,6 +59,18 @@ def histogram(mixture: Mixture) -> tuple[Floats, Floats]:
     return np.r_[0.0, rates], np.r_[masses[axis.means == 0].sum(), shares]
 
 
+def nodes(axis: Axis) -> tuple[Floats, Floats]:
+    """Give some quantiles of each beta, a row for each, and the mass that each stands for."""
+    from scipy import special
+
+    means = np.clip(axis.means / axis.ceiling, 1e-100, 1.0)[:, None]
+    steps = np.maximum(axis.scales / axis.ceiling, 1e-13)[:, None]
+    levels = special.ndtr(_NORMAL_SCORES)
+    shares = special.betaincinv(means / steps, np.maximum(1 - means, 1e-100) / steps, levels)
+    shares = np.where(axis.scales[:, None] > 0, shares, means)
+    return axis.ceiling * shares, softmax(-(_NORMAL_SCORES**2) / 2)
+
+
 def blurred(rates: Floats, masses: Floats, variance: float) -> tuple[Floats, Floats]:
     """A `histogram` of the rates times a log-normal factor with mean 1 and this variance."""
     log_variance = np.log1p(variance)
@@ -63,9 +83,9 @@ def blurred(rates: Floats, masses: Floats, variance: float) -> tuple[Floats, Flo
     return np.r_[0.0, np.exp(logs)], np.r_[masses[0], shares]
 
 
-def spread_on_grid(rates: Floats, masses: Floats) -> Floats:
-    """Masses on the fine grid for each row of `rates`. Two cells share a rate, keeping it."""
-    means = fine_axis().means
+def spread_on_grid(rates: Floats, masses: Floats, grid: Axis) -> Floats:
+    """Masses on a grid for each row of `rates`. Two cells share a rate, keeping it."""
+    means = grid.means
     places = np.minimum(np.interp(rates, means, np.arange(len(means))), len(means) - 1.000001)
     below = places.astype(np.int64)
     upper_shares = (places - below) * masses

@@ -1,6 +1,7 @@
 """G as a gamma distribution, averaged over what the records leave open of its mean and spread.
 
 The spread is the squared coefficient of variation, 1 / shape. Zero means that all rates are equal.
+Under a ceiling G is the beta with that mean and that first shape.
 """
 
 from __future__ import annotations
@@ -80,9 +81,9 @@ def fit_gamma(problem: Problem) -> GammaFit:
     # Doubt about the mean is more spread, for a unit's rate.
     spreads = (1 + profile.spreads) * (1 + profile.errors) - 1
     means = profile.means[kept]
-    mixture = Mixture(gammas(means, means * spreads[kept]), masses)
+    mixture = Mixture(problem.components(means, means * spreads[kept]), masses)
     if not problem.truncated:
-        mixture = _reaching_zero(means, spreads[kept], masses)
+        mixture = _reaching_zero(means, spreads[kept], masses, problem.ceiling)
     parameters = 2 - shares[0]
     fit = float(masses @ profile.log_likelihoods[kept])
     gain = float(profile.log_likelihoods.max() - profile.log_likelihoods[0])
@@ -104,7 +105,7 @@ def _doubt(profile: _Profile, edges: Floats, shares: Floats) -> float:
     return max((1 + wider) / (1 + own * (1 + _HELD_DOUBT)) - 1, 0.0)
 
 
-def _reaching_zero(means: Floats, spreads: Floats, masses: Floats) -> Mixture:
+def _reaching_zero(means: Floats, spreads: Floats, masses: Floats, ceiling: float) -> Mixture:
     """The gammas, with part of any pile of rates next to zero put at zero itself.
 
     No count could tell the two apart, and an interval should then reach 0. Each gamma keeps its
@@ -114,16 +115,17 @@ def _reaching_zero(means: Floats, spreads: Floats, masses: Floats) -> Mixture:
 
     piles = special.gammainc(1 / spreads, _NEXT_TO_ZERO / (spreads * np.maximum(means, 1.0)))
     zeros = np.where(piles > _LEAST_PILE, np.minimum(piles, _MOST_PILE), 0.0)
+    zeros[means >= (1 - zeros) * ceiling] = 0.0
     others = means / (1 - zeros)
-    axis = concatenated(
-        [ZERO, gammas(others, np.where(zeros > 0, means * (1 + spreads) - others, means * spreads))]
-    )
+    scales = np.where(zeros > 0, means * (1 + spreads) - others, means * spreads)
+    axis = concatenated([ZERO, gammas(others, scales, ceiling)])
     return Mixture(axis, np.r_[masses @ zeros, masses * (1 - zeros)])
 
 
 def _profile(problem: Problem, spreads: Floats) -> _Profile:
     means, information = _best_means(problem, spreads)
-    logs = gammas(means, means * spreads).log_likelihoods(problem.counts, problem.exposures)
+    axis = problem.components(means, means * spreads)
+    logs = axis.log_likelihoods(problem.counts, problem.exposures)
     if problem.truncated:
         logs -= np.log(_seen(np.outer(problem.exposures, means), spreads))
     # Doubled, because where rates are equal one unlucky mean makes every interval miss at once.
@@ -138,7 +140,7 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
     least = 1.0 if problem.truncated else 0.0
     lows, highs = ends(problem.counts)
     extra = 0.0 if (lows > least).any() else 0.5
-    ceiling = np.inf
+    ceiling = 0.999 * problem.ceiling
     if (highs == np.inf).any():  # such counts would let a wide gamma's mean run off to infinity
         ceiling = float(np.max(np.divide(*problem.landmarks)))
     means = np.full(len(spreads), problem.mean)

@@ -2,22 +2,25 @@
 
 A unit's rate is its group's level times a factor whose distribution all groups share. Small groups
 can say little more than their level, and that is shrunk towards the others'. The largest groups
-are also fitted on their own, in case their shape differs.
+are also fitted on their own, in case their shape differs. `share_groups` has the levels of shares.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from online_eb.mixing.axis import fine_axis
+from online_eb.batch.table import Table
+from online_eb.mixing.axis import Axis, fine_axis
 from online_eb.mixing.censoring import in_range
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.ranges import any_censored, typical
 from online_eb.records.records import Records
 from online_eb.records.snapshot import Snapshot
-from online_eb.refining import cells
+from online_eb.refining import cells, share_groups
 from online_eb.refining.blend import estimate
 from online_eb.refining.problem import Mixture, Problem, softmax
 
@@ -44,6 +47,15 @@ class _Levels(NamedTuple):
     """For each row, its group's mean if that one record were left out."""
 
 
+class _Shared(NamedTuple):
+    """What the groups' G are, if they differ in nothing but their levels."""
+
+    masses: Floats
+    of_group: Callable[[int], Mixture]
+    """One group's G, as sharp as it was found."""
+    doubt: float
+
+
 def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits | None:
     """Fit one count on the fine grid, with exposures over `scale`. None if there is no group."""
     records = snapshot.records
@@ -53,34 +65,43 @@ def fit_groups(snapshot: Snapshot, scale: float, truncated: bool) -> GroupFits |
     if not len(rows):
         return None
     codes, groups = np.unique(records.groups[rows], return_inverse=True)
-    counts = records.counts[rows]
-    exposures = snapshot.exposures[rows] / scale
-    frequencies = snapshot.frequencies[rows]
-    sizes = _sums(groups, frequencies)
+    table = Table(records.counts[rows], snapshot.exposures[rows], snapshot.frequencies[rows])
+    sizes = _sums(groups, table.frequencies)
+    grid = fine_axis(scale if snapshot.has_trials else math.inf)
+    if snapshot.has_trials:
+        masses = share_groups.betas_on(grid, table, groups)
+        shared = _Shared(masses, lambda group: Mixture(grid, masses[group]), 0.0)
+    else:
+        shared = _one_shape(table._replace(exposures=table.exposures / scale), groups, truncated)
+    for group in np.argsort(-sizes, kind="stable")[:_MOST_ALONE]:
+        if sizes[group] >= _LEAST_ALONE:
+            problem = _problem(table.rows(groups == group), truncated, snapshot.has_trials)
+            own, share = _own_fit(problem, shared.of_group(group), scale, grid)
+            shared.masses[group] = share * own + (1 - share) * shared.masses[group]
+    labels = [records.labels[code] for code in codes]
+    return GroupFits(labels, sizes, shared.masses, (shared.doubt,))
 
+
+def _one_shape(table: Table, groups: Ints, truncated: bool) -> _Shared:
+    counts, exposures, frequencies = table
     # A truncated record's first event says only that it is there.
     events = counts[:, 0] - 1 if truncated else counts[:, 0]
     levels = _levels(events, exposures, frequencies, groups)
-    factors = _problem(counts, exposures * levels.without_own, frequencies, truncated)
+    factors = _problem(table._replace(exposures=exposures * levels.without_own), truncated)
     shape = estimate(factors)
     shared = shape.mixture.times(1 / factors.scale)
-    masses = _scaled_copies(shared, levels, sizes)
-
-    for group in np.argsort(-sizes, kind="stable")[:_MOST_ALONE]:
-        if sizes[group] >= _LEAST_ALONE:
-            own = groups == group
-            problem = _problem(counts[own], exposures[own], frequencies[own], truncated)
-            masses[group] = _with_own_fit(problem, shared, levels.means[group], masses[group])
-    return GroupFits([records.labels[code] for code in codes], sizes, masses, (shape.doubt,))
+    masses = _scaled_copies(shared, levels, _sums(groups, frequencies))
+    return _Shared(masses, lambda group: shared.times(levels.means[group]), shape.doubt)
 
 
 def _sums(groups: Ints, values: np.ndarray) -> Floats:
     return np.bincount(groups, values).astype(float)
 
 
-def _problem(counts: Floats, exposures: Floats, frequencies: Ints, truncated: bool) -> Problem:
-    snapshot = Snapshot.empty(1, has_exposure=True)
-    return Problem.of(snapshot.with_records(Records(counts, exposures), frequencies), truncated)
+def _problem(table: Table, truncated: bool, has_trials: bool = False) -> Problem:
+    snapshot = Snapshot.empty(1, has_exposure=True, has_trials=has_trials)
+    records = Records(table.counts, table.exposures)
+    return Problem.of(snapshot.with_records(records, table.frequencies), truncated)
 
 
 def _levels(counts: Floats, exposures: Floats, frequencies: Ints, groups: Ints) -> _Levels:
@@ -140,17 +161,15 @@ def _scaled_copies(shared: Mixture, levels: _Levels, sizes: Floats) -> Floats:
         alike = np.flatnonzero(steps == step)
         for start in range(0, len(alike), _AT_ONCE):
             part = alike[start : start + _AT_ONCE]
-            masses[part] = cells.spread_on_grid(np.outer(levels.means[part], rates), shares)
+            own = np.outer(levels.means[part], rates)
+            masses[part] = cells.spread_on_grid(own, shares, fine_axis())
     return masses
 
 
-def _with_own_fit(problem: Problem, shared: Mixture, level: float, masses: Floats) -> Floats:
-    """A group's masses, mixed with a fit to its own records as far as that explains them better."""
+def _own_fit(problem: Problem, borrowed: Mixture, scale: float, grid: Axis) -> tuple[Floats, float]:
+    """Fit a group by itself, and give the chance that this explains it better than the shared G."""
     own = estimate(problem)
-    borrowed = shared.times(level * problem.scale)
-    share = softmax(np.array([own.score, problem.log_likelihood(borrowed)]))[0]
+    factor = problem.scale / scale
+    share = softmax(np.array([own.score, problem.log_likelihood(borrowed.times(factor))]))[0]
     rates, shares = cells.histogram(own.mixture)
-    return (
-        share * cells.spread_on_grid(rates[None, :] / problem.scale, shares)[0]
-        + (1 - share) * masses
-    )
+    return cells.spread_on_grid(rates[None, :] / factor, shares, grid)[0], share

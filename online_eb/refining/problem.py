@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from online_eb.batch.table import Table, as_table
-from online_eb.mixing.axis import Axis, concatenated
+from online_eb.mixing.axis import Axis, concatenated, gammas
 from online_eb.numerics.arrays import Floats
 from online_eb.records.ranges import landmarks, typical
 from online_eb.records.snapshot import Snapshot
@@ -37,6 +39,10 @@ class Mixture(NamedTuple):
     def times(self, factor: float) -> Mixture:
         """Return the mixture with every rate multiplied by a factor."""
         return Mixture(self.axis / (1 / factor), self.masses)
+
+    def mirrored(self) -> Mixture:
+        """Return the mixture of the ceiling less the rate."""
+        return Mixture(self.axis.mirrored(), self.masses)
 
 
 class Candidate(NamedTuple):
@@ -77,6 +83,8 @@ class Problem:
     truncated: bool
     scale: float
     """What the exposures were divided by, and so what the rates are multiplied by."""
+    ceiling: float = math.inf
+    """The highest rate there can be. For shares it is the `scale`."""
 
     @classmethod
     def of(cls, snapshot: Snapshot, truncated: bool, scale: float | None = None) -> Problem:
@@ -88,9 +96,27 @@ class Problem:
         frequencies = table.frequencies.astype(float)
         if len(frequencies) < np.count_nonzero(snapshot.exposures):
             frequencies *= min(_MOST_BINNED / frequencies.sum(), 1.0)
-        return cls(
-            table.counts[:, 0].copy(), table.exposures / scale, frequencies, truncated, scale
-        )
+        ceiling = scale if snapshot.has_trials else math.inf
+        counts = table.counts[:, 0].copy()
+        return cls(counts, table.exposures / scale, frequencies, truncated, scale, ceiling)
+
+    @property
+    def has_ceiling(self) -> bool:
+        """Whether the counts are successes out of trials."""
+        return self.ceiling < math.inf
+
+    def mirrored(self) -> Problem:
+        """Return the problem of the failures."""
+        failures = np.rint(self.exposures * self.ceiling) - self.counts
+        return dataclasses.replace(self, counts=failures)
+
+    def of_rarer_outcome(self) -> Problem:
+        """Return the problem itself, unless most of its trials are successes."""
+        return self.mirrored() if self.has_ceiling and self.mirrored().mean < self.mean else self
+
+    def components(self, means: ArrayLike, scales: ArrayLike) -> Axis:
+        """Make gammas, or betas if there is a ceiling."""
+        return gammas(means, scales, self.ceiling)
 
     @functools.cached_property
     def n(self) -> float:

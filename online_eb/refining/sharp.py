@@ -6,12 +6,13 @@ scale, for a ladder of scales, and each rung counts by its likelihood.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from online_eb.batch.npmle import newton_step
-from online_eb.mixing.axis import gammas
+from online_eb.mixing.axis import Axis
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.refining.problem import Candidate, Likelihood, Mixture, Problem, mixed, softmax
 
@@ -37,7 +38,7 @@ def fit_sharp(problem: Problem, smooth: Mixture, score_to_beat: float) -> Candid
     masses = None
     rungs: list[_Rung] = []
     while len(rungs) < 9 and scale < 30 * max(problem.mean, 1.0):
-        likelihood = problem.likelihood(gammas(rates, np.where(rates > 0, scale, 0.0)))
+        likelihood = problem.likelihood(_peaks_at(problem, rates, scale))
         masses = _most_likely_masses(problem, likelihood, masses)
         rungs.append(_rung(problem, likelihood, rates, scale, masses, smooth, smooth_log_pmf))
         best = max(rung.log_likelihood for rung in rungs)
@@ -51,13 +52,24 @@ def fit_sharp(problem: Problem, smooth: Mixture, score_to_beat: float) -> Candid
     return Candidate(mixed([rungs[k].mixture for k in kept], shares[kept]), float(score))
 
 
+def _peaks_at(problem: Problem, rates: Floats, scales: float | Floats) -> Axis:
+    is_point = (rates == 0) | (rates == problem.ceiling)
+    return problem.components(rates, np.where(is_point, 0.0, scales))
+
+
 def _trial_rates(problem: Problem, mean: float) -> Floats:
-    """Rates that are evenly spaced in the root, wherever a record points, and fine enough for n."""
+    """Rates that are evenly spaced in the root, wherever a record points, and fine enough for n.
+
+    Likelihoods are equally wide in that root, or under a ceiling in its arcsine.
+    """
     root_unit = np.sqrt(min(mean, 1.0))
     counts, exposures = problem.landmarks
     roots = np.sqrt(counts / exposures)
     reach = np.maximum(np.sqrt(counts) - 1, 0) / np.sqrt(exposures)
     roots = np.minimum(roots, max(reach.max(), roots[exposures >= 0.5].max()) + 1)
+    top = math.sqrt(problem.ceiling)
+    if problem.has_ceiling:
+        roots = top * np.arcsin(np.minimum(roots / top, 1.0))
     spacing = root_unit * float(np.clip(0.6 * problem.n**-0.25, 0.02, 0.15))
     coarse = 0.5
     while True:
@@ -68,6 +80,9 @@ def _trial_rates(problem: Problem, mean: float) -> Floats:
         coarse *= 1.5
     per_cell = int(np.clip(np.ceil(coarse / spacing), 1, _MOST_POINTS // len(cells)))
     rates = ((cells[:, None] + np.arange(per_cell) / per_cell).ravel() * coarse) ** 2
+    if problem.has_ceiling:
+        angles = np.minimum(np.sqrt(rates) / top, math.pi / 2)
+        return np.unique(problem.ceiling * np.sin(np.append(angles, math.pi / 2)) ** 2)
     if problem.truncated:
         return np.unique(
             np.r_[np.maximum(rates, _FAINTEST * mean), np.geomspace(_FAINTEST, 1, 12) * mean]
@@ -129,8 +144,8 @@ def _rung(
     cost = float(np.minimum(sizes, 1) @ (_ATOM_COST + lucky))
 
     kept = np.maximum(1 - 1 / sizes, 0)[peaks] * masses[support]
-    scales = np.where(rates[support] > 0, scale + 1 / np.maximum(exposures, 1e-3)[peaks], 0.0)
-    parts = [Mixture(gammas(rates[support], scales), kept), smooth]
+    scales = scale + 1 / np.maximum(exposures, 1e-3)[peaks]
+    parts = [Mixture(_peaks_at(problem, rates[support], scales), kept), smooth]
     mixture = mixed(parts, [1.0, 1 - kept.sum()])
     return _Rung(mixture, float(problem.frequencies @ log_pmf), cost)
 

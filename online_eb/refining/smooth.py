@@ -2,6 +2,7 @@
 
 The log density is that of a gamma plus a spline in the log of the rate. A penalty on the spline's
 bends keeps it smooth, and the penalty's strength is averaged over by its marginal likelihood.
+Under a ceiling the spline is in the log of the odds, and there may be units that never fail.
 """
 
 from __future__ import annotations
@@ -30,7 +31,8 @@ class _Design(NamedTuple):
     axis: Axis
     offsets: Floats
     features: Floats
-    """A slope in the log rate, one in the rate, the point at zero, and then the bends."""
+    """A slope in the log rate, one in the rate, the point at each end, and then the bends."""
+    ends: int = 1
 
 
 class _Mode(NamedTuple):
@@ -49,7 +51,8 @@ def fit_smooth(problem: Problem, start: Mixture) -> Candidate:
     modes: list[_Mode] = []
     for roughness in _ROUGHNESSES:
         sds = np.full(len(coefficients), roughness)
-        sds[:3] = _TREND_SD, _TREND_SD, _ZERO_SD
+        sds[:2] = _TREND_SD
+        sds[2 : 2 + design.ends] = _ZERO_SD
         modes.append(_mode(problem, likelihood, design, sds**-2, coefficients))
         coefficients = modes[-1].coefficients
         if modes[-1].log_evidence < max(mode.log_evidence for mode in modes) - 2:
@@ -62,7 +65,9 @@ def fit_smooth(problem: Problem, start: Mixture) -> Candidate:
 
 def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     """The cells and the features for these records, and coefficients to start from."""
-    grid = fine_axis()
+    ceiling = problem.ceiling
+    grid = fine_axis(ceiling)
+    size = len(grid) - 1 if problem.has_ceiling else len(grid)
     floor = _FLAT_BELOW * min(start.mean, 1.0)
     counts, exposures = problem.landmarks
     roots = np.sqrt(counts)
@@ -70,14 +75,17 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     highest = max(highest, float(np.max(np.maximum(roots - 1, 0) ** 2 / exposures)))
     lowest = max(float(np.min(np.maximum(roots - 3, 0) ** 2 / exposures)), floor / 20)
     first, last = grid.means.searchsorted([lowest, highest])
-    first = min(max(first - 1, 1), len(grid) - 4)
-    cells = np.arange(first, min(max(last + 1, first + 4), len(grid)))
+    first = min(max(first - 1, 1), size - 4)
+    cells = np.arange(first, min(max(last + 1, first + 4), size))
     rates = grid.means[cells]
     widths = np.gradient(rates)
 
-    places = np.log(rates + floor)
+    def place_of(values: Floats) -> Floats:
+        return np.log(values + floor) - np.log1p(-values / (ceiling + floor))
+
+    places = place_of(rates)
     shrunk = (typical(problem.counts) + 0.5) / (problem.exposures + 0.5 / start.mean)
-    observed = np.log(shrunk + floor)
+    observed = place_of(shrunk)
     centre = float(np.average(observed, weights=problem.frequencies))
     spread = float(np.sqrt(np.average((observed - centre) ** 2, weights=problem.frequencies)))
     spread = max(spread, min(1.0, start.mean**-0.5))
@@ -91,8 +99,10 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     bends = np.maximum((places[:, None] - knots) * outward, 0) * np.sqrt(lengths)
     linear = (rates - np.exp(centre)) / (np.exp(centre) * spread**2)
     linear /= max(1.0, linear[-1] / 300)
-    features = np.column_stack([places, linear, np.zeros(len(cells)), bends])
-    offsets = np.log(widths / (rates + floor) / spread) - 1
+    ends = 2 if problem.has_ceiling else 1
+    features = np.column_stack([places, linear, np.zeros((len(cells), ends)), bends])
+    stretch = 1 + (rates + floor) / (ceiling + floor - rates)
+    offsets = np.log(stretch * widths / (rates + floor) / spread) - 1
 
     # Start from the bell that the records' own spread suggests, with tails that fall slowly.
     target = -np.sqrt(1 + places**2) * 1.5 + 1.5
@@ -101,11 +111,11 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     coefficients = np.linalg.solve(features.T @ features + ridge, features.T @ target)
     if problem.truncated:  # a unit with no events would never be seen
         return _Design(grid[cells], offsets, features), coefficients
-    zero = np.zeros(features.shape[1])
-    zero[2] = 1.0
-    zero_offset = np.log(_ZERO_SHARE * problem.doubtful_zeros + 1e-9)
-    axis = grid[np.r_[0, cells]]
-    return _Design(axis, np.r_[zero_offset, offsets], np.vstack([zero, features])), coefficients
+    sides = [problem, problem.mirrored()] if problem.has_ceiling else [problem]
+    piles = np.log([_ZERO_SHARE * side.doubtful_zeros + 1e-9 for side in sides])
+    features = np.vstack([np.eye(features.shape[1])[2 : 2 + ends], features])
+    axis = grid[np.r_[[0, size][:ends], cells]]
+    return _Design(axis, np.r_[piles, offsets], features, ends), coefficients
 
 
 def _mode(

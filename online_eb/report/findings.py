@@ -129,7 +129,7 @@ class Findings:
     def totals(self, rules: Sequence[str]) -> list[tuple[str, Total]]:
         """Give the totals for these rules, or else for the least count and the top twentieth."""
         fleet = self.model.fleet
-        if not (self.monitor and self.snapshot and self.latest):
+        if not (self.monitor and self.snapshot and self.latest) or self.schema.has_trials:
             return []
         if fleet and fleet.current_half_life:
             return []  # sums over a whole history would not match the rates on the page
@@ -174,8 +174,12 @@ class Findings:
         text = f"The average rate of {name} is {number(self.per * prior.mean)}{per}, and nine"
         text += f" units in ten lie between {number(low)} and {number(high)}."
         count = min(max(prior.predictive(exposure).quantile(0.98), 2), MAX_COUNT)
+        if self.schema.has_trials:
+            count = min(count, int(exposure))
         rate = self.per * prior.posterior_mean(count, exposure)
         at = f" at the typical exposure of {number(exposure)}" if self.design.has_exposures else ""
+        if self.schema.has_trials:
+            at = f" out of {exposure:,.0f}"
         if self.model.fleet is not None and not at and exposure != 1:
             at = f" over {number(exposure)} {'windows' if self.model.fleet.window else 'records'}"
         text += f" A count of {count:,}{at} suggests a rate of {number(rate)}"

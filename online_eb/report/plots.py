@@ -62,7 +62,9 @@ def plot_prior(
         _log_axis(ax, "x")
     else:
         edges = np.linspace(
-            max(low.min() - 0.15 * (high.max() - low.min()), 0), high.max() * 1.05, 81
+            max(low.min() - 0.15 * (high.max() - low.min()), 0),
+            min(high.max() * 1.05, prior.ceiling),
+            81,
         )
     widths = np.diff(np.log10(edges) if is_wide else edges)
     ours, *theirs = (np.maximum(-np.diff(law.prob_above(edges)), 0) / widths for law in laws)
@@ -120,7 +122,12 @@ def plot_curve(
     following = prior.predictive(exposure)
     least, typical, most = map(following.quantile, (0.001, 0.5, 0.998))
     least = max(least, first)
-    counts = _steps(least, max(most, least + 4), typical, 60)
+    most = max(most, least + 4)
+    if prior.ceiling < np.inf:
+        most = min(most, int(exposure * prior.ceiling))
+        least = min(least, max(most - 4, 0))
+    counts = _steps(least, most, typical, 60)
+    counts = counts[counts <= exposure * prior.ceiling]
     low, high = np.array([prior.posterior(y, exposure).interval(level) for y in counts]).T
     ax.fill_between(
         counts, low, high, color=LEARNER, alpha=0.18, lw=0, label=f"{100 * level:g}% interval"

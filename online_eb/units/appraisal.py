@@ -69,7 +69,10 @@ class Appraiser:
 
     def forecast(self, pasts: Records, exposures: Floats, doubts: float | Floats = 0.0) -> Forecast:
         """Forecast counts, at shared factors whose logs have these variances."""
-        forecast = Forecast(self.prior.outline(pasts), exposures, self._allowance)
+        outlines = self.prior.outline(pasts)
+        if self.prior.design.has_trials:  # the noise and the shared factors are those of rates
+            return Forecast(outlines, exposures, self.dispersion.allowance, has_trials=True)
+        forecast = Forecast(outlines, exposures, self._allowance)
         if self._has_changes:
             forecast = forecast.with_changes(self._outlines_of_g(pasts), self.noise.changes)
         return forecast.widened(doubts)

@@ -2,7 +2,8 @@
 
 A count whose mean is μ has the variance μ (1 + bursts + μ swings), and the factor in brackets is
 its dispersion. A unit's summed count and exposure are both divided by that. Its raw rate stays as
-it is, and it has as much say as so many fewer Poisson events would.
+it is, and it has as much say as so many fewer Poisson events would. For n trials with a share p,
+the variance n p (1 - p) takes the place of μ, so successes and failures are treated alike.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import numpy as np
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.hashing import evenly_sampled
 from online_eb.records.records import Records
-from online_eb.units.scatter import Terms, fit_dispersion
+from online_eb.units.scatter import Terms, as_events, fit_dispersion
 
 BURSTS, SWINGS = range(2)  # the columns of an array with a row for each count
 
@@ -36,7 +37,8 @@ class Dispersion:
 
     """
 
-    def __init__(self, dim: int) -> None:
+    def __init__(self, dim: int, has_trials: bool) -> None:
+        self._has_trials = has_trials
         self.terms = [Terms()] * dim
         self._freedom = 0.0
         self._inherited = self.terms, 0.0
@@ -62,7 +64,8 @@ class Dispersion:
     def of(self, sums: Records, squared_exposures: Floats) -> Floats:
         """Give each unit's dispersion. Several counts share an exposure, and so their largest."""
         exposures = sums.exposures_or_ones
-        pairs = zip(self.terms, sums.counts.T, strict=True)
+        counts = as_events(sums.counts.T, exposures) if self._has_trials else sums.counts.T
+        pairs = zip(self.terms, counts, strict=True)
         return np.max([terms.of(own, exposures, squared_exposures) for terms, own in pairs], axis=0)
 
     def observe(self, hashes: Ints, records: Records) -> None:
@@ -89,7 +92,10 @@ class Dispersion:
         self._settled = held[evenly_sampled(held[:, _UNIT].astype(np.int64), self._share)]
         held = held[np.lexsort([held[:, _TIME], held[:, _UNIT]])]
         _, numbers = np.unique(held[:, _UNIT], return_inverse=True)
-        fits = [fit_dispersion(numbers, own, held[:, _EXPOSURE]) for own in held[:, _COUNTS:].T]
+        fits = [
+            fit_dispersion(numbers, own, held[:, _EXPOSURE], self._has_trials)
+            for own in held[:, _COUNTS:].T
+        ]
         terms = [terms for terms, _ in fits]
         own = max(freedom for _, freedom in fits)
         inherited, theirs = self._inherited
@@ -100,7 +106,7 @@ class Dispersion:
 
     def learn_unordered(self, hashes: Ints, records: Records) -> None:
         """Learn from some units' records, which have no order, and keep none of them."""
-        other = Dispersion(len(self.terms))
+        other = Dispersion(len(self.terms), self._has_trials)
         shuffled = np.random.default_rng(0).permutation(min(len(records), _SAMPLED_RECORDS))
         other.observe(hashes[shuffled], records[shuffled])
         other.update(np.ones_like, 0)

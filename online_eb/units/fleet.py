@@ -60,6 +60,9 @@ class Fleet:
         The one in force. It is infinite if nothing fades.
     basis
         The snapshot of units that G was last learnt from, if it has been.
+    has_trials
+        Whether rates are shares. A factor could take one past 1, so periods then have none, and
+        units have no habits.
     window
         If exposures are the time for which units were watched, the length of an exposure of 1.
 
@@ -68,9 +71,10 @@ class Fleet:
     def __init__(self, prior: Prior, half_life: float | None, wishes: Wishes) -> None:
         dim = prior.design.dim
         self.prior = prior
+        self.has_trials = prior.design.has_trials
         self.table = UnitTable(dim, prior.design.has_groups)
         self.half_life = half_life or math.inf
-        self.dispersion = Dispersion(dim)
+        self.dispersion = Dispersion(dim, self.has_trials)
         self.search = HalfLifeSearch(prior, self.dispersion)
         self.noise = Noise(dim)
         self.appraiser = Appraiser(prior, self.dispersion, self.noise, half_life is None)
@@ -150,7 +154,8 @@ class Fleet:
         is_partial = (evidence.exposures_or_ones == 0) & (records.exposures_or_ones > 0)
         seasoned = _seasoned(evidence, watched)
         step, _ = self._advance(np.arange(len(records)), records, seasoned)
-        self.periods.measure(self.table, self._manner)
+        if not self.has_trials:
+            self.periods.measure(self.table, self._manner)
         factor = self.periods.belief.now
         excuse = factor / factors.own[0]
         exposures = np.where(is_partial, records.exposures_or_ones, evidence.exposures_or_ones)
@@ -169,7 +174,8 @@ class Fleet:
         scores = Scores()
         if readouts is not None:
             scores = self.appraiser.rates(sums, readouts, *self.level).adding(details)
-        assert watched is not None
+        if watched is None:
+            return WindowScores(scores, excuse, [])
         return WindowScores(scores, watched.shared_factor or excuse, watched.shocks)
 
     def _look_out(self, outlook: Outlook, readouts: Readouts | None, is_window: bool) -> None:
@@ -187,7 +193,7 @@ class Fleet:
     def _advance(self, rows: Ints, records: Records, evidence: Records) -> tuple[Step, Factors]:
         """Add records to their units' sums, with their periods' factors."""
         self.table.add_baselines(rows, records, self._times_of(records))
-        if records.times is not None:
+        if records.times is not None and not self.has_trials:
             step, factors = self.periods.advance(self.table, rows, records, evidence, self._manner)
             return self.appraiser.weighed(step), factors
         factors = self._factors_of(records)
@@ -209,9 +215,10 @@ class Fleet:
         if self.is_searching:
             rough = dataclasses.replace(evidence, counts=typical(evidence.counts))
             self.search.observe(hashes, step.gaps, rough, self.n, interval, self._units_at_update)
-        self.noise.observe(step, evidence, self.n, interval)
+        if not self.has_trials:
+            self.noise.observe(step, evidence, self.n, interval)
+            self.habits.note_gaps(step.gaps, records.times)
         self.dispersion.observe(hashes, records)
-        self.habits.note_gaps(step.gaps, records.times)
         sums = step.after.times_exposures(1 / levels)
         self.trails.observe(records, hashes, self._times_of(records), sums)
         self.n += len(records)
@@ -239,7 +246,7 @@ class Fleet:
         """The number of records at which there is next something to learn across units."""
         due = self._updated_at + self._interval
         step = max(_ADMISSION_INTERVAL, 4 * self._units_at_update)
-        if self.noise.is_unsure:
+        if self.noise.is_unsure and not self.has_trials:
             step = max(self._interval // 16, 32)
         return min((self.n // step + 1) * step, due)
 
@@ -343,7 +350,7 @@ class Fleet:
     def snapshot(self) -> Snapshot:
         """The units as they now are, each once."""
         return population.snapshot_of(
-            self.table, self.level[0], self.dispersion, self.appraiser.gammas_of_g
+            self.table, self.level[0], self.dispersion, self.appraiser.gammas_of_g, self.has_trials
         )
 
     @property
@@ -433,7 +440,7 @@ class Fleet:
 
     def _factors_of(self, records: Records) -> Factors:
         """Give the shared factors that records would have, if each came next."""
-        if records.times is not None and not self.has_windows:
+        if records.times is not None and not (self.has_windows or self.has_trials):
             return self.periods.factors_at(records.times)
         level, doubt = self.level
         return Factors(*np.repeat([[level], [level], [doubt]], len(records), axis=1))

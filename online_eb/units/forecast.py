@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from online_eb.mixing.counts import CountLaws
+from online_eb.mixing.counts import CountLaws, SuccessLaws, laws_of
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.mixing.predictive import CountDistribution
 from online_eb.mixing.quantiles import MEAN, SCALE, WEIGHT
@@ -37,6 +37,7 @@ class Forecast:
     exposures: Floats
     noise: Floats
     """For each count, its bursts and its swings."""
+    has_trials: bool = False
 
     def times(self, factors: float | Floats) -> Forecast:
         """Return the forecast with its rates multiplied, all alike or shaped (records, counts)."""
@@ -82,14 +83,18 @@ class Forecast:
     @property
     def laws(self) -> CountLaws:
         """The distributions of the counts, with the noise in them."""
-        weights, means, scales = CountLaws.of(self.outlines, self.exposures)
-        bursts, swings = self.noise.T[:, :, None]
-        return CountLaws(weights, means, scales + swings * (means + scales) + bursts)
+        laws = laws_of(self.outlines, self.exposures, self.has_trials)
+        return laws.noisier(*self.noise.T[:, :, None])
 
     def distribution(self, record: int, coordinate: int) -> CountDistribution:
         """Give the forecast of one count of one record."""
         exposure = float(self.exposures[record])
         weights, means, scales = self.outlines[record, coordinate]
+        if isinstance(laws := self.laws, SuccessLaws):
+            correlations = np.clip(laws.correlations[record, coordinate], 0, 1 - 1e-9)
+            scales = correlations / (1 - correlations)
+            shares = MixingDistribution(np.minimum(means, 1), weights, scales=scales, ceiling=1)
+            return shares.predictive(exposure)
         bursts, swings = self.noise[coordinate]
         scales = scales + swings * (means + scales) + (bursts / exposure if exposure else 0.0)
         return MixingDistribution(means, weights, scales=scales).predictive(exposure)
@@ -102,6 +107,9 @@ class Forecast:
             too_high, _ = self.surprises(lows)
             _, too_low = self.surprises(np.where(is_open, 0.0, highs))
             return too_high, np.where(is_open, 0.0, too_low)
+        if self.has_trials:
+            known = np.nan_to_num(counts)
+            return _surprise(self.laws.at_least(known)), _surprise(self.laws.up_to(known))
         high, low = np.empty((2, *counts.shape))
         _summed_tails(
             self.outlines, np.array(self.exposures), self.noise, np.array(counts), high, low

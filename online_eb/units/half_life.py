@@ -98,6 +98,10 @@ class HalfLifeSearch:
         rates = self._prior.score(every, MEAN_ONLY)["rate"].reshape(len(pasts), len(CANDIDATES), -1)
         means = np.maximum(rates * records.exposures_or_ones[:, None, None], 1e-100)
         deviances = 2 * special.kl_div(records.counts[:, None], means).sum(axis=2)
+        if self._prior.design.has_trials:
+            trials = records.exposures_or_ones[:, None]
+            failures = np.maximum(trials - means[:, :, 0], 1e-100)
+            deviances += 2 * special.kl_div(trials - records.counts, failures)
         # Candidates are tried under today's G, but a short one would leave less to learn G from.
         records_per_unit = 1 + pasts[:, 0] / records.exposures_or_ones[:, None]
         deviances += _PARAMETERS_OF_G / (self._units * records_per_unit)

@@ -90,6 +90,7 @@ class UnitHistory(History):
     def facts(self) -> dict[str, Any]:
         dispersions = self.fleet.dispersion.typical
         has_periods = self._schema.time is not None and not self.fleet.has_windows
+        has_periods = has_periods and not self.fleet.has_trials
         return {
             "unit": self._schema.unit,
             "time": self._schema.time,

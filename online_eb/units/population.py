@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from online_eb.limits import MAX_COUNT
+from online_eb.limits import MAX_COUNT, MAX_TRIALS
 from online_eb.mixing.distribution import MixingDistribution
 from online_eb.numerics.arrays import Floats
 from online_eb.records.records import Records
@@ -22,13 +22,17 @@ _DRAWS = 12
 
 
 def snapshot_of(
-    table: UnitTable, level: float, dispersion: Dispersion, priors: Callable[[Records], Floats]
+    table: UnitTable,
+    level: float,
+    dispersion: Dispersion,
+    priors: Callable[[Records], Floats],
+    has_trials: bool,
 ) -> Snapshot:
     """One record for each unit, with what its faded sums are worth. Exposures are over `level`.
 
     `priors` gives a gamma like each unit's G, by which censored counts are filled in.
     """
-    snapshot = Snapshot.empty(table.dim, has_exposure=True, has_groups=table.has_groups)
+    snapshot = Snapshot.empty(table.dim, True, table.has_groups, has_trials)
     rng = np.random.default_rng(0)
     for block in table.blocks():
         sums = table.sums(block)
@@ -36,6 +40,9 @@ def snapshot_of(
         squares = table.cells[block, SQUARES]
         shares = np.divide(squares, sums.exposures_or_ones, out=np.ones(len(sums)), where=seen)
         worths = 1 / dispersion.of(sums, table.cells[block, SIZES])
+        if has_trials:
+            snapshot = snapshot.with_records(_as_binomial(sums, worths / shares, rng))
+            continue
         counts = _as_poisson(np.minimum(sums.counts * worths[:, None], MAX_COUNT), shares, rng)
         counts[~seen] = 0.0
         exposures = np.where(seen, sums.exposures_or_ones / level, 0.0)
@@ -49,13 +56,25 @@ def snapshot_of(
     return snapshot
 
 
-def snapshot_of_totals(table: UnitTable) -> Snapshot:
+def snapshot_of_totals(table: UnitTable, has_trials: bool) -> Snapshot:
     """Give one record for each unit, from its totals, in which nothing has faded."""
-    snapshot = Snapshot.empty(table.dim, has_exposure=True)
+    snapshot = Snapshot.empty(table.dim, has_exposure=True, has_trials=has_trials)
     for block in table.blocks():
         counts = np.minimum(table.total_counts[block], MAX_COUNT)
         snapshot = snapshot.with_records(Records(counts, table.cells[block, TOTAL_EXPOSURE]))
     return snapshot
+
+
+def _as_binomial(sums: Records, worths: Floats, rng: np.random.Generator) -> Records:
+    """Give whole successes and trials whose share varies as much as that of the faded sums does."""
+    worths = np.minimum(worths, MAX_TRIALS / np.maximum(sums.exposures_or_ones, 1e-100))
+    successes = worths * sums.counts[:, 0]
+    failures = np.maximum(worths * sums.exposures_or_ones - successes, 0)
+    first, second = rng.random((2, len(sums)))
+    are_rarer = successes <= failures  # so that swapping the two changes nothing else
+    successes = np.floor(successes + np.where(are_rarer, first, second))
+    failures = np.floor(failures + np.where(are_rarer, second, first))
+    return dataclasses.replace(sums, counts=successes[:, None], exposures=successes + failures)
 
 
 def _as_poisson(counts: Floats, shares: Floats, rng: np.random.Generator) -> Floats:

@@ -9,7 +9,7 @@ from online_eb import limits
 from online_eb.records.records import FIELDS, Record, from_fields, new_record
 from online_eb.units.fleet import Fleet
 from online_eb.units.periods import Calm
-from online_eb.units.scatter import Terms
+from online_eb.units.scatter import Terms, as_events
 from online_eb.units.table import Past, fading, next_time
 
 _MOST_QUEUED = 2**16
@@ -25,7 +25,9 @@ class _Outlook(NamedTuple):
     @classmethod
     def of(cls, fleet: Fleet) -> _Outlook:
         calm = fleet.periods.calm
-        if fleet.has_windows:  # their level is not the factor with which a record would be learnt
+        if fleet.has_trials:
+            calm = Calm(1.0, limits.MAX_RECORDS, -math.inf, math.inf)
+        elif fleet.has_windows:  # their level is not the factor with which a record would be learnt
             calm = calm._replace(earliest=math.inf)
         return cls(calm, fleet.dispersion.terms[0])
 
@@ -108,7 +110,8 @@ class RecordQueue:
         past = self._after(count, calm.factor * exposure, unit, time, half_life)
         self._last_asked = record, past
         _, exposure, count, sizes = past
-        dispersion = terms.of(count, exposure, sizes)
+        events = as_events(count, exposure) if fleet.has_trials else count
+        dispersion = terms.of(events, exposure, sizes)
         sums = new_record((count / dispersion, exposure / dispersion, group, None, None, None))
         return fleet.prior.posterior_mean(sums) * calm.factor
 

@@ -41,6 +41,11 @@ class Terms(NamedTuple):
         return self.at(self.mean_of(counts, records))
 
 
+def as_events(successes: Any, trials: Any) -> Any:
+    """Give the number of Poisson events that vary as much as these successes, or their failures."""
+    return successes * (trials - successes) / (trials + 1e-150)
+
+
 class _Pairs(NamedTuple):
     """Pairs of records of the same unit."""
 
@@ -58,7 +63,9 @@ class _Pairs(NamedTuple):
     """
 
     @classmethod
-    def of(cls, lag: int, units: Ints, counts: Floats, exposures: Floats) -> _Pairs:
+    def of(
+        cls, lag: int, units: Ints, counts: Floats, exposures: Floats, has_trials: bool
+    ) -> _Pairs:
         """Pair each record with the one `lag` before it."""
         later = lag + np.flatnonzero(units[lag:] == units[:-lag])
         earlier = later - lag
@@ -71,8 +78,13 @@ class _Pairs(NamedTuple):
         between = ((events - exposure * counts.sum() / exposures.sum()) ** 2).sum()
         if between < 8 * squares.sum():  # luck alone would make it 4 times that
             sums = np.maximum(sums - [events, exposure], 0)
+        kurtosis = 1 - 6 * evenness
+        if has_trials:  # the pair's successes are then shared out without replacement
+            sums[0] = as_events(*sums)
+            events = as_events(events, exposure) * exposure / np.maximum(exposure - 1, 1)
+            kurtosis = np.maximum(kurtosis, 0)
         sums[1] /= 2 * evenness * exposure  # the harmonic mean, which is what swings see
-        columns = units[later], squares, events * evenness, 1 - 6 * evenness
+        columns = units[later], squares, events * evenness, kurtosis
         some = events * evenness > 0
         return cls._make([*(column[some] for column in columns), sums[:, some]])
 
@@ -92,22 +104,27 @@ class _Pairs(NamedTuple):
 
 
 @one_blas_thread
-def fit_dispersion(units: Ints, counts: Floats, exposures: Floats) -> tuple[Terms, float]:
+def fit_dispersion(
+    units: Ints, counts: Floats, exposures: Floats, has_trials: bool
+) -> tuple[Terms, float]:
     """Give the terms, and the degrees of freedom behind them.
 
     The records must be sorted by their units' numbers, and each unit's by time.
     """
     if not counts.any():
         return Terms(), 0.0
-    near = _Pairs.of(1, units, counts, exposures)
+    near = _Pairs.of(1, units, counts, exposures, has_trials)
     if not len(near.units):
         return Terms(), 0.0
-    means = np.bincount(units, counts) / np.bincount(units)
+    totals = np.bincount(units, counts)
+    if has_trials:
+        totals = as_events(totals, np.bincount(units, exposures))
+    means = totals / np.bincount(units)
     typical = np.minimum(means, np.quantile(means[means > 0], 0.9)).mean()
     terms = Terms(usual=float(typical))
     if _is_overdispersed(near, terms):
         terms = _fitted(near, terms)
-        terms = _without_drift(terms, near, _Pairs.of(2, units, counts, exposures))
+        terms = _without_drift(terms, near, _Pairs.of(2, units, counts, exposures, has_trials))
     means, weights, _ = near.excesses(terms)
     return terms, float((weights * terms.at(means)) @ near.poisson)
 

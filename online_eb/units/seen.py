@@ -43,7 +43,7 @@ class SeenUnits(Seen):
     def whole_counts(self) -> Snapshot:
         fleet = self._history.fleet
         if not fleet.table.is_censored:
-            return population.snapshot_of_totals(fleet.table)
+            return population.snapshot_of_totals(fleet.table, fleet.has_trials)
         if fleet.current_half_life is not None:
             raise InputError(
                 "the units' hidden counts are kept only as they have faded, so they cannot be "

@@ -118,7 +118,9 @@ class OpenWindows:
     ) -> ClosedWindow:
         start = self._windowing.start(number)
         share = self._windowing.share(number)
-        self._fleet.habits.use_windows(self._windowing.length, start, self._windowing.in_seconds)
+        if not self._fleet.has_trials:
+            length = self._windowing.length
+            self._fleet.habits.use_windows(length, start, self._windowing.in_seconds)
         table = self._fleet.table
         known = len(table)
         rows = self._rows_for(sums)

@@ -17,6 +17,7 @@ from online_eb import (
     InputError,
     JointNewtonPoissonEB,
     MergingMonitor,
+    NewtonBinomialEB,
     NewtonPoissonEB,
     UnitTracker,
     discoveries,
@@ -25,7 +26,7 @@ from online_eb import (
     predict_files,
     stream,
 )
-from online_eb.batch import GammaPoisson
+from online_eb.batch import BetaBinomial, GammaPoisson
 from online_eb.model.baseline import Baseline
 from online_eb.model.wrapper import ModelWrapper
 from online_eb.newton.learner import Learner
@@ -126,6 +127,12 @@ MODELS = {
     "monitor": lambda: watched(late()),
     "monitored tracker": lambda: watched(UnitTracker(late(), "flight", "week")),
     "monitored covariates": lambda: watched(adjusted(late())),
+    "shares": lambda: NewtonBinomialEB("late", "flights"),
+    "groups of shares": lambda: NewtonBinomialEB("late", "flights", by="carrier"),
+    "tracked shares": lambda: UnitTracker(NewtonBinomialEB("late", "flights"), "flight", "week"),
+    "monitored shares": lambda: MergingMonitor(
+        NewtonBinomialEB("late", "flights"), BetaBinomial(), every="never"
+    ),
     "new observation": lambda: PresenceEB("late", "flights"),
     "new baseline": lambda: Growing(late()),
 }

@@ -21,7 +21,7 @@ KEY = "--unit service --unit host"
 
 @given(st.lists(st.tuples(PARTS, PARTS, PARTS), min_size=1, max_size=6))
 def test_a_label_is_the_same_on_every_path_and_gives_its_parts_back(rows):
-    labels = key_labels(list(zip(*rows, strict=True)))
+    labels = key_labels(list(zip(*rows, strict=True)), len(rows))
     assert labels.to_pylist() == [key_label(row) for row in rows]
     assert labels.to_pylist() == [group_label(label) for label in labels.to_pylist()]
     parts = pa.table(key_columns(labels, ("a", "b", "c"))).to_pylist()

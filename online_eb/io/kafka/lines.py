@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from online_eb.io.cells import Fields, JsonCells
 from online_eb.io.formats.buffer import decoded
-from online_eb.io.formats.grammars import Pattern
 from online_eb.io.formats.json import LOOKS_LIKE_JSON
 from online_eb.io.formats.lines import grammar_named, grammar_shown
 from online_eb.io.formats.logfmt import plain_value

@@ -28,7 +28,7 @@ class Errors:
 
     method: str
     deviance: float
-    """The mean Poisson deviance, which weighs a miss by how surprising it is."""
+    """The mean Poisson or binomial deviance, which weighs a miss by how surprising it is."""
     rmse: float
 
 
@@ -128,6 +128,7 @@ class Scorecard:
         ours: tuple[Floats, Floats, Floats],
         rivals: dict[str | int, Floats],
         pooled: Floats,
+        trials: Floats | None,
     ) -> None:
         """Take in counts with our forecasts and intervals, and with the rivals' forecasts."""
         means, lows, highs = ours
@@ -136,9 +137,15 @@ class Scorecard:
         self._forecast += float(means.sum())
         self._actual += float(counts.sum())
         own = _deviances(counts, means)
+        if trials is not None:
+            own += _deviances(trials - counts, trials - means)
         self._add(OURS, own, counts - means, own)
         for method, theirs in rivals.items():
-            deviances = _deviances(counts, np.where(theirs > 0, theirs, _LEAST_SHARE * pooled))
+            deviances = _deviances(counts, _never_zero(theirs, pooled))
+            if trials is not None:
+                deviances += _deviances(
+                    trials - counts, _never_zero(trials - theirs, trials - pooled)
+                )
             self._add(method, deviances, counts - theirs, own)
 
     def outcome(self) -> Outcome:
@@ -166,6 +173,10 @@ class Scorecard:
         if coverage < self._level - max(_CLEAR * error, _SLACK):
             return ", and its intervals were too narrow."
         return ", and its intervals held."
+
+
+def _never_zero(forecasts: Floats, pooled: Floats) -> Floats:
+    return np.where(forecasts > 0, forecasts, _LEAST_SHARE * pooled)
 
 
 def _deviances(counts: Floats, means: Floats) -> Floats:

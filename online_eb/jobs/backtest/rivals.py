@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 
-from online_eb.batch.classical import GammaPoisson
+from online_eb.batch.classical import BetaBinomial, GammaPoisson
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.records.snapshot import Snapshot
 
 RAW, POOLED, GAMMA, LAST, EWMA = "raw rate", "pooled mean", "gamma fit", "last period", "best EWMA"
+
+BETA = "beta fit"
 
 _INSTANT = 1e-4  # a half-life after which only a unit's last period is left
 
@@ -18,7 +20,7 @@ _INSTANT = 1e-4  # a half-life after which only a unit's last period is left
 class Rivals:
     """Each unit's sums of one count, faded by each of several half-lives in periods."""
 
-    def __init__(self, units: int, periods: int) -> None:
+    def __init__(self, units: int, periods: int, has_trials: bool) -> None:
         """With one period nothing can fade, and only the rivals that need no time take part."""
         self.half_lives = []
         if periods > 1:
@@ -27,7 +29,8 @@ class Rivals:
         self._counts, self._exposures = np.zeros((2, units, len(self._decays)))
         self._latest = np.zeros(units)
         self._totals = np.zeros(2)
-        self._gamma = GammaPoisson()
+        self._has_trials = has_trials
+        self._head_start = 0.0, 0.0
 
     def learn(self, units: Ints, periods: Ints, counts: Floats, exposures: Floats) -> None:
         """Take in records, none of which is earlier than any before."""
@@ -41,10 +44,16 @@ class Rivals:
                 sums[distinct, k] = fades * sums[distinct, k] + np.bincount(places, weights * terms)
         self._totals += counts.sum(), exposures.sum()
 
-    def fit_gamma(self) -> None:
-        """Fit the gamma G to the units as they now are."""
+    def fit_prior(self) -> None:
+        """Fit a gamma or a beta G to the units as they now are."""
         seen = self._exposures[:, 0] > 0
-        self._gamma.fit(Snapshot.from_counts(self._counts[seen, 0], self._exposures[seen, 0]))
+        counts, exposures = self._counts[seen, 0], self._exposures[seen, 0]
+        if self._has_trials:
+            beta = BetaBinomial().fit(Snapshot.from_counts(counts, trials=exposures))
+            self._head_start = beta.a, beta.a + beta.b
+        else:
+            gamma = GammaPoisson().fit(Snapshot.from_counts(counts, exposures))
+            self._head_start = gamma.shape, gamma.rate
 
     @property
     def pooled(self) -> float:
@@ -57,10 +66,12 @@ class Rivals:
         exposures = self._exposures[units]
         ratios = np.full(counts.shape, self.pooled)
         np.divide(counts, exposures, out=ratios, where=exposures > 0)
+        events, exposure = self._head_start
         rates = {
             RAW: ratios[:, 0],
             POOLED: np.full(len(units), self.pooled),
-            GAMMA: (self._gamma.shape + counts[:, 0]) / (self._gamma.rate + exposures[:, 0]),
+            BETA if self._has_trials else GAMMA: (events + counts[:, 0])
+            / (exposure + exposures[:, 0]),
         }
         if self.half_lives:
             rates[LAST] = ratios[:, 1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -21,6 +22,7 @@ from online_eb.records.records import Records
 
 _HELD_OUT = 0.25  # of the periods
 _MOST_STEPS = 1000  # past this many held-out periods, several are predicted at once
+_MOST_DRAWN = 10**9 - 1  # NumPy draws from no more
 _MOST_FITS = 4  # in between, the model learns each period as a stream would
 _REPEATING = 1.5  # rows for each unit, from which its rows are split and not its counts
 
@@ -35,6 +37,7 @@ class Trial:
         self._readouts = readouts_for(level, None, next_count=True)
         self._notes = notes
         self._predicted = 0
+        self._has_trials = template.schema.has_trials
         self._cards = [Scorecard(str(name), level) for name in template.schema.counts]
         records = data.records
         self._units = np.arange(len(data))
@@ -44,7 +47,7 @@ class Trial:
         if records.times is not None:
             _, self._periods = np.unique(records.times, return_inverse=True)
         sizes = int(self._units.max()) + 1, int(self._periods.max()) + 1
-        self._rivals = [Rivals(*sizes) for _ in self._cards]
+        self._rivals = [Rivals(*sizes, self._has_trials) for _ in self._cards]
 
     def run(self, periods: int | None, rng: np.random.Generator) -> Backtest:
         """Hold out whatever suits the data, and predict it."""
@@ -99,30 +102,46 @@ class Trial:
         )
 
     def _by_counts(self, rng: np.random.Generator) -> str:
-        counts = self._data.records.counts
-        halves = rng.binomial(counts.astype(np.int64), 0.5).astype(float)
-        rows = np.arange(len(counts))
+        first, second = self._halves(rng)
+        is_seen = (first.records.exposures_or_ones > 0) & (second.records.exposures_or_ones > 0)
         if self._template.schema.truncated:  # in half the time, these are all that would be seen
-            rows = rows[halves.any(axis=1)]
+            is_seen &= first.records.counts.any(axis=1)
+        rows = np.flatnonzero(is_seen)
         if not len(rows):
-            raise InputError("there are too few events to split")
-        shown = self._data.with_counts(halves)[rows]
+            raise InputError(
+                f"there are too few {'trials' if self._has_trials else 'events'} to split"
+            )
+        shown = first[rows]
         self._teach_rivals(rows, shown)
         self._fit(shown)
         question = shown if shown.records.units is None else self._without_counts(shown)
-        self._predict(rows, self._data.with_counts(counts - halves)[rows], question)
+        self._predict(rows, second[rows], question)
         return (
             f"Each of {len(rows):,} counts was split at random, and one half was predicted from "
             "the other. That takes events to be independent and rates to be fixed, so it cannot "
             "show bursts, or whether rates change over time."
         )
 
+    def _halves(self, rng: np.random.Generator) -> tuple[Gathered, Gathered]:
+        """Split each count at random. Trials are split evenly, and an odd one is left out."""
+        counts = self._data.records.counts
+        if not self._has_trials:
+            halves = rng.binomial(counts.astype(np.int64), 0.5).astype(float)
+            return self._data.with_counts(halves), self._data.with_counts(counts - halves)
+        trials = self._data.records.exposures_or_ones[:, None]
+        half = np.floor(trials / 2)
+        first = _drawn(counts, trials, half, rng)
+        second = _drawn(counts - first, trials - half, half, rng)
+        halved = dataclasses.replace(self._data.records, exposures=half[:, 0])
+        data = dataclasses.replace(self._data, records=halved)
+        return data.with_counts(first), data.with_counts(second)
+
     def _fit(self, shown: Gathered) -> None:
         self._model = self._template.clone()
         table = Table(Sample(shown.records, None, shown))
         self._model.learn_summary(self._model.summarise(table, self._notes))
         for rivals in self._rivals:
-            rivals.fit_gamma()
+            rivals.fit_prior()
 
     def _teach_rivals(self, rows: Ints, shown: Gathered) -> None:
         exposures = shown.records.exposures_or_ones
@@ -143,6 +162,7 @@ class Trial:
                 (means, lows, highs),
                 {method: own * exposures for method, own in rates},
                 rivals.pooled * exposures,
+                exposures if self._has_trials else None,
             )
 
     def _adjusted(self, some: Gathered) -> Records:
@@ -151,3 +171,17 @@ class Trial:
     @staticmethod
     def _without_counts(some: Gathered) -> Gathered:
         return some.with_counts(np.full(some.records.counts.shape, np.nan))
+
+
+def _drawn(successes: Floats, trials: Floats, size: Floats, rng: np.random.Generator) -> Floats:
+    """Count the successes among so many of the trials, drawn without replacement."""
+    failures = trials - successes
+    good, bad = (np.minimum(part, _MOST_DRAWN).astype(np.int64) for part in (successes, failures))
+    exact = rng.hypergeometric(good, bad, np.minimum(size.astype(np.int64), good + bad))
+    # Among still more trials, the rarer outcome's are as if each were drawn by itself.
+    rarer = np.minimum(successes, failures)
+    part = size / np.maximum(trials, 1)
+    noise = rng.binomial(rarer.astype(np.int64), part) - rarer * part
+    rough = np.rint(successes * part + noise * np.sqrt(1 - rarer / np.maximum(trials, 1)))
+    drawn = np.where(trials <= _MOST_DRAWN, exact, rough)
+    return np.clip(drawn, np.maximum(size - failures, 0), np.minimum(successes, size))

@@ -34,6 +34,8 @@ def is_worthwhile(model: RateModel, readouts: Readouts, input_bytes: int) -> boo
     design = model.path.prior.design
     if model.schema.unit is not None or not design.has_exposures or model.schema.joint:
         return False
+    if design.has_trials:  # they are whole numbers, so equal records share the work already
+        return False
     if readouts.next_count is not None:  # the ends of its interval are whole numbers
         return False
     if model.path.baselines and len(readouts.thresholds):  # these depend on the baseline too

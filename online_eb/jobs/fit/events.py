@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 
@@ -24,6 +25,8 @@ def set_up_for_events(
     """Fit a new model's settings to what shows the units with no event, and give the schema."""
     by = model.schema.by if roster is None else None
     schema = counting.applied_to(Schema(model.schema.counts, by=by, unit=model.schema.unit))
+    if model.schema.has_trials:
+        schema = dataclasses.replace(schema, observation=model.schema.observation)
     if roster is not None:
         model.learner.exposure = roster.exposure
     elif counting.count_if:

@@ -14,11 +14,10 @@ from online_eb.jobs.rows.stages import Stage
 from online_eb.numerics.arrays import Floats
 from online_eb.records.records import Records, joined
 from online_eb.records.schema import Schema
-from online_eb.records.validation import valid_records
 from online_eb.units.counters import Counters, Increases
 
 _STALE = "its unit has a total that is as new or newer, in which its events are counted"
-_NO_EXPOSURE = "its total has risen, while that of its exposure has not"
+_NO_EXPOSURE = "its total has risen by more than the rise in its exposure or its trials allows"
 
 
 class TakeIncreases(Stage, abc.ABC):
@@ -44,7 +43,8 @@ class TakeIncreases(Stage, abc.ABC):
         if self.schema.counter_exposure:
             exposures = np.where(is_known, values[:, dim], records.exposures_or_ones)
             records = dataclasses.replace(records, exposures=exposures)
-        is_impossible = is_known & ~valid_records(records.counts, records.exposures)
+        _, valid = self.schema.observation.read(records.counts, records.exposures, None)
+        is_impossible = is_known & ~valid
         places = np.flatnonzero(batch.valid)
         reasons = dict.fromkeys(places[is_stale].tolist(), _STALE)
         reasons |= dict.fromkeys(places[is_impossible].tolist(), _NO_EXPOSURE)

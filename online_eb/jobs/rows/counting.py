@@ -57,4 +57,7 @@ class Counting:
     def applied_to(self, schema: Schema) -> Schema:
         """Give the schema by which the rows are read."""
         exposure = None if self.count_if else schema.exposure
-        return dataclasses.replace(schema, exposure=exposure, **dataclasses.asdict(self))
+        own = dataclasses.asdict(self)
+        if schema.has_trials:  # a total of successes is out of a total of trials
+            own["counter_exposure"] = self.counter
+        return dataclasses.replace(schema, exposure=exposure, **own)

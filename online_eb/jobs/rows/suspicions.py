@@ -30,7 +30,7 @@ _LEAST_STEPS_EACH = 8
 def suspicions(schema: Schema, notes: Notes) -> list[Stage]:
     """List the stages that have anything to look for, in records of a schema."""
     stages: list[Stage] = []
-    if schema.count_if:
+    if schema.count_if and not schema.has_trials:
         stages.append(ShareCheck(notes))
     if fields_of(schema.unit) and not schema.optional_counts:
         stages.append(NewUnitsCheck(schema, notes))

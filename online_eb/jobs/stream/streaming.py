@@ -161,6 +161,8 @@ def stream(
     stop = stop or threading.Event()
     with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
         options.check(counting.of_model(model.options) | asked)
+        for sentence in options.fallbacks(model.options).values():
+            source.context.notes.add(sentence)
         state = local(state, "a state folder")
         rule = model.schema.time_rule
         schema = dataclasses.replace(
