@@ -42,10 +42,12 @@ def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list
     if snapshot.frequencies[snapshot.exposures > 0].sum() < _LEAST_RECORDS:
         return []
     if snapshot.has_trials:
-        if Problem.of(snapshot.pooled(), truncated=False).ceiling <= MOST_UNTELLING_TRIALS:
+        trials = Problem.of(snapshot.pooled(), truncated=False).ceiling
+        if trials <= MOST_UNTELLING_TRIALS:
+            known = "the mean share" if trials == 1 else "the shares' mean and variance"
             return [
-                "With one trial for each unit, only the mean share can be known, and not how far "
-                "units differ. So do not rank them, and expect intervals that are wide."
+                f"With {trials:g} trial(s) for each unit, only {known} can be known. So do not "
+                "rank the units. Each interval is from the unit's own trials alone, and is wide."
             ]
     elif snapshot.censored.any():
         if note := _zeros_beside_hidden(snapshot):

@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson
+from online_eb.batch import NPMLE, BetaBinomial, DirichletProcessEB, GammaPoisson
 from online_eb.errors import InputError
 from online_eb.monitoring.references import Reference
 from online_eb.records.builder import SnapshotBuilder
 from online_eb.records.labels import group_label
 from online_eb.records.records import Record, Records
 
-_REFERENCES = {cls.__name__: cls for cls in (DirichletProcessEB, NPMLE, GammaPoisson)}
+_REFERENCES = {cls.__name__: cls for cls in (DirichletProcessEB, NPMLE, GammaPoisson, BetaBinomial)}
 
 
 def can_save(reference: Reference | None) -> bool:

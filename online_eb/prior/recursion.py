@@ -45,8 +45,10 @@ _WARM_UP = 256
 _PER_CALL = 2**16  # records per kernel call, between which Ctrl-C is heard
 _PER_THREAD = 2**11
 _GROUP_HEAD_START = 20.0  # in records, what a refined group has from the others
-MOST_UNTELLING_TRIALS = 1
 _FIRST_BORROW = 10.0  # a new group counts the pooled G as this many records, until data say more
+
+MOST_UNTELLING_TRIALS = 2
+"""So few trials show G's mean and at most its variance, which is too little for intervals."""
 
 
 class Grid(NamedTuple):
@@ -235,7 +237,7 @@ class Recursion:
             own = [self._posterior(record)]
         else:
             own = self._joint_posteriors(record, self.tables)
-        if self._knows_only_the_mean:
+        if self._is_shape_unknown:
             return [UnshrunkPosterior.with_record(own[0], record.counts, record.exposure)]
         if not has_widened(self.tables):
             return own
@@ -368,7 +370,7 @@ class Recursion:
         is_plain = type(count) is not list and count >= 0 and record.baseline is None
         if not is_plain or "prob_below" in readouts.chances or readouts.next_count:
             return None
-        if self._knows_only_the_mean:
+        if self._is_shape_unknown:
             return None
         return self._one_record.scores(count, record.exposure, self._row_of(record.group), readouts)
 
@@ -395,7 +397,7 @@ class Recursion:
         vars(self).pop("_one_record", None)
 
     @property
-    def _knows_only_the_mean(self) -> bool:
+    def _is_shape_unknown(self) -> bool:
         """Whether records have too few trials to show G's shape, on which intervals would rest."""
         return self.axes[0].ceiling <= MOST_UNTELLING_TRIALS
 
@@ -435,7 +437,7 @@ class Recursion:
             kernels.run_many(*arguments, thresholds, out, self._extras)
         if self.exposure_scale != 1.0:
             out[:, :, : readouts.n_rates] /= self.exposure_scale
-        if len(out) and len(readouts.levels) and self._knows_only_the_mean:
+        if len(out) and len(readouts.levels) and self._is_shape_unknown:
             ends = exact_ends(records.counts[:, 0], records.exposures_or_ones, readouts.levels)
             out[:, 0, 1 : readouts.n_rates] = ends
 

@@ -24,6 +24,7 @@ _NEGLIGIBLE = 1e-3
 _WIDEST_DOUBTED = 3.0  # for intervals, the coefficient of variation is flat up to this
 _HELD_DOUBT = 0.12  # as a share of the spread: about what the estimate's own averaging allows for
 _NEXT_TO_ZERO = 0.003  # times 1, or times the mean if that is less
+_HIGHEST_SHARE = 0.999
 _LEAST_PILE = 0.04
 _MOST_PILE = 0.1
 
@@ -124,6 +125,8 @@ def _reaching_zero(means: Floats, spreads: Floats, masses: Floats, ceiling: floa
 
 def _profile(problem: Problem, spreads: Floats) -> _Profile:
     means, information = _best_means(problem, spreads)
+    if problem.has_ceiling:
+        means = _likelier_means(problem, spreads, means, information)
     axis = problem.components(means, means * spreads)
     logs = axis.log_likelihoods(problem.counts, problem.exposures)
     if problem.truncated:
@@ -140,7 +143,7 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
     least = 1.0 if problem.truncated else 0.0
     lows, highs = ends(problem.counts)
     extra = 0.0 if (lows > least).any() else 0.5
-    ceiling = 0.999 * problem.ceiling
+    ceiling = _HIGHEST_SHARE * problem.ceiling
     if (highs == np.inf).any():  # such counts would let a wide gamma's mean run off to infinity
         ceiling = float(np.max(np.divide(*problem.landmarks)))
     means = np.full(len(spreads), problem.mean)
@@ -164,6 +167,21 @@ def _best_means(problem: Problem, spreads: Floats) -> tuple[Floats, Floats]:
         if np.abs(step * np.sqrt(information)).max() < 0.01:
             break
     return means, information
+
+
+def _likelier_means(
+    problem: Problem, spreads: Floats, means: Floats, information: Floats
+) -> Floats:
+    """Take one Newton step, since a weighted mean is the likeliest for a gamma but not a beta."""
+    step = np.minimum(information**-0.5, 0.1)
+    tried = np.minimum(means * np.exp(np.outer([-1, 0, 1], step)), _HIGHEST_SHARE * problem.ceiling)
+    axis = problem.components(tried.ravel(), (tried * spreads).ravel())
+    fits = problem.frequencies @ axis.log_likelihoods(problem.counts, problem.exposures)
+    below, middle, above = fits.reshape(tried.shape)
+    bend = np.maximum(2 * middle - below - above, 1e-9)
+    moved = means * np.exp(step * np.clip((above - below) / (2 * bend), -1, 1))
+    # With no success the likeliest mean is zero, from which half an event has kept it.
+    return np.minimum(moved, _HIGHEST_SHARE * problem.ceiling) if problem.counts.any() else means
 
 
 def _seen(expected: Floats, spreads: Floats) -> Floats:

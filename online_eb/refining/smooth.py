@@ -97,7 +97,9 @@ def _design(problem: Problem, start: Mixture) -> tuple[_Design, Floats]:
     knots = knots[1:-1]
     outward = np.where(knots > 0, 1.0, -1.0)
     bends = np.maximum((places[:, None] - knots) * outward, 0) * np.sqrt(lengths)
-    linear = (rates - np.exp(centre)) / (np.exp(centre) * spread**2)
+    # With the slope in the places, this term makes the density a gamma's, or else a beta's.
+    hazards = -ceiling * np.log1p(-rates / (ceiling + floor)) if problem.has_ceiling else rates
+    linear = (hazards - np.exp(centre)) / (np.exp(centre) * spread**2)
     linear /= max(1.0, linear[-1] / 300)
     ends = 2 if problem.has_ceiling else 1
     features = np.column_stack([places, linear, np.zeros((len(cells), ends)), bends])

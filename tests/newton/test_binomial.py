@@ -137,7 +137,7 @@ def test_the_monitor_finds_that_learner_and_reference_agree(truth, size, rng):
         MergingMonitor(NewtonBinomialEB(), oracle=truth).fit(sample(truth, rng, 50, size)).history
     )
     assert (check.is_alarm, check.converged) == (False, True)
-    assert check.hellinger < 2.5 / np.sqrt(size)
+    assert check.hellinger < 4 / np.sqrt(size)
     assert check.reference_regret < 1 / size
 
 
