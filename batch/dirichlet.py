@@ -34,6 +34,9 @@ __all__ = ["DirichletProcessEB"]
 _WORST_RHAT = 1.05
 _LEAST_ESS = 50
 _DOUBLINGS = 5
+_FEWER_ROWS = 256
+_LEAST_SWEEPS = 600
+_SWEEPS_PER_ROOT = 70  # times the fourth root of n, which is about what it takes to converge
 _MANY_RECORDS = 10**6
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _COST_OF_A_RANGE = 20  # in likelihoods of plain counts
@@ -96,6 +99,8 @@ class DirichletProcessEB(Base):
     units: int
     draws: Draws
     """One G for each step of the chains that was kept."""
+    expects_more = False
+    """Whether larger fits will follow, so that one compilation is to serve for all."""
     truncated = False  # these three are for pickles that are older than the parameters
     base = "paper"
     doublings: int | None = 0
@@ -157,6 +162,23 @@ class DirichletProcessEB(Base):
             truncated=truncated,
             base="wide",
         )
+
+    @classmethod
+    def brief(cls, data: Data, truncated: bool) -> Self:
+        """The affordable sampler, with chains that start short and go on only until they converge.
+
+        That is enough for G's mean, and too little for the ends of a band or of a total.
+        """
+        longer = cls.affordable(data, truncated)
+        usual = max(int(_SWEEPS_PER_ROOT * as_snapshot(data).n ** 0.25), _LEAST_SWEEPS)
+        iterations = min(usual, longer.iterations)
+        spare = math.ceil(math.log2(longer.iterations / iterations))
+        lengths = {"iterations": iterations, "burn_in": iterations // 5}
+        thin = max(iterations // 200, 1)
+        others = {"thin": thin, "doublings": _DOUBLINGS + spare, "max_rows": _FEWER_ROWS}
+        sampler = longer.clone(lengths | others)
+        sampler.expects_more = True
+        return sampler
 
     def fit(self, data: Data) -> Self:
         """Run the sampler, and warn if its chains mix poorly.
@@ -286,7 +308,9 @@ class DirichletProcessEB(Base):
         chains = self.chains or (1 if exact else 2)
         *streams, rng = np.random.default_rng(self.seed).spawn(chains + 1)
         model = float(self.concentration), shape, rates
-        by_rows = functools.partial(_histogram, truncated=self.truncated, has_trials=has_trials)
+        by_rows = functools.partial(
+            _histogram, truncated=self.truncated, has_trials=has_trials, is_whole=self.expects_more
+        )
         start = _neal8 if exact else by_rows
         runs = [start(table, model, stream) for stream in streams]
         length = (self.iterations - self.burn_in) // self.thin
@@ -400,6 +424,7 @@ def _histogram(
     rng: np.random.Generator,
     truncated: bool,
     has_trials: bool,
+    is_whole: bool,
 ) -> _Chain:
     _, clusters = _first_clusters(table, rng, has_trials)
     shares: Extras = True if has_trials else None
@@ -410,7 +435,7 @@ def _histogram(
         counts = np.full((len(exposures), table.counts.shape[1]), SEEN)
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table._make(map(np.concatenate, zip(table, seen, strict=True)))
-    extras = histogram.extras_for(table.counts, table.frequencies)
+    extras = True if is_whole else histogram.extras_for(table.counts, table.frequencies)
 
     def go_on(steps: list[int]) -> list[_Draw]:
         nonlocal clusters

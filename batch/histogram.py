@@ -19,6 +19,7 @@ import math
 import numpy as np
 
 from online_eb.batch.langevin import move_all
+from online_eb.batch.reweighting import reweigh
 from online_eb.batch.row_likelihoods import (
     SEEN,
     add_scaled,
@@ -37,8 +38,10 @@ from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine
 
 _LEFT_OVER = 1e-4  # new clusters are drawn until the rest would hold this many records
 _MOVES = 8
+_REWEIGHINGS = 16
 _NEXT_TO_ONE = 1 - 2**-53
 _JOINT_ROWS = 1200
+_SOME_RECORDS = 1500  # from here on, moves of many atoms repay their time, if they are compiled
 _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short
 
 
@@ -237,6 +240,8 @@ def _allocate(
 def _joint_moves(records: float, rows: int, is_censored: bool) -> int:
     """How often a sweep moves all atoms at once: more as records mount, less where rows do."""
     wanted = math.sqrt(records / _MANY_RECORDS)
+    if records >= _SOME_RECORDS:
+        wanted = max(wanted, 1.0)
     if is_censored:  # drawn counts hold the atoms where they are, so only moves get them far
         wanted += _MOVES
     return int(min(wanted, 1 + _JOINT_ROWS / rows))
@@ -295,7 +300,10 @@ def _sweep(
         )
     evaluated = len(weights) + 2 * _MOVES
     if extras is not None:
-        for _ in range(_joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)):
+        moves = _joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)
+        if moves:
+            reweigh(frequencies, weights, atoms, table, 1e3 * least, _REWEIGHINGS, scratch, rng)
+        for _ in range(moves):
             rows = counts, exposures, frequencies
             evaluated += move_all(*rows, weights, atoms, table, peaks, shape, rates, rng, shares)
     clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng, extras)

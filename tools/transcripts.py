@@ -26,6 +26,7 @@ _MARK = "\x1e"
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
 # A log's clock, and a sampler's figures, which differ from one kind of processor to another.
 _UNSTEADY = re.compile(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|Hellinger distance .*")
+_ON_WAITING = re.compile(r"[^\n\x1e]*(This is a first run|Waiting for the checks).*\n")
 
 
 class Step(NamedTuple):
@@ -75,7 +76,7 @@ def _in_a_shell(block: str, variables: list[str]) -> list[Step]:
         options = {"env": os.environ | {"PATH": path}, "timeout": 600}
         subprocess.run(line, stdout=output, stderr=output, check=True, **options)
         output.seek(0)
-        *outputs, folder = output.read().split(_MARK)
+        *outputs, folder = _ON_WAITING.sub("", output.read()).split(_MARK)
     os.chdir(folder.strip())
     pairs = zip(commands, outputs, strict=True)
     return [Step(f"$ {command}\n", shown, printed) for (command, shown), printed in pairs]

@@ -21,11 +21,11 @@ from online_eb.io.sources import open_source
 from online_eb.jobs import demo as demo_job
 from online_eb.jobs import merging, warming
 from online_eb.jobs.backtest import backtesting
+from online_eb.jobs.compiling import compiling_the_sampler, say_if_first_run
 from online_eb.jobs.counts import counts_in_files, counts_in_stream
 from online_eb.jobs.files.inputs import rereadable
 from online_eb.jobs.files.job import output_path
 from online_eb.jobs.files.targets import check_targets
-from online_eb.jobs.fit.compiling import compiling_the_sampler
 from online_eb.jobs.fit.fitting import fit_files
 from online_eb.jobs.fit.unit_tables import UnitRows
 from online_eb.jobs.predicting import predict_files, top_rows
@@ -55,7 +55,9 @@ def fit(args: Namespace) -> None:
     _check_rules(args.total)
     options.check(_options_in(args))
     context = ReadContext(ReadOptions(**_read_options(args)))
-    with compiling_the_sampler(not args.no_check), rereadable(args.files) as files:
+    say_if_first_run()
+    compiling = compiling_the_sampler(not args.no_check, has_trials=bool(args.trials))
+    with compiling, rereadable(args.files) as files:
         monitor = fit_files(
             files,
             _model_for(files, args, context),
@@ -96,7 +98,8 @@ def stream(args: Namespace) -> None:
         **_values(args, "follow partitions kafka_config group skip_lost schema_registry key_type"),
         **_read_options(args),
     )
-    with source:
+    say_if_first_run()
+    with source, compiling_the_sampler(not args.no_check, True, bool(args.trials)):
         source.exclude(state, *([Path(args.output)] if args.output else []))
         if args.start_from:
             monitor = _handed_over(args, state)
@@ -218,7 +221,7 @@ def demo(args: Namespace) -> None:
     folder = Path() if os.access(".", os.W_OK) else Path(tempfile.mkdtemp())
     target = args.report or folder / "online-eb-demo.html"
     check_targets([], target)
-    log.info("Learning; a first run compiles the kernels, which takes a moment.")
+    say_if_first_run()
     if args.stream:
         monitor, incidents = demo_job.run_stream(check=not args.no_check)
         printing.print_stream_demo(monitor, incidents)

@@ -13,7 +13,7 @@ import numpy as np
 from online_eb.batch.dirichlet import DirichletProcessEB
 from online_eb.covariates.adjusted import CovariateAdjusted
 from online_eb.errors import InputError
-from online_eb.jobs.fit.compiling import compiling_the_sampler
+from online_eb.jobs.compiling import compiling_the_sampler
 from online_eb.jobs.fit.fitting import fit_files
 from online_eb.jobs.merging import merge
 from online_eb.jobs.stream.streaming import stream

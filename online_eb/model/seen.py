@@ -90,3 +90,10 @@ class SeenRecords(SnapshotBuilder, Seen):
         if state["snapshot"] is None and (own := self._prior.snapshot) is not None:
             state = state | {"snapshot": own.get_state()}
         super().set_state(state)
+
+    def _with(self, records: Records) -> Snapshot:
+        """If the prior has had just these records, its own snapshot serves for both."""
+        shared = self._prior.snapshot if self._prior.n == self.n else None
+        if shared is None or shared.has_exposure != self._snapshot.has_exposure:
+            return super()._with(records)
+        return shared

@@ -25,6 +25,8 @@ class PendingCheck:
     prior: MixingDistribution
     snapshot: Snapshot
     n: int
+    is_routine: bool = True
+    """Whether it is one of many, whose reference serves for nothing else."""
     future: Future[Comparison] | None = None
 
 
@@ -35,6 +37,8 @@ class CheckQueue:
         self.waiting: list[PendingCheck] = []
         self.busy = threading.RLock()
         """Held while a check runs in the background."""
+        self.get_ready: Callable[[], object] | None = None
+        """What a check in the background waits for first, such as its sampler being compiled."""
         self._compare = compare
         self._finished: list[Comparison] = []
         self._worker: ThreadPoolExecutor | None = None
@@ -100,6 +104,8 @@ class CheckQueue:
         ]
 
     def _compare_while_busy(self, check: PendingCheck) -> Comparison:
+        if self.get_ready is not None:
+            self.get_ready()
         with self.busy:
             return self._compare(check)
 

@@ -24,6 +24,7 @@ __all__ = ["Comparison"]
 # On an i.i.d. stream the order of arrival is just one more shuffle, so learners that replay
 # shuffles show what chance and the learning rate explain. benchmarks/alarms.py calibrates the rest.
 _SHUFFLES = 5
+_FAR_UNDER = 0.7
 MOST_REPLAYED = 2**16
 _BLIND_ABOVE = 0.5  # the distance between Poisson laws with means of 1.6 and 3.2
 _PLAIN_ALLOWANCE = 4.0, 8.0  # times the shuffles' squared distance, and times 1 / n
@@ -149,26 +150,33 @@ def compare(
     reference: Reference | None,
     oracle: MixingDistribution | None,
     n: int,
+    is_routine: bool,
 ) -> tuple[Comparison, Reference]:
     """Compare `prior`, which a learner like `template` drew from `n` records, with a fit to them.
 
     The snapshot holds those records, or the latest of them. The fit is returned too.
     """
     started = time.perf_counter()
-    reference = fitted(reference, snapshot, template.truncated)
+    reference = fitted(reference, snapshot, template.truncated, is_routine)
     middle = time.perf_counter()
+    shuffles = [_replay(template, snapshot, 0)]
     replayed = min(snapshot.n, MOST_REPLAYED)
-    shuffles = [_replay(template, snapshot, seed) for seed in range(_SHUFFLES)]
-    per_record = (time.perf_counter() - middle) / (_SHUFFLES * replayed)
+    per_record = (time.perf_counter() - middle) / replayed
 
     exposures = typical_exposures(snapshot)
     codes = codes_in(snapshot.records.counts)
-    distances = hellingers(
-        [prior, *shuffles], reference.prior, exposures, template.truncated, codes
-    )
-    distance, *by_chance = distances.tolist()
     margin, noise = _REFINED_ALLOWANCE if template.path.prior.design.refines else _PLAIN_ALLOWANCE
-    threshold = math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)
+
+    def distance_and_threshold() -> tuple[float, float]:
+        laws = [prior, *shuffles]
+        own, *by_chance = hellingers(laws, reference.prior, exposures, template.truncated, codes)
+        return float(own), math.sqrt(margin * max(by_chance) ** 2 + noise / replayed)
+
+    distance, threshold = distance_and_threshold()
+    # More shuffles can only raise the threshold, so far under it they could not change the verdict.
+    if not is_routine or distance > _FAR_UNDER * threshold or threshold > _BLIND_ABOVE / 2:
+        shuffles += [_replay(template, snapshot, seed) for seed in range(1, _SHUFFLES)]
+        distance, threshold = distance_and_threshold()
     gap = shortfall(prior, snapshot, template.truncated)
     hellinger_rate, regret_rate = _rates_in_theory(n, template.gamma)
     result = Comparison(

@@ -242,7 +242,7 @@ class MergingMonitor(ModelWrapper):
 
         """
         with self.lock:
-            return self.checks.run(self.pending_check())
+            return self.checks.run(self.pending_check(is_routine=False))
 
     def notes(self) -> list[str]:
         """Look for signs that the records are not what they are taken for.
@@ -271,21 +271,21 @@ class MergingMonitor(ModelWrapper):
             if self.seen.n and self.seen.n not in checked:
                 self.checks.submit(self.pending_check())
 
-    def pending_check(self) -> PendingCheck:
+    def pending_check(self, is_routine: bool = True) -> PendingCheck:
         """All that a comparison of the model as it is now would need."""
-        return PendingCheck(self.prior, self.seen.basis.pooled(), self.seen.n)
+        return PendingCheck(self.prior, self.seen.basis.pooled(), self.seen.n, is_routine)
 
     def compare(self, check: PendingCheck) -> Comparison:
         """Make a comparison without adding it to the history. It needs no lock."""
         try:
-            result, fit = compare(
-                check.prior, self.learner, check.snapshot, self.reference, self.oracle, check.n
-            )
+            sides = check.prior, self.learner, check.snapshot, self.reference
+            result, fit = compare(*sides, self.oracle, check.n, check.is_routine)
             if self.schema.unit is not None:
                 result = dataclasses.replace(result, units=check.snapshot.n)
         except Exception as error:  # whatever a reference does, learning goes on
             return Comparison(check.n, error=f"{type(error).__name__}: {error}")
-        self._latest_fit.keep(check.snapshot, fit)
+        if self.reference is not None or not check.is_routine:
+            self._latest_fit.keep(check.snapshot, fit)
         if result.diverged:
             warnings.warn(result.verdict, DivergenceWarning, stacklevel=2)
         elif result.misfit:

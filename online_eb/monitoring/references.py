@@ -18,10 +18,13 @@ class Reference(Protocol):
     def fit(self, data: Snapshot, /) -> object: ...
 
 
-def fitted(reference: Reference | None, snapshot: Snapshot, truncated: bool) -> Reference:
+def fitted(
+    reference: Reference | None, snapshot: Snapshot, truncated: bool, is_routine: bool = False
+) -> Reference:
     """A fitted copy of the reference. A sampler's diagnostics are recorded, not warned of."""
     if reference is None:
-        reference = DirichletProcessEB.affordable(snapshot, truncated)
+        default = DirichletProcessEB.brief if is_routine else DirichletProcessEB.affordable
+        reference = default(snapshot, truncated)
     reference = copy.copy(reference)
     if type(reference) is DirichletProcessEB:
         return reference.sample(snapshot)

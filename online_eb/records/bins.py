@@ -38,8 +38,14 @@ class Bins(NamedTuple):
         # No two rows are equal, so the last column can take the sort that is fast but not stable.
         order = np.argsort(self.low[:, -1])
         for column in self.low.T[-2::-1]:
-            order = order[np.argsort(column[order], kind="stable")]
+            order = order[np.argsort(_narrowed(column)[order], kind="stable")]
         return Bins._make(column[order] for column in self)
+
+
+def _narrowed(column: Floats) -> np.ndarray:
+    """Give small whole numbers as 16-bit ones, which NumPy sorts in linear time."""
+    narrow = np.clip(column, -(2**15), 2**15 - 1).astype(np.int16)
+    return narrow if (narrow == column).all() else column
 
 
 @inline

@@ -136,13 +136,17 @@ class SnapshotBuilder:
         if not self._batches:
             return
         records = joined(self._batches)
-        self._snapshot = self._snapshot.with_records(records)
+        self._snapshot = self._with(records)
         self._batches = []
         self._folded = self.n
         if self.window:
             self._keep_latest(records)
         else:
             self._latest = None
+
+    def _with(self, records: Records) -> Snapshot:
+        """Give the snapshot with all the records that have yet to be folded in."""
+        return self._snapshot.with_records(records)
 
     def _keep_latest(self, records: Records) -> None:
         both = joined([self._latest, records]) if self._latest else records

@@ -179,6 +179,8 @@ class Snapshot:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Snapshot):
             return False
+        if other is self:
+            return True
         pairs = zip(self.get_state().values(), other.get_state().values(), strict=True)
         return all(np.array_equal(mine, theirs) for mine, theirs in pairs)
 
@@ -226,8 +228,10 @@ class Snapshot:
 
     def pooled(self) -> Snapshot:
         """Return a snapshot of the records without their groups."""
-        if not self.has_groups:
-            return self
+        return self._pooled if self.has_groups else self
+
+    @functools.cached_property
+    def _pooled(self) -> Snapshot:
         bare = dataclasses.replace(self, low=self.low[:, 1:], high=self.high[:, 1:], labels=None)
         return _merged(bare.cleared(), bare)
 

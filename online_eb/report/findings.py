@@ -67,7 +67,7 @@ class Findings:
         if history and history[-1].n == self.monitor.seen.n:
             return history[-1]
         with ignoring_alarms():
-            return self.monitor.compare(self.monitor.pending_check())
+            return self.monitor.compare(self.monitor.pending_check(is_routine=False))
 
     @functools.cached_property
     def reference(self) -> DirichletProcessEB | None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from online_eb.batch.histogram import extras_for
+from online_eb.jobs.compiling import compiling_the_sampler
 from online_eb.jobs.files.runners import progress_bar
-from online_eb.jobs.fit.compiling import compiling_the_sampler
 from online_eb.model.history import Summary
 from online_eb.monitoring.monitor import MergingMonitor
 from online_eb.prior.readouts import MEAN_ONLY
@@ -16,7 +16,10 @@ def teach(monitor: MergingMonitor, summary: Summary, check: bool) -> None:
     extras = monitor.schema.truncated or None
     if isinstance(summary, Snapshot):
         extras = extras or extras_for(summary.records.counts, summary.frequencies)
-    with compiling_the_sampler(check, extras), progress_bar("learning", summary.n) as bar:
+    with (
+        compiling_the_sampler(check, extras, monitor.schema.has_trials),
+        progress_bar("learning", summary.n) as bar,
+    ):
         monitor.learn_summary(summary, bar.update)
         first = monitor.seen.basis.records[:1]
         monitor.path.prior.score(first, MEAN_ONLY)  # compiles while the sampler does

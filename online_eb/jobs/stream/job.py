@@ -27,6 +27,7 @@ from online_eb.records.times import last_time
 
 _CHECKPOINT_SECONDS = 5.0
 _WORK_PER_CHECKPOINT = 10  # by default, times as long as the last one took
+_SILENT_SECONDS = 5.0
 _OPENING_ROWS = 20
 
 
@@ -77,8 +78,7 @@ class StreamJob:
             self._write(finished(self.stages))
             if self.monitor.every != NEVER:
                 self.monitor.check_in_background()
-        while self.monitor.checks.waiting and not stop.wait(0.02):
-            self._checkpoint_if_due(seconds)
+        self._wait_for_checks(stop, seconds)
         self._checkpoint_if_due(0)
         saved_position, *_ = self._saved
         if saved_position:  # a consumer group that is new to this run hears of it, rows or not
@@ -114,6 +114,14 @@ class StreamJob:
     @property
     def _progress(self) -> tuple[Position | None, int, int, int]:
         return self._position, self.rows_done, self.monitor.n, len(self._checks)
+
+    def _wait_for_checks(self, stop: threading.Event, seconds: float | None) -> None:
+        speak_at = time.monotonic() + _SILENT_SECONDS
+        while self.monitor.checks.waiting and not stop.wait(0.02):
+            self._checkpoint_if_due(seconds)
+            if time.monotonic() > speak_at:
+                log.info("All rows are done. Waiting for the checks of the model.")
+                speak_at = math.inf
 
     def _take(self, rows: Rows, stop: threading.Event, every: int | None) -> None:
         """Put rows through the stages and the model, with a checkpoint after each `every`."""

@@ -20,6 +20,7 @@ from online_eb.io.rows import Rows
 from online_eb.io.sinks.factory import open_sink, sink_for
 from online_eb.io.sources import open_source
 from online_eb.io.sources.base import Source
+from online_eb.jobs.compiling import wait_for_the_sampler
 from online_eb.jobs.rows.counting import Counting
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.stream.handover import scale_to_go_on_with
@@ -220,6 +221,7 @@ def stream(
         for stage in stages:
             stage.open(progress.get(stage.name) if stage.name else None)
             stack.callback(stage.close)
+        monitor.checks.get_ready = wait_for_the_sampler
         stack.callback(monitor.checks.pause)
         line = stack.enter_context(contextlib.closing(StatusLine()))
         job = StreamJob(source, plan.schema, stages, monitor, sink, folder, line, rows_done)
