@@ -631,6 +631,12 @@ def _add_scores(command: Parser, per: float | None = None) -> Group:
         help="Add the column prob_below, which is the chance that a rate is under T.",
     )
     _add_per(group, per)
+    group.add_argument(
+        "--digits",
+        metavar="N",
+        type=_positive,
+        help="Write N significant digits of each score, and not all that it has.",
+    )
     return group
 
 

@@ -68,7 +68,7 @@ def fit(args: Namespace) -> None:
             notes=context.notes,
             **_values(args, "frequency events roster skip_invalid workers scheduler"),
             **_counting(args),
-            **_values(args, "level above below fdr per next_count next_exposure"),
+            **_values(args, "level above below fdr per next_count next_exposure digits"),
             **_read_options(args),
         )
     rows = monitor.provenance.rows_summary(scored=output is not None and not args.unit)
@@ -115,7 +115,7 @@ def stream(args: Namespace) -> None:
             monitor,
             state,
             output=None if args.no_output else args.output or "-",
-            **_values(args, "level above below per alert alert_on"),
+            **_values(args, "level above below per digits alert alert_on"),
             **_values(args, "incidents alertmanager new_output kafka_config metrics_port"),
             **_values(args, "events window lateness forget_after idle_seconds flush skip_invalid"),
             **_values(args, "reset_clock checkpoint_every checkpoint_seconds"),
@@ -133,7 +133,7 @@ def predict(args: Namespace) -> None:
     model = load(args.model)
     _keep_single_keys(args, model)
     columns = _values(args, "count exposure trials by unit time timezone time_format")
-    others = _values(args, "level above below fdr per next_count next_exposure")
+    others = _values(args, "level above below fdr per next_count next_exposure digits")
     others |= _values(args, "skip_invalid workers scheduler") | _counting(args)
     predict_files(args.files, model, output=output, **columns, **others, **_read_options(args))
 
@@ -162,7 +162,7 @@ def units(args: Namespace) -> None:
     if model.fleet is None:
         raise InputError(f"{saved.path} was made without --unit, so it keeps no table of units")
     rows = UnitRows(Provenance(), args.top)
-    asked = _values(args, "level above below fdr next_count next_exposure")
+    asked = _values(args, "level above below fdr next_count next_exposure digits")
     scoring = Scoring(**asked, per=scale_of(model, args.per))
     rows.score(model, rows.with_cutoffs(model, scoring), rank=False, output=output)
 

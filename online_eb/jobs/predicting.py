@@ -55,6 +55,7 @@ def predict_files(
     count_if: Texts = None,
     counter: bool = False,
     counter_exposure: bool = False,
+    digits: int | None = None,
     **read_options: Any,
 ) -> pa.Table | None:
     """Score the rows of files with a model, which learns nothing, as `online-eb predict` does.
@@ -76,7 +77,7 @@ def predict_files(
         scale that the model was made with.
     timezone, time_format
         The zone and the spelling of the files' times, where they differ from the model's.
-    count_if, counter, counter_exposure, skip_invalid, workers, scheduler, read_options
+    count_if, counter, counter_exposure, digits, skip_invalid, workers, scheduler, read_options
         As in `fit_files`.
 
     Returns
@@ -127,6 +128,7 @@ def predict_files(
         below=below,
         next_count=next_count,
         next_exposure=next_exposure,
+        digits=digits,
     )
     model = model.unwatched
     model.path.check_ready()

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from processes import run
@@ -187,3 +188,17 @@ def test_names_from_the_data_cannot_drive_the_terminal(capsys):
     said = "".join(capsys.readouterr())
     assert r"count        n\x1b]0;title\x07\x9b2J\u202e" in said
     assert said.replace("\n", "").isprintable()
+
+
+@pytest.mark.parametrize("job", ["fit", "stream --unit u --alert 0.5 --state s{}"])
+def test_digits_round_the_scores_and_change_nothing_else(job, rng, scratch):
+    rows = pd.DataFrame({"count": rng.poisson(rng.gamma(1, 900, 300)), "u": np.arange(300) % 50})
+    rows.assign(x=rng.random(300)).to_csv("in.csv", index=False)
+    for name, flag in (("long", ""), ("short", "--digits 3")):
+        line = f"{job.format(name)} in.csv --count count --above 950 --no-check {flag}"
+        assert run(f"{line} --output {name}.csv") == 0
+    long, short = (pd.read_csv(f"{name}.csv", dtype=str) for name in ("long", "short"))
+    assert short.x.equals(long.x)
+    for name in ("rate", "prob_above"):
+        expected = [float(f"{x:.3g}") if x < 100 else round(x) for x in map(float, long[name])]
+        assert list(map(float, short[name])) == expected

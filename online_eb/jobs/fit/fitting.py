@@ -52,6 +52,7 @@ def fit_files(
     count_if: Texts = None,
     counter: bool = False,
     counter_exposure: bool = False,
+    digits: int | None = None,
     **read_options: Any,
 ) -> MergingMonitor:
     """Learn from files whatever the order of their rows, as `online-eb fit` does.
@@ -93,6 +94,8 @@ def fit_files(
         and its exposure is all its rows.
     counter, counter_exposure
         Whether the count is a running total, and whether the exposure is one too.
+    digits
+        How many significant digits to write of each score. By default it is all of them.
     read_options
         `encoding`, `decimal`, `delimiter`, `no_header`, `sheet`, `keep_total`, `suppressed`,
         `pattern` and `where`, as the flags of the same names.
@@ -131,7 +134,14 @@ def fit_files(
     for sentence in options.fallbacks(in_force).values():
         context.notes.add(sentence)
     scoring = Scoring(
-        level, above, fdr, per=per, below=below, next_count=next_count, next_exposure=next_exposure
+        level,
+        above,
+        fdr,
+        per=per,
+        below=below,
+        next_count=next_count,
+        next_exposure=next_exposure,
+        digits=digits,
     )
     monitor = monitored(model.clone())
     check = check and monitor.every != NEVER

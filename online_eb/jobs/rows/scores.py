@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from online_eb import options
 from online_eb.errors import InputError
+from online_eb.jobs.rows.rounding import check_digits, rounded
 from online_eb.messages import log, option
 from online_eb.mixing.decisions import PROBABILITY_BINS, least_flagged, probability_bins
 from online_eb.model.estimator import RateModel
@@ -39,9 +40,11 @@ class Scoring:
     below: float | None = None
     next_count: bool = False
     next_exposure: float | None = None
+    digits: int | None = None
 
     def __post_init__(self) -> None:
         self._readouts_at(1.0)  # refuses bad values before any work is done
+        check_digits(self.digits)
         if as_number(self.per) is None or not 0 < self.per < math.inf:
             raise InputError(f"{option('per')} must be a positive number, not {self.per!r}")
         if self.fdr is not None and not 0 < self.fdr < 1:
@@ -127,6 +130,7 @@ class Scoring:
                 for name, values in in_order(named | others, prefixes).items()
             }
         )
+        columns = rounded(columns, self.digits)
         if valid is None or valid.all():
             return columns
         return columns.take(pa.array(valid.cumsum() - 1, mask=~valid))

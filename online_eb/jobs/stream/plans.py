@@ -15,6 +15,7 @@ from online_eb.io.sources.merging import Merging
 from online_eb.jobs.rows.adjusting import Adjust
 from online_eb.jobs.rows.counters import FollowCounters
 from online_eb.jobs.rows.counting import Counting
+from online_eb.jobs.rows.rounding import Round, check_digits
 from online_eb.jobs.rows.scores import Scoring
 from online_eb.jobs.rows.screening import LayoutCheck
 from online_eb.jobs.rows.selecting import DropFailed, Passes, WatchUnmatched
@@ -61,10 +62,12 @@ class StreamPlan:
     skip_invalid: bool
     reset_clock: bool
     alertmanager: Alertmanager | None
+    digits: int | None
 
     def check(self, model: RateModel) -> None:
         """Refuse values that cannot work, before anything is read."""
         Rule.of(0 if self.alert is None else self.alert, self.alert_on, "alert")
+        check_digits(self.digits)
         if not self.idle_seconds > 0:
             raise InputError(f"{option('idle_seconds')} must be positive")
         if self.windowing and model.n and model.fleet.window not in (0.0, self.windowing.length):
@@ -146,4 +149,6 @@ class StreamPlan:
             stages.append(Alerts(monitor, self.alert, self.alert_on))
         if monitor.fleet is not None:
             stages.append(SameColumns(self.schema.prefixes, has_incidents, output_goes_on))
+        if self.digits is not None:
+            stages.append(Round(self.digits))
         return stages

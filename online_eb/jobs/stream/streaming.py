@@ -74,6 +74,7 @@ def stream(
     count_if: Texts = None,
     counter: bool = False,
     counter_exposure: bool = False,
+    digits: int | None = None,
 ) -> MergingMonitor:
     """Score each record with the G from before it, and then learn it. Call it again to resume.
 
@@ -118,7 +119,7 @@ def stream(
         The address of a Prometheus Alertmanager, to which open incidents are sent.
     pattern, where
         As in `open_source`, for a source that is given by its address.
-    count_if, counter, counter_exposure
+    count_if, counter, counter_exposure, digits
         As in `fit_files`.
     metrics_port
         Serve Prometheus metrics on this port of the loopback address, or on "host:port".
@@ -189,6 +190,7 @@ def stream(
             skip_invalid,
             reset_clock,
             None if alertmanager is None else Alertmanager(alertmanager, state.resolve().name),
+            digits,
         )
         plan.check(model)
         counting.prepare(model)
