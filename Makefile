@@ -30,6 +30,7 @@ bench: .venv/dev
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/files.py
 	$(BIN)/python benchmarks/streams.py
+	$(BIN)/python benchmarks/monitor.py
 	$(BIN)/python benchmarks/logs.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/claims.py

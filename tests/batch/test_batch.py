@@ -10,6 +10,7 @@ from online_eb import InputError, MixingDistribution, hellinger
 from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
 from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.langevin import move_all
+from online_eb.batch.reweighting import reweigh
 from online_eb.datasets import UNIFORM
 from online_eb.errors import ConvergenceWarning
 
@@ -180,3 +181,28 @@ def test_robbins():
     assert fit.posterior_mean([0, 1, 2, 3]) == pytest.approx([0.4, 1.5, 0, np.nan], nan_ok=True)
     with pytest.raises(InputError, match="exposures"):
         Robbins().fit(Snapshot.from_counts([0, 1], [1, 2]))
+
+
+def test_reweighing_keeps_the_posterior_of_the_weights(rng):
+    """With three fixed atoms, that posterior is an integral over a triangle."""
+    atoms = np.array([[0.5], [2.0], [5.0]])
+    frequencies = np.array([9, 7, 5, 4, 3, 3, 2])
+    likelihoods = stats.poisson.pmf(np.arange(7), atoms)
+    least = 0.05  # no less than any bound that a move draws for itself
+
+    @numba.njit
+    def draws(rng):
+        weights = np.full(3, 1 / 3)
+        out = np.empty((40_000, 3))
+        for k in range(len(out)):
+            reweigh(frequencies, weights, atoms, likelihoods, least, 2, np.empty((3, 7)), rng)
+            out[k] = weights
+        return out
+
+    side = np.arange(least + 0.001, 1, 0.002)
+    points = np.array([(a, b, 1 - a - b) for a in side for b in side if a + b < 1 - least])
+    density = np.exp(np.log(points @ likelihoods) @ frequencies) / points.prod(axis=1)
+    found = draws(rng)
+    for power in (1, 2):
+        expected = np.average(points**power, axis=0, weights=density)
+        np.testing.assert_allclose((found**power).mean(axis=0), expected, rtol=0.02)

@@ -98,3 +98,22 @@ def test_a_monitor_of_format_version_1_opens():
     assert (monitor.n, monitor.snapshot.n, monitor.history[0].n) == (300, 300, 250)
     monitor.learn_many([1, 3] * 100)
     assert [check.error for check in monitor.history] == [None, None]
+
+
+@pytest.mark.parametrize("size", [300, 40_000])
+def test_a_routine_check_converges_on_less_work_and_gives_the_same_verdict(size, rng):
+    monitor = MergingMonitor(NewtonPoissonEB(), every=size)
+    monitor.learn_many(rng.negative_binomial(3, 0.5, size))
+    routine, full = monitor.history[0], monitor.check()
+    assert (routine.converged, routine.is_alarm) == (full.converged, full.is_alarm) == (True, False)
+    assert routine.reference_units < full.reference_units
+    assert routine.hellinger == pytest.approx(full.hellinger, abs=0.3 * full.threshold)
+
+
+def test_a_monitor_shares_its_learners_snapshot_only_if_both_have_seen_the_same():
+    monitor = MergingMonitor(NewtonPoissonEB(), every="never")
+    monitor.learn_many([0, 1, 2])
+    assert monitor.snapshot is monitor.path.prior.snapshot
+    monitor.model.learn_many([7])
+    monitor.learn_many([3])
+    assert monitor.snapshot.counts.tolist() == [0, 1, 2, 3]
