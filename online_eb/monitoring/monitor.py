@@ -260,7 +260,7 @@ class MergingMonitor(ModelWrapper):
             if self.fleet is not None and self.fleet.table.is_censored:
                 may_be_shares = False
             if may_be_shares and (note := note_on_shares(self.seen.whole_counts, self.schema)):
-                return [note]  # any other would rest on the wrong likelihood
+                return [note, *notes_on(self.recent, self.schema, self.provenance, of_spread=False)]
             return notes_on(self.recent, self.schema, self.provenance)
 
     def check_in_background(self) -> None:

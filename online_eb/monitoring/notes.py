@@ -28,8 +28,14 @@ _LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
 
 
 @one_blas_thread
-def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list[str]:
-    """Each note is a sentence or two, and names the way on."""
+def notes_on(
+    snapshot: Snapshot, schema: Schema, provenance: Provenance, of_spread: bool = True
+) -> list[str]:
+    """Each note is a sentence or two, and names the way on.
+
+    With `of_spread` False, no note says that rates do not differ. Shares that are taken for Poisson
+    counts look so even when they differ widely.
+    """
     if provenance.frequency_table:  # the records are then not units at all, so nothing else applies
         count, units = provenance.frequency_table
         named = f"--count {count}" if at_command_line() else f"on={count!r}"
@@ -61,12 +67,13 @@ def notes_on(snapshot: Snapshot, schema: Schema, provenance: Provenance) -> list
             continue
         problem = Problem.of(records, schema.truncated).of_rarer_outcome()
         gamma = fit_gamma(problem)
-        if gamma.gain_over_equal < _LEAST_GAIN and schema.covariates:
+        look_equal = of_spread and gamma.gain_over_equal < _LEAST_GAIN
+        if look_equal and schema.covariates:
             notes.append(
                 f"There is no spread in {name!r} beyond the covariates, apart from chance: each "
                 "unit's rate is about its baseline."
             )
-        elif gamma.gain_over_equal < _LEAST_GAIN:
+        elif look_equal:
             notes.append(
                 f"The spread of {name!r} is within chance: every unit may have the same rate, "
                 "so do not rank them. Counts over a longer exposure could tell them apart."

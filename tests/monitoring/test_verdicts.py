@@ -69,7 +69,8 @@ def test_a_note_is_in_the_summary_in_show_and_in_the_report(case, flags, words, 
         assert run(line) == 0
         assert words in capsys.readouterr().out
     assert run("show m --json") == 0
-    assert len(json.loads(capsys.readouterr().out)["notes"]) == 1
+    notes = json.loads(capsys.readouterr().out)["notes"]
+    assert len([note for note in notes if "--trials" not in note]) == 1
 
 
 def test_ordinary_data_get_no_note(rng):
