@@ -23,6 +23,7 @@ from online_eb import (
     JointNewtonPoissonEB,
     MergingMonitor,
     MixingDistribution,
+    NewtonBinomialEB,
     NewtonPoissonEB,
     UnitTracker,
     fit_files,
@@ -53,11 +54,15 @@ def rows(start, stop):
     ]
 
 
+def with_trials(table):
+    return table.assign(n=table.a + table.b)
+
+
 def answers(model):
     """What a model says once it has learnt some more."""
-    for x in rows(300, 520):
+    for x in with_trials(pd.DataFrame(rows(300, 520))).to_dict("records"):
         model.learn_one(x)
-    scores = model.score_many(pd.DataFrame(rows(0, 4))).to_numpy().ravel().tolist()
+    scores = model.score_many(with_trials(pd.DataFrame(rows(0, 4)))).to_numpy().ravel().tolist()
     return {"n": model.n, "n_skipped": model.n_skipped, "scores": scores}
 
 
@@ -101,6 +106,13 @@ def models():
     watching.learn_many(pd.DataFrame([*rows(0, 1000), rows(1000, 1001)[0] | {"a": 500}]))
     yield "tracker-incident", watching
     table = pd.DataFrame(rows(0, 300))
+    for name, model in {
+        "shares": MergingMonitor(NewtonBinomialEB("b", "n", by="g")),
+        "tracker-shares": UnitTracker(NewtonBinomialEB("b", "n"), "u", "t"),
+        "one-series": UnitTracker(NewtonPoissonEB("a"), None, "t"),
+    }.items():
+        model.learn_many(with_trials(table))
+        yield name, model
     adjusted = CovariateAdjusted(NewtonPoissonEB("a", "e"), ("b", "g"))
     yield "covariates", adjusted.fit(table)
     coefficients = {"b": 0.1, "g": {"x": 0.3}}
@@ -198,6 +210,31 @@ def streams():
     yield "rows.csv", Path("rows.csv").read_bytes()
 
 
+LOG = (
+    "stream hosts.log --count sent --counter --unit host --time t --where host!=unit-3 --no-check "
+    "--state log --output log.csv"
+)
+
+
+def write_log(size):
+    """A log in logfmt, in which each host reports a running total."""
+    table = pd.DataFrame(rows(0, size))
+    table["sent"] = table.groupby("u").a.cumsum()
+    lines = [f"t={row.t} host={row.u} sent={row.sent}\n" for row in table.itertuples()]
+    Path("hosts.log").write_text("".join(lines))
+
+
+def log_stream():
+    """A state with a grammar, a filter and counters, and its output once it had gone on."""
+    write_log(300)
+    command(LOG)
+    for path in ("log.csv", "log/checkpoint.oeb"):
+        yield path, Path(path).read_bytes()
+    write_log(520)
+    command(LOG)
+    yield "log-resumed.csv", Path("log.csv").read_bytes()
+
+
 def samples():
     expected = {}
     for name, model in [*models(), ("labels", labelled())]:
@@ -210,6 +247,7 @@ def samples():
             expected[name] = answers(model)
     yield from windowed_stream()
     yield from streams()
+    yield from log_stream()
     yield "others.pickle", pickle.dumps(others())
     yield "expected.json", json.dumps(expected).encode()
 

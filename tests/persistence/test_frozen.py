@@ -6,7 +6,7 @@ import tarfile
 
 import pandas as pd
 import pytest
-from frozen.freeze import LABELS, STREAMS, WINDOWS, answers, rows, stream_line
+from frozen.freeze import LABELS, LOG, STREAMS, WINDOWS, answers, rows, stream_line, write_log
 from places import TESTS
 from processes import run
 
@@ -140,6 +140,23 @@ def test_habits_and_an_open_incident_go_on(samples, suffix):
     assert [(row["u"], row["count"]) for row in model.open_incidents] == [("unit-10", 500)]
     wanted = expected(samples, "tracker-incident")["scores"]
     assert answers(model)["scores"] == pytest.approx(wanted, rel=1e-4, abs=1e-6)
+
+
+@since(5)
+@pytest.mark.parametrize("suffix", ["oeb", "pickle"])
+@pytest.mark.parametrize("kind", ["shares", "tracker-shares", "one-series"])
+def test_shares_and_a_single_series_go_on(samples, kind, suffix):
+    found, wanted = answers(opened(samples / f"{kind}.{suffix}")), expected(samples, kind)
+    assert found["n"] == wanted["n"]
+    assert found["scores"] == pytest.approx(wanted["scores"], rel=1e-4, abs=1e-6)
+
+
+@since(5)
+def test_a_log_resumes_with_its_filter_and_counters(samples, monkeypatch):
+    monkeypatch.chdir(samples)
+    write_log(520)
+    assert run(LOG) == 0
+    pd.testing.assert_frame_equal(pd.read_csv("log.csv"), pd.read_csv("log-resumed.csv"), rtol=1e-4)
 
 
 @since(3)
