@@ -146,10 +146,14 @@ def _usage(name: str, command: argparse.ArgumentParser) -> str:
 def _group(group: Any) -> Iterator[str]:
     actions = [action for action in group._group_actions if action.dest != "help"]
     if actions:
-        rows = [f"| `{_spelling(action)}` | {_flags_as_code(action.help)} |" for action in actions]
+        rows = [f"| `{_spelling(action)}` | {_meaning(action)} |" for action in actions]
         yield "\n".join([f"| {group.title} | meaning |", "|---|---|", *rows])
         if group.description:
             yield group.description
+
+
+def _meaning(action: argparse.Action) -> str:
+    return _flags_as_code(action.help or "").replace("%%", "%")  # as argparse prints it
 
 
 def _spelling(action: argparse.Action) -> str:
@@ -178,7 +182,7 @@ def _row(rule: options.Rule) -> str:
     others = " ".join([*(options.spelt(n) for n in rule.others if n not in options.JOBS), *jobs])
     text = rule.statement.removesuffix(".") + "."
     if unless := getattr(rule, "unless", None):
-        others += f", without {options.spelt(unless)}"
+        others = f"{others}, without {options.spelt(unless)}".removeprefix(", ")
     if instead := getattr(rule, "instead", None):
         text += f" Use {options.spelt(instead)}."
     if needs := [name for name in getattr(rule, "needs", ()) if f"{{{name}}}" not in rule.text]:
