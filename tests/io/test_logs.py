@@ -280,3 +280,10 @@ def test_a_condition_compares_numbers_as_numbers_and_times_as_times(condition, k
 def test_a_condition_that_cannot_be_meant_is_refused(condition):
     with pytest.raises(InputError, match=r"where=|no column 'none'"):
         read("a,level\n1,x\n", "in.csv", where=condition)
+
+
+@pytest.mark.parametrize("name", ["nginx_extra.log", "rsyslog_rfc5424.log", "rsyslog_file.log"])
+@pytest.mark.parametrize("line", ["{}\r", "{} \n", "\x1b[1;31m{}\x1b[0m\n"])
+def test_old_endings_padding_and_colours_change_no_row(name, line):
+    lines = (REAL / name).read_text("utf-8").splitlines()
+    assert read("".join(map(line.format, lines))) == list(open_source(REAL / name))

@@ -84,7 +84,7 @@ def _last_columns(rest: pa.Array) -> dict[str, pa.Array]:
     is_combined = pc.match_substring_regex(rest, _IS_COMBINED)
     referer, others = _partition(_only(rest, is_combined), '" "')
     agent, extra = _partition(others, '"')
-    extra = pc.if_else(is_combined, pc.ascii_ltrim(extra, " "), rest)
+    extra = pc.ascii_trim(pc.if_else(is_combined, extra, rest), " ")
     found = {"referer": pc.ascii_ltrim(referer, '"'), "agent": agent, "extra": extra}
     return {name: _unescaped(or_null(column)) for name, column in found.items()}
 

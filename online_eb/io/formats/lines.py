@@ -17,6 +17,7 @@ from online_eb.io.formats.syslog import Syslog, SyslogMessages
 from online_eb.io.formats.text import Dialect, Split, TextReader, unended
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import UNMATCHED
+from online_eb.io.values import has_any
 
 # Where two fit equally well, the earlier is taken.
 GRAMMARS: dict[str, Grammar] = {
@@ -27,6 +28,7 @@ GRAMMARS: dict[str, Grammar] = {
 OPENING_BYTES = 2**16
 """So much of a text is looked at, to see what kind of log it is."""
 
+_COLOUR = r"\x1b\[[0-9;]*m"
 _PLACEHOLDER = re.compile(r"column_\d+")
 
 
@@ -37,12 +39,13 @@ class LineReader(TextReader):
 
     def _sniff(self, block: bytes, last: bool) -> tuple[Dialect, int] | None:
         name = grammar_shown(block, self.context) or self.earlier.get("lines")
-        return None if name is None else ({"lines": name}, 0)
+        return None if name is None else ({"lines": name, "ending": _ending_in(block)}, 0)
 
     def _split(self, block: bytes, last: bool) -> Split:
         assert self.dialect is not None
-        ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
-        if last and block and not block.endswith(b"\n"):
+        ending = ord(self.dialect["ending"])
+        ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ending) + 1
+        if last and block and block[-1] != ending:
             ends = np.append(ends, len(block))
         bounds = np.append(0, ends)
         buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(block)]
@@ -52,7 +55,7 @@ class LineReader(TextReader):
         if len(kept) < len(lines):
             lines = lines.take(kept)
         grammar = grammar_named(self.dialect["lines"], self.context)
-        cells, fits = grammar.parse(lines, self.context.notes)
+        cells, fits = grammar.parse(without_colours(lines), self.context.notes)
         faults = dict.fromkeys(np.flatnonzero(~fits).tolist(), UNMATCHED)
         size = int(bounds[-1])
         return Split(cells, bounds[kept], bounds[kept + 1], size, faults, unended(block, size))
@@ -74,7 +77,8 @@ def grammar_shown(opening: bytes, context: ReadContext) -> str | None:
     if options.delimiter or options.no_header or has_placeholders:
         return None
     text = opening[:OPENING_BYTES].decode("utf-8-sig", "replace")
-    lines = pa.array([line.rstrip("\r") for line in text.split("\n") if line], pa.string())
+    texts = [line.rstrip("\r") for line in text.split(_ending_in(opening)) if line]
+    lines = without_colours(pa.array(texts, pa.string()))
     telling = {name: grammar.count_telling(lines) for name, grammar in GRAMMARS.items()}
     likeliest = max(telling, key=lambda name: telling[name])
     return likeliest if telling[likeliest] else None
@@ -84,3 +88,14 @@ def grammar_named(name: str, context: ReadContext) -> Grammar:
     """Give the grammar that `grammar_shown` has named."""
     pattern = context.options.pattern
     return GRAMMARS[name] if pattern is None else Pattern(pattern)
+
+
+def without_colours(lines: pa.Array) -> pa.Array:
+    """Drop the codes by which a program colours its log for a terminal."""
+    return pc.replace_substring_regex(lines, _COLOUR, "") if has_any(lines, b"\x1b") else lines
+
+
+def _ending_in(opening: bytes) -> str:
+    """A return ends lines only in a text with no line feed, since a message may hold one."""
+    has_returns = b"\r" in opening.rstrip(b"\r")
+    return "\r" if has_returns and b"\n" not in opening else "\n"

@@ -39,7 +39,7 @@ class Syslog(Grammar):
         new, is_new = groups_in(lines, _RFC_5424)
         found = {name: pc.coalesce(new[name], old[name]) for name in old}
         columns = {name: or_null(found[name]) for name in ("time", "host", "program", "pid")}
-        columns["message"] = found["message"]
+        columns["message"] = pc.ascii_rtrim(found["message"], " \t")
         columns |= self._from_priority(or_null(found["priority"]).cast(pa.int64()))
         if pc.starts_with(columns["message"], "message repeated ").true_count:
             notes.add(

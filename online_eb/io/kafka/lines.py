@@ -8,7 +8,7 @@ import pyarrow as pa
 from online_eb.io.cells import Fields, JsonCells
 from online_eb.io.formats.buffer import decoded
 from online_eb.io.formats.json import LOOKS_LIKE_JSON
-from online_eb.io.formats.lines import grammar_named, grammar_shown
+from online_eb.io.formats.lines import grammar_named, grammar_shown, without_colours
 from online_eb.io.formats.logfmt import plain_value
 from online_eb.io.options import ReadContext
 from online_eb.io.rows import UNMATCHED
@@ -43,7 +43,7 @@ class LineMessages:
         context = self._context
         texts = [decoded(value or b"", "A message", context).rstrip("\r\n") for value in values]
         grammar = grammar_named(str(self.grammar), context)
-        cells, fits = grammar.parse(pa.array(texts, pa.string()), context.notes)
+        cells, fits = grammar.parse(without_colours(pa.array(texts, pa.string())), context.notes)
         if isinstance(cells, JsonCells):
             records = cells.records()
         else:
