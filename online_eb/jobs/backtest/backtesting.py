@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from online_eb import options
 from online_eb.errors import InputError
 from online_eb.io.conditions import Texts
 from online_eb.io.options import ReadContext, ReadOptions
@@ -94,20 +93,16 @@ def backtest(
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
     model = model.unwatched.clone()
     counting = Counting.of(events, count_if, counter, counter_exposure)
-    in_force = counting.of_model(model.options) | counting.options
-    in_force |= options.given(
-        fit=True,
+    counting.check_fit(
+        model,
+        context,
         backtest=True,
         periods=periods,
         frequency=frequency,
         roster=roster,
-        hidden=context.options.suppressed,
         workers=workers,
         scheduler=scheduler,
     )
-    options.check(in_force)
-    for sentence in options.fallbacks(in_force).values():
-        context.notes.add(sentence)
     skip_invalid = skip_invalid or model.path.skips.is_allowed
     reading = context, skip_invalid, workers, scheduler
     if not _are_files(data):

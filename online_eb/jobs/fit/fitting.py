@@ -6,7 +6,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from online_eb import options
 from online_eb.errors import InputError
 from online_eb.io.conditions import Texts
 from online_eb.io.options import ReadContext, ReadOptions
@@ -121,18 +120,9 @@ def fit_files(
     check_targets(files if roster is None else [*files, roster], output, save_to)
     context = ReadContext(ReadOptions(**read_options), notes=notes or Notes())
     counting = Counting.of(events, count_if, counter, counter_exposure)
-    in_force = counting.of_model(model.options) | counting.options
-    in_force |= options.given(
-        fit=True,
-        frequency=frequency,
-        roster=roster,
-        hidden=context.options.suppressed,
-        workers=workers,
-        scheduler=scheduler,
+    counting.check_fit(
+        model, context, frequency=frequency, roster=roster, workers=workers, scheduler=scheduler
     )
-    options.check(in_force)
-    for sentence in options.fallbacks(in_force).values():
-        context.notes.add(sentence)
     scoring = Scoring(
         level,
         above,

@@ -9,6 +9,7 @@ from typing import Any
 from online_eb import options
 from online_eb.errors import InputError
 from online_eb.io.conditions import Texts, spelt_conditions
+from online_eb.io.options import ReadContext
 from online_eb.messages import option
 from online_eb.model.estimator import RateModel
 from online_eb.records.schema import Schema
@@ -45,6 +46,14 @@ class Counting:
     def of_model(self, names: Set[str]) -> set[str]:
         """Give a model's options. Under a condition, its exposure only names a column to write."""
         return set(names) - {"exposure"} if self.count_if else set(names)
+
+    def check_fit(self, model: RateModel, context: ReadContext, **others: object) -> None:
+        """Refuse options that do not go together in a fit, and note those that are weakened."""
+        in_force = self.of_model(model.options) | self.options
+        in_force |= options.given(fit=True, hidden=context.options.suppressed, **others)
+        options.check(in_force)
+        for sentence in options.fallbacks(in_force).values():
+            context.notes.add(sentence)
 
     def prepare(self, model: RateModel) -> None:
         """Give a model the exposure that a condition calls for, if it has none."""
