@@ -83,7 +83,11 @@ def shared_labels(
     parts: Sequence[tuple[Sequence[str], Ints]],
 ) -> tuple[tuple[str, ...], Ints | None]:
     """The labels that several lists of codes use, sorted, and every code's index into them."""
-    used = {names[code] for names, codes in parts for code in np.unique(codes[codes >= 0]).tolist()}
+    used = {
+        names[code]
+        for names, codes in parts
+        for code in np.flatnonzero(np.bincount(codes[codes >= 0])).tolist()
+    }
     index = {label: code for code, label in enumerate(sorted(used))}
     recoded = [
         np.array([*(index.get(name, NO_GROUP) for name in names), NO_GROUP])[codes]

@@ -323,18 +323,32 @@ def _merged(one: Snapshot, other: Snapshot) -> Snapshot:
         if len(labels) > MAX_GROUPS:
             raise LimitError(f"there are more than the limit of {MAX_GROUPS:,} groups")
         low[:, 0] = high[:, 0] = groups
-    capacity = GROUPED_CAPACITY if one.has_groups else CAPACITY
-    rows = Bins(low, high, frequencies)
-    for level in range(max(one.level, other.level), len(_SHIFTS)):
-        is_last = level == len(_SHIFTS) - 1
-        if bins := rows.collapsed(_column_shifts(one, level), len(low) if is_last else capacity):
-            break
-    assert bins is not None
+    level, bins = _finest_that_fit(Bins(low, high, frequencies), one, max(one.level, other.level))
     low, high, frequencies = bins.sorted()
     if level == 0:
         high = low
     frequencies.flags.writeable = False
     return Snapshot(low, high, frequencies, one.has_exposure, labels, level, one.has_trials)
+
+
+def _finest_that_fit(rows: Bins, like: Snapshot, finest: int) -> tuple[int, Bins]:
+    """Find the first level from `finest` on at which the rows fit a snapshot, and their bins."""
+    capacity = GROUPED_CAPACITY if like.has_groups else CAPACITY
+    coarsest = len(_SHIFTS) - 1
+    fitting = None
+    # Each try is a pass over the rows. The level seldom moves by more than one, but if it does
+    # it may go far, and then the range is halved.
+    likely = finest + 1
+    while finest < coarsest:
+        level = finest if finest <= likely else (finest + coarsest) // 2
+        if bins := rows.collapsed(_column_shifts(like, level), capacity):
+            coarsest = level
+            fitting = bins
+        else:
+            finest = level + 1
+    fitting = fitting or rows.collapsed(_column_shifts(like, coarsest), len(rows.low))
+    assert fitting is not None
+    return coarsest, fitting
 
 
 def _column_shifts(table: Snapshot, level: int) -> list[int]:
