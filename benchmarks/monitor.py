@@ -8,6 +8,8 @@ import pyarrow.csv
 from files import rows
 from measure import online_eb, side_by_side
 
+from online_eb import load
+
 RUNS = itertools.count()
 
 
@@ -27,3 +29,5 @@ if __name__ == "__main__":
         print(f"10^6 CSV rows with no checks: {unchecked:.1f} s")
         print(f"with checks: {checked:.1f} s, {checked / unchecked:.2f} times that")
         print(f"a first run: {first:.1f} s, {first / unchecked:.1f} times that")
+        checks = [check.reference_seconds for check in load("state-1").history]
+        print(f"{len(checks)} references took {sum(checks):.1f} s, and the last {checks[-1]:.1f} s")

@@ -6,7 +6,6 @@ import io
 import itertools
 import json
 import os
-import shutil
 import sys
 import tempfile
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from confluent_kafka import Consumer, Message, Producer, TopicPartition
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from files import rows
-from measure import online_eb, seconds, side_by_side, unpack_release
+from measure import online_eb, seconds, side_by_side
 from river import stream as river_stream
 
 from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
@@ -30,7 +29,6 @@ from rigs.registries import RegistryServer
 
 PARTITIONS = 4
 LARGE = {"receive.message.max.bytes": 2**30}  # noida-db can answer a fetch with a whole partition
-FIRST_RELEASE = "62544c9"
 STATES = (f"state-{k}" for k in itertools.count())
 
 
@@ -180,21 +178,6 @@ def files() -> None:
     print(f"memory at 10^7 over 10^6: {costs[1].megabytes / costs[0].megabytes:.2f}")
 
 
-def against_the_first_release() -> None:
-    """Time a stream beside the first release, which is taken from the clone's history."""
-    unpack_release(FIRST_RELEASE, Path("old"))
-
-    def run(**environment: str) -> None:
-        online_eb("stream in.csv --count n --state state --output out.csv", **environment)
-        shutil.rmtree("state")
-        Path("out.csv").unlink()
-
-    for n in (10**6, 10**7):
-        pyarrow.csv.write_csv(rows(n), "in.csv")
-        ours, theirs = side_by_side(run, lambda: run(PYTHONPATH=str(Path("old").resolve())))
-        print(f"CSV to scored CSV, {n:,} rows: {ours:.1f} s, {theirs / ours:.2f} times as fast")
-
-
 def on_a_broker(work: Callable[[Broker, int], None], n: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         broker = Broker(folder, EXTERNAL)
@@ -207,7 +190,6 @@ def on_a_broker(work: Callable[[Broker, int], None], n: int) -> None:
 if __name__ == "__main__":
     parts = {
         "files": files,
-        "release": against_the_first_release,
         "avro": lambda: on_a_broker(avro, 200_000),
         "kafka": lambda: on_a_broker(kafka, 10**6),
         "long": lambda: on_a_broker(kafka, 10**7),

@@ -297,7 +297,7 @@ def plot_merging(
             rates * values[0] / rates[0],
             ":",
             color=RAW,
-            label="slope of the bound in theory",
+            label="slope in theory",
         )
     if measure == "hellinger":
         alarms = [check.threshold or np.nan for check in checks]
