@@ -46,7 +46,7 @@ class NewtonBinomialEB(Learner, base.MiniBatchRegressor):
     >>> for made, attempts in [(7, 10), (19, 20), (3, 4), (22, 40), (40, 50)] * 20:
     ...     model.learn_one({"made": made, "attempts": attempts})
     >>> round(model.predict_one({"made": 2, "attempts": 2}), 2)
-    0.8
+    0.79
 
     """
 

@@ -126,7 +126,7 @@ def test_the_move_of_all_atoms_keeps_the_posterior():
         table = atoms**counts.T * np.exp(-atoms)
         for draw in draws:
             rows = counts.copy(), np.ones(4), frequencies.copy()
-            move_all(*rows, weights, atoms, table, np.zeros(4), shape, np.array([rate]), rng)
+            move_all(*rows, weights, atoms, table, np.zeros(4), shape, np.array([rate]), rng, None)
             draw[0] = weights[0] * atoms[0, 0] + weights[1] * atoms[1, 0]
             draw[1] = weights[0] * weights[1]
         return draws

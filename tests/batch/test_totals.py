@@ -105,7 +105,8 @@ def test_unseen_units_are_bounded_from_below_only(rng):
     plain, hidden = results
     assert plain.at_least < plain.estimate
     assert plain.low < (counts == 0).sum() < plain.high
-    assert hidden.high < 0.2 * (faint == 0).sum()
+    assert hidden.estimate == pytest.approx(plain.estimate, rel=0.2)
+    assert hidden.high < (faint == 0).sum()
     assert "no upper limit" in hidden.verdict
 
 

@@ -208,7 +208,7 @@ def test_events_of_one_period_merge_without_doubling_the_exposure(roster, capsys
         ("fit in.csv --count n --time day", "--time needs --unit"),
         ("fit in.csv --count n --unit host --frequency n", "names none"),
         ("stream in.csv --state s --events --unit host --time day", "--events needs --window"),
-        ("stream in.csv --state s --events --unit host --window 1d", "Give --unit"),
+        ("stream in.csv --state s --events --unit host --window 1d", "Give --time"),
         ("stream in.csv --state s --events --unit host --time day --window soon", "such as 30s"),
         ("stream in.csv --state s --count n --alert 3", "--alert needs --unit"),
         ("stream in.csv --state s --count n --unit host --memory 9", "--half-life"),

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.usefixtures("scratch")
 
 def terms_of(panel):
     order = np.argsort(panel.units, kind="stable")
-    terms, _ = fit_dispersion(panel.units[order], panel.counts[order] * 1.0, panel.exposures[order])
+    columns = panel.units[order], panel.counts[order] * 1.0, panel.exposures[order]
+    terms, _ = fit_dispersion(*columns, has_trials=False)
     return terms
 
 
