@@ -14,6 +14,7 @@ CONFIGURATION = "route: {receiver: nobody}\nreceivers: [{name: nobody}]\n"
 class Alertmanager:
     def __init__(self, folder):
         self.folder = folder
+        self.log = folder / "alertmanager.log"
         self.process = None
         self.address = f"127.0.0.1:{free_port()}"
         self.url = f"http://{self.address}"
@@ -28,7 +29,8 @@ class Alertmanager:
             f"--web.listen-address={self.address}",
             "--cluster.listen-address=",  # by default it listens on every address
         ]
-        self.process = subprocess.Popen([program, *options], stderr=subprocess.DEVNULL)
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen([program, *options], stderr=log)
         wait_until(self._is_ready)
 
     def stop(self):
@@ -43,7 +45,7 @@ class Alertmanager:
             return json.load(answer)
 
     def _is_ready(self):
-        assert self.process.poll() is None, "Alertmanager did not start"
+        assert self.process.poll() is None, f"Alertmanager did not start:\n{self.log.read_text()}"
         try:
             self.alerts()
         except OSError:
