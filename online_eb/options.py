@@ -26,6 +26,7 @@ _SWITCHES = {
     "reset_clock",
     "truncated",
 }
+_BROUGHT_BY = {"events": "count_if"}
 _SPELLINGS = {  # at the command line, and in Python
     "clock_half_life": ("a --half-life such as 6h", "a half_life such as '6h'"),
     "clock_normal_after": ("a --normal-after such as 6h", "a normal_after such as '6h'"),
@@ -246,8 +247,8 @@ def problem_with(options: Set[str], fixed: Set[str] = frozenset()) -> str | None
             return f"{conflict.statement}, and the model was made with {spelt(conflict.option)}"
         if conflict.option in fixed and free:
             had = f"The model was made with {spelt(conflict.option)}"
-            return f"{conflict.statement}. {had}. Leave out {spelt(free[0])}"
-        advice = f"Leave out {spelt(conflict.option)}"
+            return f"{conflict.statement}. {had}. {_leave_out(free[0], options)}"
+        advice = _leave_out(conflict.option, options)
         rest = set(options) - {conflict.option}
         if conflict.instead and (added := _to_add(rest, [conflict.instead])):
             advice += f", and give {_listed(added)}"
@@ -255,7 +256,7 @@ def problem_with(options: Set[str], fixed: Set[str] = frozenset()) -> str | None
     for requirement in REQUIREMENTS:
         if requirement.applies(options):
             added = _to_add(options, requirement.needs)
-            advice = f"Give {_listed(added)}" if added else f"Leave out {spelt(requirement.option)}"
+            advice = f"Give {_listed(added)}" if added else _leave_out(requirement.option, options)
             return f"{requirement.statement}. {advice}"
     return None
 
@@ -281,6 +282,12 @@ def spelt(name: str) -> str:
         flag, argument = _SPELLINGS[name]
         return flag if at_command_line() else argument
     return option(name, True if name in _SWITCHES else None)
+
+
+def _leave_out(name: str, options: Set[str]) -> str:
+    """Advise against an option, or against the one that has brought it along."""
+    cause = _BROUGHT_BY.get(name, name)
+    return f"Leave out {spelt(cause if cause in options else name)}"
 
 
 def _conflict_in(options: Set[str]) -> Conflict | None:

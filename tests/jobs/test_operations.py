@@ -62,7 +62,8 @@ def test_metrics_of_a_running_stream(start):
 
         documented = set(re.findall(r"online_eb_(\w+)", (DOCS / "production.md").read_text()))
         served = {name.rstrip("01") for name in figures if not name.startswith("process_")}
-        assert documented == served | {"open_incidents", "failed_deliveries_total"}
+        not_in_use = {"open_incidents", "failed_deliveries_total", "rows_filtered_total"}
+        assert documented == served | not_in_use
 
         cluster.fail(Api.FETCH, *["REQUEST_TIMED_OUT"] * 1000)
         wait_until(lambda: "again after an error" in process.said)

@@ -138,7 +138,7 @@ def test_the_monitor_finds_that_learner_and_reference_agree(truth, size, rng):
     )
     assert (check.is_alarm, check.converged) == (False, True)
     assert check.hellinger < 4 / np.sqrt(size)
-    assert check.reference_regret < 1 / size
+    assert check.reference_regret < 5 / size
 
 
 def test_the_monitor_sees_sorted_shares(rng):

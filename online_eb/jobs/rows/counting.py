@@ -60,7 +60,10 @@ class Counting:
         if not self.count_if or model.schema.exposure is not None:
             return
         if model.n:
-            raise InputError(f"the model's rates are not per row, as {option('count_if')} needs")
+            flag = option("count_if")
+            raise InputError(
+                f"the model's rates are not per row, as {flag} needs. Leave out {flag}"
+            )
         model.learner.exposure = _ROWS
 
     def applied_to(self, schema: Schema) -> Schema:
