@@ -45,7 +45,7 @@ class GammaPoisson(base.Base):
     def __init__(self) -> None:
         pass
 
-    @one_blas_thread
+    @one_blas_thread()
     def fit(self, data: Data) -> Self:
         """Find the estimate.
 
@@ -120,7 +120,7 @@ class BetaBinomial(base.Base):
     def __init__(self) -> None:
         pass
 
-    @one_blas_thread
+    @one_blas_thread()
     def fit(self, data: Snapshot) -> Self:
         """Find the estimate.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-import operator
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -35,8 +34,7 @@ _WORST_RHAT = 1.05
 _LEAST_ESS = 50
 _DOUBLINGS = 5
 _FEWER_ROWS = 256
-_LEAST_SWEEPS = 600
-_SWEEPS_PER_ROOT = 70  # times the fourth root of n, which is about what it takes to converge
+_SWEEPS_PER_ROOT = 130  # times the seventh root of n, which is about what it takes to converge
 _MANY_RECORDS = 10**6
 _BUDGET = 2 * 10**8  # likelihoods in a chain of a routine check
 _COST_OF_A_RANGE = 20  # in likelihoods of plain counts
@@ -69,8 +67,8 @@ class DirichletProcessEB(Base):
         "paper" is a gamma of shape 3 (2 in several dimensions) with the data's mean, which pulls
         outliers in. "wide" falls only as the root of the rate, up to the highest rate seen.
     doublings
-        How many times chains that have not converged may go on to twice their length. By
-        default five for "histogram" and, as in the paper, none for "neal8".
+        How many times chains that have not converged may go on to twice their length. They stop
+        halfway if they have by then. By default five for "histogram", and none for "neal8".
 
     Attributes
     ----------
@@ -170,10 +168,10 @@ class DirichletProcessEB(Base):
         That is enough for G's mean, and too little for the ends of a band or of a total.
         """
         longer = cls.affordable(data, truncated)
-        usual = max(int(_SWEEPS_PER_ROOT * as_snapshot(data).n ** 0.25), _LEAST_SWEEPS)
+        usual = int(_SWEEPS_PER_ROOT * as_snapshot(data).n ** (1 / 7))
         iterations = min(usual, longer.iterations)
         spare = math.ceil(math.log2(longer.iterations / iterations))
-        lengths = {"iterations": iterations, "burn_in": iterations // 5}
+        lengths = {"iterations": iterations, "burn_in": iterations // 8}
         thin = max(iterations // 200, 1)
         others = {"thin": thin, "doublings": _DOUBLINGS + spare, "max_rows": _FEWER_ROWS}
         sampler = longer.clone(lengths | others)
@@ -318,19 +316,25 @@ class DirichletProcessEB(Base):
         kept: list[list[Floats]] = [[] for _ in runs]
         self.units = 0
         doublings = (0 if exact else _DOUBLINGS) if self.doublings is None else self.doublings
-        for doubled in range(doublings + 1):
-            with ThreadPoolExecutor(min(chains, usable_cpus())) as pool:
-                results = list(pool.map(operator.call, runs, [steps] * chains))
-            self.units += sum(cost for result in results for _, cost in result)
-            for own, result in zip(kept, results, strict=True):
-                own[:] = [*own[1::2], *(clusters for clusters, _ in result)][-length:]
-            self._summarise([draw for own in kept for draw in own], shape, rates, rng)
-            self._diagnose(table, chains)
-            if self.converged:
-                break
-            # Draws are as many as before and twice as far apart, and the burn-in keeps its share.
-            thin = self.thin * 2 ** (doubled + 1)
-            steps = [thin] * math.ceil(self.iterations / self.thin / 2)
+        thin = self.thin
+        with ThreadPoolExecutor(max(usable_cpus() - 1, 1)) as pool:
+            for stage in range(2 * doublings + 1):
+                # This thread takes a chain too. Two new threads would often start on one core.
+                others = [pool.submit(run, steps) for run in runs[1:]]
+                results = [runs[0](steps), *(other.result() for other in others)]
+                self.units += sum(cost for result in results for _, cost in result)
+                for own, result in zip(kept, results, strict=True):
+                    own[:] = [*own, *(clusters for clusters, _ in result)][-length:]
+                self._summarise([draw for own in kept for draw in own], shape, rates, rng)
+                self._diagnose(table, chains)
+                if self.converged:
+                    break
+                # A doubling has two stages. After both, draws are as many as before and twice as
+                # far apart, and the burn-in has kept its share.
+                if stage % 2 == 0:
+                    thin *= 2
+                    kept = [own[1::2] for own in kept]
+                steps = [thin] * math.ceil(self.iterations / self.thin / 4)
         return self
 
     def _diagnose(self, table: Table, chains: int) -> None:

@@ -31,6 +31,7 @@ from online_eb.batch.row_likelihoods import (
     sum_of,
     to_ratios,
 )
+from online_eb.batch.sliding import slide
 from online_eb.mixing.censoring import hidden_events
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
@@ -39,9 +40,10 @@ from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine
 _LEFT_OVER = 1e-4  # new clusters are drawn until the rest would hold this many records
 _MOVES = 8
 _REWEIGHINGS = 16
+_SLIDES = 8
 _NEXT_TO_ONE = 1 - 2**-53
 _JOINT_ROWS = 1200
-_SOME_RECORDS = 1500  # from here on, moves of many atoms repay their time, if they are compiled
+_RECORDS_FOR_ONE_MOVE = 5000  # of all atoms; more records get more, by their cube root
 _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too short
 
 
@@ -239,9 +241,7 @@ def _allocate(
 @inline
 def _joint_moves(records: float, rows: int, is_censored: bool) -> int:
     """How often a sweep moves all atoms at once: more as records mount, less where rows do."""
-    wanted = math.sqrt(records / _MANY_RECORDS)
-    if records >= _SOME_RECORDS:
-        wanted = max(wanted, 1.0)
+    wanted = max((records / _RECORDS_FOR_ONE_MOVE) ** (1 / 3), 1.0)
     if is_censored:  # drawn counts hold the atoms where they are, so only moves get them far
         wanted += _MOVES
     return int(min(wanted, 1 + _JOINT_ROWS / rows))
@@ -300,12 +300,14 @@ def _sweep(
         )
     evaluated = len(weights) + 2 * _MOVES
     if extras is not None:
-        moves = _joint_moves(_LEFT_OVER / least, len(counts), counts[0, 0] < SEEN)
-        if moves:
-            reweigh(frequencies, weights, atoms, table, 1e3 * least, _REWEIGHINGS, scratch, rng)
-        for _ in range(moves):
-            rows = counts, exposures, frequencies
-            evaluated += move_all(*rows, weights, atoms, table, peaks, shape, rates, rng, shares)
+        records = _LEFT_OVER / least
+        reweigh(frequencies, weights, atoms, table, 1e3 * least, _REWEIGHINGS, scratch, rng)
+        rows = counts, exposures, frequencies
+        g = weights, atoms, table, peaks
+        if len(rates) == 1 and records > _RECORDS_FOR_ONE_MOVE:
+            evaluated += slide(*rows, *g, shape, rates[0], 1e3 * least, _SLIDES, rng, shares)
+        for _ in range(_joint_moves(records, len(counts), counts[0, 0] < SEEN)):
+            evaluated += move_all(*rows, *g, shape, rates, records, rng, shares)
     clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng, extras)
     return clusters, len(counts) * evaluated
 

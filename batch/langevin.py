@@ -1,8 +1,8 @@
-"""A Metropolis move of all the heavy atoms of G at once, for when there are very many records.
+"""A Metropolis move of all the heavy atoms of G at once.
 
-Those fix some combinations of the weights and the atoms tightly and leave others free, so a step
-of any one size is too long or too short. This one is shaped by the Fisher information, and drifts
-up the gradient: a Langevin step on a manifold (Girolami and Calderhead, 2011).
+The records fix some combinations of the weights and the atoms tightly and leave others free, so a
+step of any one size is too long or too short. This one is shaped by the Fisher information, and
+drifts up the gradient: a Langevin step on a manifold (Girolami and Calderhead, 2011).
 
 A point has a row for each atom that moves: the log of its weight, and then the logs of its rates.
 """
@@ -127,13 +127,15 @@ def move_all(
     peaks: Floats,
     shape: float,
     rates: Floats,
+    records: float,
     rng: np.random.Generator,
     shares: Extras,
 ) -> int:
     """Try one move, in place, and return how many atoms' likelihoods that took."""
     least = math.exp(-4.0 - 7.0 * rng.random())  # no move changes which atoms are this heavy
-    damping = math.exp(2.0 + 9.0 * rng.random())
-    drift = math.exp(-2.0 * rng.random())
+    # A step along a free direction disturbs the tight ones by its square, and those are 1/√n wide.
+    damping = math.sqrt(records) * math.exp(-4.0 * rng.random())
+    drift = math.exp(-0.5 * rng.random())
     width = 1 + len(rates)
     heavy = np.empty(len(weights), np.int64)
     others = np.zeros(len(counts))

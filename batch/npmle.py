@@ -70,7 +70,7 @@ class NPMLE(base.Base):
         self.max_rows = max_rows
         self.truncated = truncated
 
-    @one_blas_thread
+    @one_blas_thread()
     def fit(self, data: Data) -> Self:
         """Find the estimate.
 

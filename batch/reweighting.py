@@ -15,7 +15,7 @@ import numpy as np
 from online_eb.batch.row_likelihoods import add_scaled
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log
-from online_eb.numerics.jit import allocating_routine, inline
+from online_eb.numerics.jit import allocating_routine, inline, routine
 
 _MOST_ATOMS = 8
 _MOST_TRIES = 30
@@ -33,7 +33,7 @@ def reweigh(
     rng: np.random.Generator,
 ) -> None:
     """Make some moves in place. No weight that is above `lightest` falls below it."""
-    order = _by_rate(atoms)
+    order = by_rate(atoms)
     chosen = np.empty(len(weights), np.int64)
     direction = np.empty(len(weights))
     pmf, slopes, logs = scratch[0], scratch[1], scratch[2]
@@ -43,11 +43,7 @@ def reweigh(
         add_scaled(pmf, weights[k], likelihoods[k])
     for _ in range(moves):
         least = max(math.exp(-3.0 - 6.0 * rng.random()), lightest)
-        heavy = 0
-        for k in order:
-            if weights[k] > least:
-                chosen[heavy] = k
-                heavy += 1
+        heavy = heavy_atoms(order, weights, least, chosen)
         size = min(2 + int(rng.random() * (_MOST_ATOMS - 1)), heavy)
         first = int(rng.random() * (heavy - size + 1))
         run = chosen[first : first + size]
@@ -67,7 +63,7 @@ def reweigh(
 
 
 @allocating_routine
-def _by_rate(atoms: Floats) -> Ints:
+def by_rate(atoms: Floats) -> Ints:
     """Sort by insertion, which compiles in a fraction of the time that `argsort` takes."""
     order = np.empty(len(atoms), np.int64)
     for k in range(len(atoms)):
@@ -77,6 +73,17 @@ def _by_rate(atoms: Floats) -> Ints:
             place -= 1
         order[place] = k
     return order
+
+
+@routine
+def heavy_atoms(order: Ints, weights: Floats, least: float, chosen: Ints) -> int:
+    """List in `chosen` the atoms that weigh more than `least`, in that order, and count them."""
+    heavy = 0
+    for k in order:
+        if weights[k] > least:
+            chosen[heavy] = k
+            heavy += 1
+    return heavy
 
 
 @inline

@@ -39,7 +39,7 @@ class Table(NamedTuple):
         """Return a table of the chosen rows."""
         return Table._make(column[chosen] for column in self)
 
-    @one_blas_thread
+    @one_blas_thread()
     def size_with_unseen(self) -> float:
         """Turing's guess at all units over those here, if units with no event are missing."""
         totals = self.counts.sum(axis=1)
@@ -47,7 +47,7 @@ class Table(NamedTuple):
         return float(events / (events - self.frequencies[totals == 1].sum()))
 
     @property
-    @one_blas_thread
+    @one_blas_thread()
     def mean(self) -> Floats:
         """The pooled rates. Half an event stands in for none, so that a scale is never zero."""
         events = self.frequencies @ typical(self.counts)

@@ -141,7 +141,7 @@ def selector(rule: Rule) -> Callable[[Ints], ArrayLike]:
     return lambda counts: _TESTS[match[1]](counts.reshape(len(counts), -1).sum(1), int(match[2]))
 
 
-@one_blas_thread
+@one_blas_thread()
 def total(
     draws: Draws, snapshot: Snapshot, rule: Rule, level: float, periods: float, seed: int
 ) -> Total:
@@ -187,7 +187,7 @@ def _refuse_split_ranges(rule: Rule, codes: Floats) -> None:
             )
 
 
-@one_blas_thread
+@one_blas_thread()
 def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: int) -> Unseen:
     """The estimate is from `draws`. The interval also spans that of `wide`, which is unsteady."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))
@@ -202,7 +202,7 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
     return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, _chao(snapshot))
 
 
-@one_blas_thread
+@one_blas_thread()
 def unseen_under(prior: MixingDistribution, snapshot: Snapshot) -> Unseen:
     """Estimate the number of unseen units from one G. With no sampler, the interval is NaN."""
     _, exposures, sizes = _rows(snapshot, np.ones(len(snapshot), bool))

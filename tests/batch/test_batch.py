@@ -52,6 +52,16 @@ def test_samplers_match_enumeration(sampler, dim, c, exposures):
     assert fit.prior.pmf(queries.squeeze()) == pytest.approx(exact, rel=0.025)
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_moves_for_many_records_match_enumeration_too(dim):
+    counts = np.array([[0, 0, 1, 3, 3, 6, 11], [1, 1, 0, 4, 2, 0, 5]]).T[:, :dim]
+    queries = np.array(list(itertools.product([0, 2, 5, 9], repeat=dim)))
+    exact = enumerated_predictive(counts, np.ones(7), queries, 1.0)
+    sampler = DirichletProcessEB(iterations=40_000)
+    sampler.expects_more = True
+    assert sampler.fit(counts).prior.pmf(queries.squeeze()) == pytest.approx(exact, rel=0.025)
+
+
 def test_samplers_agree_and_bands_hold_the_oracle(rng):
     counts, y = rng.poisson(rng.gamma(2, 2, 2000)), np.arange(12)
     fast, slow = (DirichletProcessEB(s).fit(counts) for s in ("histogram", "neal8"))
@@ -126,7 +136,8 @@ def test_the_move_of_all_atoms_keeps_the_posterior():
         table = atoms**counts.T * np.exp(-atoms)
         for draw in draws:
             rows = counts.copy(), np.ones(4), frequencies.copy()
-            move_all(*rows, weights, atoms, table, np.zeros(4), shape, np.array([rate]), rng, None)
+            g = weights, atoms, table, np.zeros(4)
+            move_all(*rows, *g, shape, np.array([rate]), 1e4, rng, None)
             draw[0] = weights[0] * atoms[0, 0] + weights[1] * atoms[1, 0]
             draw[1] = weights[0] * weights[1]
         return draws
