@@ -50,6 +50,8 @@ def _commands() -> ModuleType:
     if name not in sys.modules:
         # Arrow's own allocator reserves a gigabyte at once, which a memory cap counts as used.
         os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        # No product is given to BLAS's threads, which would only spin for a while after loading.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
         gc.disable()  # imports make many objects and no garbage
         importlib.import_module(name)
         gc.freeze()

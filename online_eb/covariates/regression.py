@@ -76,7 +76,7 @@ def fit_regression(
     for _ in range(_MOST_PASSES):
         here = passes(functools.partial(Curvature.of, terms, parameters, dispersion))
         step, covariance = _newton_step(here, terms, parameters - centre, variances)
-        with one_blas_thread:
+        with one_blas_thread():
             gain = step @ (here.information + np.diag(1 / variances)) @ step / 2
         if np.abs(step).max() > longest and step @ last_step < 0:  # it swings from side to side
             longest /= 2
@@ -169,7 +169,7 @@ def _scale(std: float, mean: float) -> float:
     return _shortened(std) if std > 1e-9 * abs(mean) else math.inf
 
 
-@one_blas_thread
+@one_blas_thread()
 def _newton_step(
     here: Curvature, terms: list[Term], offsets: Floats, variances: Floats
 ) -> tuple[Floats, Floats]:
@@ -199,7 +199,7 @@ def _inverse(matrix: Floats) -> Floats:
     return np.linalg.inv(standard) / np.outer(scales, scales)
 
 
-@one_blas_thread
+@one_blas_thread()
 def _on_own_scales(
     terms: list[Term], parameters: Floats, covariance: Floats
 ) -> tuple[Coefficients, Coefficients]:

@@ -70,7 +70,7 @@ def _surprise_at(distance: float, scale: float, freedom: float) -> float:
     return -math.log10(chance) if chance > 1e-300 else _MOST_SURPRISE
 
 
-@one_blas_thread
+@one_blas_thread()
 def fitted_tails(distances: Floats) -> Floats:
     """Give the scale and the degrees of freedom for each set of bins, on the last axis."""
     scales, heavinesses, log_chances, log_priors = _grid()

@@ -640,7 +640,7 @@ class MixingDistribution:
             masses = [row / total[:, None] for row in rows] if marginals else []
             yield chunk, np.log(total) + sum(peaks), self._for_each_axis(masses)
 
-    @one_blas_thread
+    @one_blas_thread()
     def _posterior_moment(self, y: ArrayLike, exposure: ArrayLike, spread: bool) -> Any:
         records, shape = self.as_records(y, exposure)
         parts = []
@@ -735,7 +735,7 @@ def _successes_tail(axis: Axis, masses: Floats, y: Floats, trials: Floats) -> Fl
     return np.where(y > 0, (tails * masses[used]).sum(axis=-1), 1.0)
 
 
-@one_blas_thread
+@one_blas_thread()
 def _contract(tensor: Floats, rows: list[Floats], keep: int) -> Floats:
     """For each record, the sum of tensor times likelihood over every axis but `keep`."""
     first, *others = rows[:keep] + rows[keep + 1 :]

@@ -53,7 +53,7 @@ def hellinger(
     return float(hellingers([p], q, exposure, truncated)[0])
 
 
-@one_blas_thread
+@one_blas_thread()
 def hellingers(
     many: Sequence[MixingDistribution],
     q: MixingDistribution,
@@ -89,7 +89,7 @@ def hellingers(
     return np.sqrt(np.minimum(squares, 2))
 
 
-@one_blas_thread
+@one_blas_thread()
 def regret(
     estimate: MixingDistribution,
     oracle: MixingDistribution,

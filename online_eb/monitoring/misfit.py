@@ -13,7 +13,7 @@ _PER_RECORD = 2e-5  # with millions of records, a smaller gap shows but moves no
 _PER_MEMORY = 3.0  # a learner that forgets is noisy by design
 
 
-@one_blas_thread
+@one_blas_thread()
 def shortfall(prior: MixingDistribution, snapshot: Snapshot, truncated: bool) -> float:
     """How far the log likelihood under `prior` is below that of the best estimate of G.
 

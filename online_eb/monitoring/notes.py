@@ -27,7 +27,7 @@ _CLEAR_TREND = 4.0  # standard errors
 _LARGE_TREND = 1.25  # the ratio of the rates at exposures that are two sd apart
 
 
-@one_blas_thread
+@one_blas_thread()
 def notes_on(
     snapshot: Snapshot, schema: Schema, provenance: Provenance, of_spread: bool = True
 ) -> list[str]:

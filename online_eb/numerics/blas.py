@@ -12,6 +12,7 @@ import functools
 import importlib
 import os
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -20,44 +21,40 @@ from online_eb.numerics.arrays import Floats
 
 _NEVER_SPLIT = 4096  # terms; a sum this short is not worth a thread to any library
 
+_turn = threading.RLock()
 
-class _OneThread(contextlib.ContextDecorator):
-    """Holds BLAS to one thread for a while.
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, as a decorator or a context. The work must wait for no thread.
 
     With most libraries the limit is the whole process's, so our threads take turns to set it.
+    Where BLAS has only one thread anyway, they work side by side.
     """
-
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        """Begin with no holder, as a forked process must, since no other thread came along."""
-        self._turn = threading.RLock()
-        self._limits: list[contextlib.ExitStack] = []
-
-    def __enter__(self) -> None:
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(self._turn)
-            if not self._limits:
-                stack.enter_context(_libraries().limit(limits=1))
-            self._limits.append(stack.pop_all())
-
-    def __exit__(self, *_: object) -> None:
-        self._limits.pop().close()
+    with _turn:
+        libraries = _libraries()
+        if any(library.num_threads != 1 for library in libraries.lib_controllers):
+            with libraries.limit(limits=1):
+                yield
+            return
+    yield
 
 
-one_blas_thread = _OneThread()
-"""A decorator or a context for work with matrix products. The work must wait for no thread."""
+def _forget_holder() -> None:
+    """Begin with no holder, as a forked process must, since no other thread came along."""
+    global _turn
+    _turn = threading.RLock()
+
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=one_blas_thread.reset)
+    os.register_at_fork(after_in_child=_forget_holder)
 
 
 def inner(first: np.ndarray, second: Floats) -> float:
     """Give the inner product of two vectors. Short ones are spared the cost of setting a limit."""
     if len(first) <= _NEVER_SPLIT:
         return float(first.dot(second))
-    with one_blas_thread:
+    with one_blas_thread():
         return float(first.dot(second))
 
 

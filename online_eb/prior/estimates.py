@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
     groups: GroupFits | None
 
 
-@one_blas_thread
+@one_blas_thread()
 def estimate_from(snapshot: Snapshot, truncated: bool, initial: Initial | None) -> Estimate:
     """Estimate G from a snapshot in which some record has an exposure."""
     if snapshot.dim > 1:

@@ -71,7 +71,7 @@ class Noise:
         self._records = []
         return held
 
-    @one_blas_thread
+    @one_blas_thread()
     def update(self, own: Forecast, fresh: Forecast | None, counts: Floats) -> None:
         """Learn from the held records' forecasts: by their past, and by G if rates may change."""
         self._log_likelihoods *= np.exp(-len(counts) / _MEMORY)

@@ -103,7 +103,7 @@ class _Pairs(NamedTuple):
         return means, weights / expected, kept[self.units] * self.squares - self.poisson
 
 
-@one_blas_thread
+@one_blas_thread()
 def fit_dispersion(
     units: Ints, counts: Floats, exposures: Floats, has_trials: bool
 ) -> tuple[Terms, float]:

@@ -91,10 +91,15 @@ def test_results_do_not_depend_on_the_number_of_threads(kind):
 
 def test_threads_each_have_the_limit_and_leave_none_behind():
     def within(_):
-        with one_blas_thread, one_blas_thread:
+        with one_blas_thread(), one_blas_thread():
             return blas_threads()
 
     before = blas_threads()
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(within, range(20))) == [{1}] * 20
     assert blas_threads() == before
+
+
+def test_threads_do_not_take_turns_where_blas_has_one_thread_anyway():
+    with threadpool_limits(1), ThreadPoolExecutor(1) as pool, one_blas_thread():
+        assert pool.submit(one_blas_thread()(blas_threads)).result(timeout=60) == {1}
