@@ -17,7 +17,7 @@ from river.base import Base
 from online_eb.batch import histogram, neal8, totals
 from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.draws import Draws
-from online_eb.batch.row_likelihoods import SEEN
+from online_eb.batch.row_likelihoods import SEEN, BaseMeasure, Rows
 from online_eb.batch.table import Data, Table, as_snapshot, as_table, refuse_trials, sampled
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
@@ -440,10 +440,13 @@ def _histogram(
         seen = counts, exposures, -np.bincount(rows, table.frequencies).astype(np.int64)
         table = Table._make(map(np.concatenate, zip(table, seen, strict=True)))
     extras = True if is_whole else histogram.extras_for(table.counts, table.frequencies)
+    kinds = extras, histogram.ranges_in(table.counts), shares
+    concentration, shape, rates = model
+    prior = concentration, BaseMeasure(shape, rates)
 
     def go_on(steps: list[int]) -> list[_Draw]:
         nonlocal clusters
-        draws = histogram.chain(*table, clusters, *model, np.array(steps), rng, extras, shares)
+        draws = histogram.chain(Rows(*table), clusters, *prior, np.array(steps), rng, *kinds)
         clusters, _ = draws[-1]
         return draws
 

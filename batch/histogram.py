@@ -19,14 +19,16 @@ import math
 import numpy as np
 
 from online_eb.batch.langevin import move_all
-from online_eb.batch.reweighting import reweigh
+from online_eb.batch.pairs import move_pair
+from online_eb.batch.replacing import MOST_ATOMS
+from online_eb.batch.reweighting import heavy_atoms, reweigh, sort_by_rate
 from online_eb.batch.row_likelihoods import (
     SEEN,
-    add_scaled,
-    base_exposure,
-    hazard,
+    Atoms,
+    BaseMeasure,
+    Room,
+    Rows,
     log_likelihoods,
-    log_ratios,
     ratio,
     sum_of,
     to_ratios,
@@ -34,7 +36,6 @@ from online_eb.batch.row_likelihoods import (
 from online_eb.batch.sliding import slide
 from online_eb.mixing.censoring import hidden_events
 from online_eb.numerics.arrays import Floats, Ints
-from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine, inline
 
 _LEFT_OVER = 1e-4  # new clusters are drawn until the rest would hold this many records
@@ -51,12 +52,12 @@ _MANY_RECORDS = 30_000  # from here on, moves of two atoms at a time are too sho
 def _draw_g(
     clusters: Floats,
     concentration: float,
-    shape: float,
-    rates: Floats,
+    base: BaseMeasure,
     rng: np.random.Generator,
     shares: Extras,
 ) -> tuple[Floats, Floats, float]:
     """Weights and atoms, and a bound on the weight of any atom that was left out."""
+    shape, rates = base
     masses = [0.0][:0]  # an empty list whose type numba can tell
     n = 0.0
     for k in range(len(clusters)):
@@ -83,122 +84,39 @@ def _draw_g(
 
 
 @allocating_routine
-def _choose_pair(
-    atoms: Floats, eligible: Ints, are_neighbours: bool, rng: np.random.Generator
-) -> tuple[int, int, tuple[float, float]]:
-    """Choose two atoms at random, with the bounds within which they would be chosen as readily.
-
-    Among many atoms, only neighbours have records to trade. Their bounds are the next atoms out.
-    """
-    a = eligible[int(rng.random() * len(eligible))]
-    if not are_neighbours:
-        return a, eligible[int(rng.random() * len(eligible))], (0.0, math.inf)
-    b = a
-    below = 0.0
-    next_up = after_next = math.inf
-    for k in eligible:
-        rate = atoms[k, 0]
-        if rate < atoms[a, 0]:
-            below = max(below, rate)
-        elif k != a and rate < next_up:
-            b = k
-            after_next = next_up
-            next_up = rate
-        elif k != a:
-            after_next = min(after_next, rate)
-    return a, b, (below, after_next)
-
-
-@allocating_routine
-def _move_pair(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
-    peaks: Floats,
-    a: int,
-    b: int,
-    bounds: tuple[float, float],
-    least: float,
-    scratch: Floats,
-    shape: float,
-    rates: Floats,
-    rng: np.random.Generator,
-    shares: Extras,
-) -> None:
-    """Shift mass between two atoms and move them, keeping their mean and nearly their variance.
-
-    The data fix the moments of G well and little else, so such a move can go far. The prior is
-    flat in the logit of the split, and each coordinate's stretch is its Jacobian. The two atoms'
-    first rates must stay within the `bounds`.
-    """
-    reach = 4.0 * math.exp(-5.0 * rng.random())
-    mass = weights[a] + weights[b]
-    old = weights[a] / mass
-    new = 1.0 / (1.0 + weights[b] / weights[a] * math.exp(reach * rng.standard_normal()))
-    if min(new, 1.0 - new) * mass <= 1e3 * least:
-        return
-    stretch = math.exp(0.1 * reach * rng.standard_normal())
-    if rng.random() < 0.7:
-        stretch *= math.sqrt(old * (1.0 - old) / (new * (1.0 - new)))
-    pair = np.empty((2, len(rates)))
-    gain = len(rates) * math.log(stretch)
-    for c in range(len(rates)):
-        centre = old * atoms[a, c] + (1.0 - old) * atoms[b, c]
-        gap = atoms[a, c] - atoms[b, c]
-        pair[0, c] = centre + (1.0 - new) * gap * stretch
-        pair[1, c] = centre - new * gap * stretch
-        hazards = hazard(pair[0, c], shares) + hazard(pair[1, c], shares)
-        if min(pair[0, c], pair[1, c]) <= 0.0 or hazards == math.inf:
-            return
-        gain += (shape - 1.0) * math.log(pair[0, c] / atoms[a, c] * (pair[1, c] / atoms[b, c]))
-        growth = hazards - hazard(atoms[a, c], shares) - hazard(atoms[b, c], shares)
-        gain -= base_exposure(rates[c], shares) * growth
-    if min(pair[0, 0], pair[1, 0]) < bounds[0] or max(pair[0, 0], pair[1, 0]) > bounds[1]:
-        return
-    rows = scratch[:2]
-    before = scratch[2]
-    after = scratch[3]
-    for i in range(len(counts)):
-        before[i] = 0.0
+def _with_likelihoods(
+    rows: Rows, weights: Floats, rates: Floats, ranges: Extras, shares: Extras
+) -> Atoms:
+    table = np.empty((len(weights), len(rows.counts)))
+    peaks = np.empty(len(rows.counts))
     for k in range(len(weights)):
-        if k != a and k != b:
-            add_scaled(before, weights[k], likelihoods[k])
-    for i in range(len(counts)):
-        after[i] = before[i]
-    for side in range(2):
-        old_atom = b if side else a
-        log_likelihoods(counts, exposures, pair[side], rows[side], shares)
-        to_ratios(rows[side], peaks)
-        add_scaled(before, weights[old_atom], likelihoods[old_atom])
-        add_scaled(after, mass * (1.0 - new if side else new), rows[side])
-    log_ratios(after, before)
-    gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
-    if math.log(rng.random()) < gain:
-        weights[a] = mass * new
-        weights[b] = mass * (1.0 - new)
-        for c in range(len(rates)):
-            atoms[a, c] = pair[0, c]
-            atoms[b, c] = pair[1, c]
-        for i in range(len(counts)):
-            likelihoods[a, i] = rows[0, i]
-            likelihoods[b, i] = rows[1, i]
+        log_likelihoods(rows, rates[k], table[k], ranges, shares)
+        for i in range(len(peaks)):
+            peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
+    for k in range(len(weights)):
+        to_ratios(table[k], peaks)
+    return Atoms(weights, rates, table, peaks)
 
 
 @allocating_routine
-def _allocate(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
-    rng: np.random.Generator,
-    extras: Extras,
-) -> Floats:
+def room_for(g: Atoms) -> Room:
+    """Allocate the space that the moves of a G need."""
+    size, dim = g.rates.shape
+    return Room(
+        order=np.empty(size, np.int64),
+        chosen=np.empty(size, np.int64),
+        weights=np.empty(MOST_ATOMS),
+        rates=np.empty((MOST_ATOMS, dim)),
+        by_atom=np.empty((4, size)),
+        by_row=np.empty((MOST_ATOMS + 2, len(g.peaks))),
+    )
+
+
+@allocating_routine
+def _allocate(rows: Rows, g: Atoms, rng: np.random.Generator, ranges: Extras) -> Floats:
     """The occupied clusters, after one multinomial draw for each row."""
+    counts, exposures, frequencies = rows
+    weights, atoms, likelihoods = g.weights, g.rates, g.likelihoods
     size = len(weights)
     dim = counts.shape[1]
     clusters = np.zeros((size, 2 + dim))
@@ -206,13 +124,13 @@ def _allocate(
     for i in range(len(counts)):
         left = frequencies[i]
         seen = 0.0
-        if left < 0:
+        if ranges is not None and left < 0:
             for k in range(size):
                 likelihoods[k, i] = ratio(-sum_of(atoms[k]) * exposures[i])
                 seen -= weights[k] * math.expm1(-sum_of(atoms[k]) * exposures[i])
         for k in range(size - 1, -1, -1):
             tails[k] = tails[k + 1] + weights[k] * likelihoods[k, i]
-        if extras is not None and left < 0:
+        if ranges is not None and left < 0:
             left = rng.poisson(min(rng.standard_gamma(float(-left)) * tails[0] / seen, 1e17))
         for k in range(size):
             if left == 0:
@@ -225,7 +143,7 @@ def _allocate(
             clusters[k, 1] += taken * exposures[i]
             for c in range(dim):
                 clusters[k, 2 + c] += taken * max(counts[i, c], 0.0)
-            if extras is not None and counts[i, 0] < SEEN:
+            if ranges is not None and counts[i, 0] < SEEN:
                 expected = atoms[k, 0] * exposures[i]
                 clusters[k, 2] += hidden_events(counts[i, 0], expected, taken, rng)
             left -= taken
@@ -247,101 +165,55 @@ def _joint_moves(records: float, rows: int, is_censored: bool) -> int:
     return int(min(wanted, 1 + _JOINT_ROWS / rows))
 
 
-@allocating_routine
-def _sweep(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    clusters: Floats,
-    concentration: float,
-    shape: float,
-    rates: Floats,
-    rng: np.random.Generator,
-    extras: Extras,
-    shares: Extras,
-) -> tuple[Floats, int]:
-    """The next clusters, and an upper bound on the likelihoods evaluated."""
-    weights, atoms, least = _draw_g(clusters, concentration, shape, rates, rng, shares)
-    table = np.empty((len(weights), len(counts)))
-    peaks = np.empty(len(counts))
-    eligible = np.empty(len(weights), np.int64)
-    size = 0
-    scratch = np.empty((4, len(counts)))
-    for k in range(len(weights)):
-        log_likelihoods(counts, exposures, atoms[k], table[k], shares)
-        for i in range(len(counts)):
-            peaks[i] = max(peaks[i], table[k, i]) if k else table[k, i]
-    for k in range(len(weights)):
-        to_ratios(table[k], peaks)
-        if weights[k] > 1e3 * least:  # no move changes which atoms are this heavy
-            eligible[size] = k
-            size += 1
-    for move in range(_MOVES):
-        a, b, bounds = _choose_pair(atoms, eligible[:size], move % 4 > 0, rng)
-        if a == b:
-            continue
-        _move_pair(
-            counts,
-            exposures,
-            frequencies,
-            weights,
-            atoms,
-            table,
-            peaks,
-            a,
-            b,
-            bounds,
-            least,
-            scratch,
-            shape,
-            rates,
-            rng,
-            shares,
-        )
-    evaluated = len(weights) + 2 * _MOVES
-    if extras is not None:
-        records = _LEFT_OVER / least
-        reweigh(frequencies, weights, atoms, table, 1e3 * least, _REWEIGHINGS, scratch, rng)
-        rows = counts, exposures, frequencies
-        g = weights, atoms, table, peaks
-        if len(rates) == 1 and records > _RECORDS_FOR_ONE_MOVE:
-            evaluated += slide(*rows, *g, shape, rates[0], 1e3 * least, _SLIDES, rng, shares)
-        for _ in range(_joint_moves(records, len(counts), counts[0, 0] < SEEN)):
-            evaluated += move_all(*rows, *g, shape, rates, records, rng, shares)
-    clusters = _allocate(counts, exposures, frequencies, weights, atoms, table, rng, extras)
-    return clusters, len(counts) * evaluated
-
-
 def extras_for(counts: Floats, frequencies: Ints) -> Extras:
-    """A small table with no seen or censored row needs only half of the sampler compiled."""
-    return True if frequencies.sum() >= _MANY_RECORDS or (counts < 0).any() else None
+    """A small table with no seen or censored row needs only the moves of pairs compiled."""
+    return True if frequencies.sum() >= _MANY_RECORDS else ranges_in(counts)
+
+
+def ranges_in(counts: Floats) -> Extras:
+    """Whether a table has a seen or a censored row."""
+    return True if (counts < 0).any() else None
 
 
 @allocating_kernel
 def chain(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
+    rows: Rows,
     clusters: Floats,
     concentration: float,
-    shape: float,
-    rates: Floats,
+    base: BaseMeasure,
     steps: Ints,
     rng: np.random.Generator,
     extras: Extras,
+    ranges: Extras,
     shares: Extras,
 ) -> list[tuple[Floats, int]]:
-    """The clusters and the cost after each of `steps` more sweeps.
+    """The clusters after each of `steps` more sweeps, and a bound on the likelihoods evaluated.
 
-    It is one call, because in a background thread each return to Python waits for the GIL.
+    It is one call, because in a background thread each return to Python waits for the GIL. A sweep
+    is no routine of its own, because numba would then compile all that it calls once more.
     """
     draws = []
     for repeats in steps:
-        evaluations = 0
+        evaluated = 0
         for _ in range(repeats):
-            rows = counts, exposures, frequencies
-            model = concentration, shape, rates
-            clusters, cost = _sweep(*rows, clusters, *model, rng, extras, shares)
-            evaluations += cost
-        draws.append((clusters, evaluations))
+            weights, rates, least = _draw_g(clusters, concentration, base, rng, shares)
+            g = _with_likelihoods(rows, weights, rates, ranges, shares)
+            room = room_for(g)
+            records = _LEFT_OVER / least
+            lightest = 1e3 * least  # no move changes which atoms are this heavy
+            heavy = np.empty(len(weights), np.int64)
+            sort_by_rate(rates, room.order)
+            heavy = heavy[: heavy_atoms(room.order, weights, lightest, heavy)]
+            for move in range(_MOVES):
+                move_pair(rows, g, base, heavy, move % 4 > 0, lightest, room, rng, ranges, shares)
+            evaluated += len(weights) + 2 * _MOVES
+            if extras is not None:
+                reweigh(rows.frequencies, g, lightest, _REWEIGHINGS, room, rng)
+                if len(base.rates) == 1 and records > _RECORDS_FOR_ONE_MOVE:
+                    for _ in range(_SLIDES):
+                        evaluated += slide(rows, g, base, lightest, room, rng, ranges, shares)
+                for _ in range(_joint_moves(records, len(rows.counts), rows.counts[0, 0] < SEEN)):
+                    evaluated += move_all(rows, g, base, records, rng, ranges, shares)
+            clusters = _allocate(rows, g, rng, ranges)
+        draws.append((clusters, evaluated * len(rows.counts)))
     return draws

@@ -13,8 +13,12 @@ import math
 
 import numpy as np
 
+from online_eb.batch.replacing import replace
 from online_eb.batch.row_likelihoods import (
     SEEN,
+    Atoms,
+    BaseMeasure,
+    Rows,
     add_scaled,
     base_exposure,
     hazard,
@@ -25,7 +29,7 @@ from online_eb.batch.row_likelihoods import (
     to_ratios,
 )
 from online_eb.mixing.censoring import range_moments
-from online_eb.numerics.arrays import Floats, Ints
+from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import Extras, allocating_routine, routine
 
@@ -43,22 +47,21 @@ def _cholesky(matrix: Floats) -> None:
 
 @allocating_routine
 def _geometry(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
+    table: Rows,
+    g: Atoms,
     others: Floats,
-    shape: float,
-    rates: Floats,
+    base: BaseMeasure,
     damping: float,
+    ranges: Extras,
     shares: Extras,
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's probability, the Cholesky factor L of the metric, and L⁻¹ times the gradient.
 
     `others` is the part of each row's probability that comes from the atoms that stay.
     """
+    counts, exposures, frequencies = table
+    weights, atoms, likelihoods = g.weights, g.rates, g.likelihoods
+    shape, rates = base
     rows = len(counts)
     width = 1 + len(rates)
     size = len(weights) * width
@@ -77,9 +80,9 @@ def _geometry(
             for c in range(len(rates)):
                 expected = hazard_slope(atoms[k, c], shares) * exposures[i]
                 slope = counts[i, c] - expected
-                if counts[i, 0] == SEEN:
+                if ranges is not None and counts[i, 0] == SEEN:
                     slope = expected / math.expm1(sum_of(atoms[k]) * exposures[i])
-                elif counts[i, 0] < SEEN:
+                elif ranges is not None and counts[i, 0] < SEEN:
                     slope = range_moments(counts[i, 0], expected, 0.0)[1] - expected
                 scores[k * width + 1 + c, i] = share * slope
     metric = np.zeros((size, size))
@@ -118,20 +121,18 @@ def _log_proposal(
 
 @allocating_routine
 def move_all(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
-    peaks: Floats,
-    shape: float,
-    rates: Floats,
+    rows: Rows,
+    g: Atoms,
+    base: BaseMeasure,
     records: float,
     rng: np.random.Generator,
+    ranges: Extras,
     shares: Extras,
 ) -> int:
     """Try one move, in place, and return how many atoms' likelihoods that took."""
+    counts = rows.counts
+    weights, atoms, likelihoods, peaks = g
+    shape, rates = base
     least = math.exp(-4.0 - 7.0 * rng.random())  # no move changes which atoms are this heavy
     # A step along a free direction disturbs the tight ones by its square, and those are 1/√n wide.
     damping = math.sqrt(records) * math.exp(-4.0 * rng.random())
@@ -158,8 +159,8 @@ def move_all(
             new_atoms[k, c] = atoms[heavy[k], c]
         for i in range(len(counts)):
             new_likelihoods[k, i] = likelihoods[heavy[k], i]
-    point = counts, exposures, frequencies, new_weights, new_atoms, new_likelihoods, others
-    before, factor, whitened = _geometry(*point, shape, rates, damping, shares)
+    point = Atoms(new_weights, new_atoms, new_likelihoods, peaks)
+    before, factor, whitened = _geometry(rows, point, others, base, damping, ranges, shares)
 
     step = np.empty(size * width)
     for a in range(len(step) - 1, -1, -1):
@@ -183,22 +184,17 @@ def move_all(
             if growth == math.inf:
                 return size
             gain += shape * change - base_exposure(rates[c], shares) * growth
-        log_likelihoods(counts, exposures, new_atoms[k], new_likelihoods[k], shares)
+        log_likelihoods(rows, new_atoms[k], new_likelihoods[k], ranges, shares)
         to_ratios(new_likelihoods[k], peaks)
     rescale = mass / sum_of(new_weights)
     for k in range(size):
         new_weights[k] *= rescale
         if not new_weights[k] > least:
             return size
-    after, factor, whitened = _geometry(*point, shape, rates, damping, shares)
+    after, factor, whitened = _geometry(rows, point, others, base, damping, ranges, shares)
     gain += _log_proposal(factor, whitened, step, -1.0, drift)
     log_ratios(after, before)
-    gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
+    gain += dot(rows.frequencies, after)  # NaN, for a row made impossible, refuses the move
     if math.log(rng.random()) < gain:
-        for k in range(size):
-            weights[heavy[k]] = new_weights[k]
-            for c in range(len(rates)):
-                atoms[heavy[k], c] = new_atoms[k, c]
-            for i in range(len(counts)):
-                likelihoods[heavy[k], i] = new_likelihoods[k, i]
+        replace(g, heavy[:size], new_weights, new_atoms, new_likelihoods)
     return size

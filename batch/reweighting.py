@@ -12,31 +12,24 @@ import math
 
 import numpy as np
 
-from online_eb.batch.row_likelihoods import add_scaled
+from online_eb.batch.row_likelihoods import Atoms, Room, add_scaled
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot, log
-from online_eb.numerics.jit import allocating_routine, inline, routine
+from online_eb.numerics.jit import inline, routine
 
 _MOST_ATOMS = 8
 _MOST_TRIES = 30
 
 
-@allocating_routine
+@routine
 def reweigh(
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
-    lightest: float,
-    moves: int,
-    scratch: Floats,
-    rng: np.random.Generator,
+    frequencies: Ints, g: Atoms, lightest: float, moves: int, room: Room, rng: np.random.Generator
 ) -> None:
     """Make some moves in place. No weight that is above `lightest` falls below it."""
-    order = by_rate(atoms)
-    chosen = np.empty(len(weights), np.int64)
-    direction = np.empty(len(weights))
-    pmf, slopes, logs = scratch[0], scratch[1], scratch[2]
+    weights, atoms, likelihoods = g.weights, g.rates, g.likelihoods
+    order, chosen, direction = room.order, room.chosen, room.by_atom[0]
+    sort_by_rate(atoms, order)
+    pmf, slopes, logs = room.by_row[0], room.by_row[1], room.by_row[2]
     for i in range(len(pmf)):
         pmf[i] = 0.0
     for k in range(len(weights)):
@@ -62,17 +55,15 @@ def reweigh(
             pmf[i] *= 1.0 + step * slopes[i]
 
 
-@allocating_routine
-def by_rate(atoms: Floats) -> Ints:
-    """Sort by insertion, which compiles in a fraction of the time that `argsort` takes."""
-    order = np.empty(len(atoms), np.int64)
+@routine
+def sort_by_rate(atoms: Floats, order: Ints) -> None:
+    """Fill `order` by insertion, which compiles in a fraction of the time that `argsort` takes."""
     for k in range(len(atoms)):
         place = k
         while place and atoms[order[place - 1], 0] > atoms[k, 0]:
             order[place] = order[place - 1]
             place -= 1
         order[place] = k
-    return order
 
 
 @routine
@@ -102,7 +93,7 @@ def _set_direction(atoms: Floats, run: Ints, direction: Floats) -> bool:
     return math.isfinite(total)
 
 
-@allocating_routine
+@routine
 def _draw_step(
     frequencies: Ints,
     weights: Floats,

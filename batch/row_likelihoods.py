@@ -1,4 +1,6 @@
-"""The likelihoods of a table's rows under one atom, as the histogram sampler's moves use them.
+"""A table's rows, G's atoms and their likelihoods, as the histogram sampler's moves use them.
+
+Only with `ranges` can a row be censored, or be a seen row.
 
 Where atoms are `shares`, the sampler's exposures are the failures, and the rate of its base measure
 is that beta's second shape. A share p then has 1 - p to the power of those, where a rate has
@@ -8,13 +10,54 @@ exp(-rate) to the power of an exposure.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from online_eb.mixing.censoring import range_moments
-from online_eb.numerics.arrays import Floats
+from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import exp, log
 from online_eb.numerics.jit import Extras, inline, routine
 
 SEEN = -1.0  # the count of a seen row, which `histogram` explains; those come last
+
+
+class Rows(NamedTuple):
+    """The distinct records."""
+
+    counts: Floats
+    exposures: Floats
+    frequencies: Ints
+
+
+class BaseMeasure(NamedTuple):
+    """A gamma of this shape for each count, with its own rate."""
+
+    shape: float
+    rates: Floats
+
+
+class Atoms(NamedTuple):
+    """A draw of G, which the moves change in place."""
+
+    weights: Floats
+    rates: Floats
+    """Shaped (atoms, counts)."""
+    likelihoods: Floats
+    """Shaped (atoms, rows), and divided by each row's peak."""
+    peaks: Floats
+    """The logs of those divisors."""
+
+
+class Room(NamedTuple):
+    """Space for the moves to work in, so that they need allocate nothing."""
+
+    order: Ints
+    chosen: Ints
+    weights: Floats
+    rates: Floats
+    by_atom: Floats
+    """A few lines that are as long as there are atoms."""
+    by_row: Floats
+    """A few lines that are as long as there are rows."""
 
 
 @inline
@@ -57,15 +100,16 @@ def base_exposure(rate: float, shares: Extras) -> float:
 
 
 @routine
-def log_likelihoods(
-    counts: Floats, exposures: Floats, atom: Floats, out: Floats, shares: Extras
-) -> None:
+def log_likelihoods(rows: Rows, atom: Floats, out: Floats, ranges: Extras, shares: Extras) -> None:
     """Fill `out` with each row's log likelihood under an atom, up to a constant of the row."""
+    counts, exposures, _ = rows
     for c in range(len(atom)):
         rate = hazard(atom[c], shares)
         log_rate = math.log(atom[c])
         for i in range(len(out)):
             out[i] = (out[i] if c else 0.0) + counts[i, c] * log_rate - rate * exposures[i]
+    if ranges is None:
+        return
     for i in range(len(out)):
         if counts[i, 0] >= SEEN:  # censored rows come first
             break

@@ -4,7 +4,7 @@ Any m atoms are the eigenvalues of a tridiagonal matrix, whose eigenvectors give
 in Gaussian quadrature (Golub and Welsch, 1969). A change to the last entry of its diagonal moves
 every atom and weight, and yet leaves the first 2m - 1 moments as they were. So the likelihood of
 even very many records hardly changes. A prior that is flat in the atoms and in the logs of the
-weights is flat in that entry too (Dumitriu and Edelman, 2002), so the move has no Jacobian.
+weights is flat in that entry too (Dumitriu and Edelman, 2002), so that needs no Jacobian.
 
 Atoms are taken by their places, the roots of their rates, in which likelihoods are equally wide.
 """
@@ -15,20 +15,12 @@ import math
 
 import numpy as np
 
-from online_eb.batch.reweighting import by_rate, heavy_atoms
-from online_eb.batch.row_likelihoods import (
-    add_scaled,
-    base_exposure,
-    hazard,
-    log_likelihoods,
-    log_ratios,
-    to_ratios,
-)
-from online_eb.numerics.arrays import Floats, Ints
-from online_eb.numerics.elementary import dot
-from online_eb.numerics.jit import Extras, allocating_routine, routine
+from online_eb.batch.replacing import MOST_ATOMS, try_replacing
+from online_eb.batch.reweighting import heavy_atoms, sort_by_rate
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Room, Rows
+from online_eb.numerics.arrays import Floats
+from online_eb.numerics.jit import Extras, routine
 
-_MOST_ATOMS = 4
 _MOST_STEPS = 100
 _TOLERANCE = 1e-11
 
@@ -99,82 +91,48 @@ def shift_last_entry(
         reweighed[k] = total / _gaps_from(moved[k], moved, k)
 
 
-@allocating_routine
+@routine
 def slide(
-    counts: Floats,
-    exposures: Floats,
-    frequencies: Ints,
-    weights: Floats,
-    atoms: Floats,
-    likelihoods: Floats,
-    peaks: Floats,
-    shape: float,
-    rate: float,
+    rows: Rows,
+    g: Atoms,
+    base: BaseMeasure,
     lightest: float,
-    moves: int,
+    room: Room,
     rng: np.random.Generator,
+    ranges: Extras,
     shares: Extras,
 ) -> int:
-    """Try some moves of a G of one count in place, and return how many atoms' likelihoods it took.
+    """Try one move of a G of one count in place, and return how many atoms' likelihoods it took.
 
     No weight that is above `lightest` falls below it.
     """
-    heavy = np.empty(len(weights), np.int64)
-    small = np.empty((6, _MOST_ATOMS))
-    places, masses, ends = small[0], small[1], small[2]
-    moved, reweighed, new_rates = small[3], small[4], small[5]
-    rows = np.empty((_MOST_ATOMS + 2, len(counts)))
-    before, after = rows[_MOST_ATOMS], rows[_MOST_ATOMS + 1]
-    evaluated = 0
-    for _ in range(moves):
-        least = max(math.exp(-3.0 - 5.0 * rng.random()), lightest)
-        choices = heavy_atoms(by_rate(atoms), weights, least, heavy)
-        size = min(2 + int(rng.random() * (_MOST_ATOMS - 1)), choices)
-        if size < 2:
-            continue
-        first = int(rng.random() * (choices - size + 1))
-        run = heavy[first : first + size]
-        for j in range(size):
-            places[j] = math.sqrt(atoms[run[j], 0])
-            masses[j] = weights[run[j]]
-        shift = math.exp(-2.0 * rng.random()) * rng.standard_normal()
-        shift_last_entry(places[:size], masses, shift, ends, moved[:size], reweighed)
+    least = max(math.exp(-3.0 - 5.0 * rng.random()), lightest)
+    heavy = room.chosen
+    sort_by_rate(g.rates, room.order)
+    choices = heavy_atoms(room.order, g.weights, least, heavy)
+    size = min(2 + int(rng.random() * (MOST_ATOMS - 1)), choices)
+    if size < 2:
+        return 0
+    first = int(rng.random() * (choices - size + 1))
+    run = heavy[first : first + size]
+    places, masses, ends, moved = room.by_atom[0], room.by_atom[1], room.by_atom[2], room.by_atom[3]
+    for j in range(size):
+        places[j] = math.sqrt(g.rates[run[j], 0])
+        masses[j] = g.weights[run[j]]
+    shift = math.exp(-2.0 * rng.random()) * rng.standard_normal()
+    shift_last_entry(places[:size], masses, shift, ends, moved[:size], room.weights)
 
-        # The reverse move must choose the same atoms, so they stay heavy and pass no neighbour.
-        low = math.sqrt(atoms[heavy[first - 1], 0]) if first else 0.0
-        high = math.sqrt(atoms[heavy[first + size], 0]) if first + size < choices else math.inf
-        is_allowed = low < moved[0] and moved[size - 1] < high
-        gain = 0.0
-        for j in range(size):
-            is_allowed = is_allowed and reweighed[j] > least
-            new_rates[j] = moved[j] * moved[j]
-            growth = hazard(new_rates[j], shares) - hazard(atoms[run[j], 0], shares)
-            gain += (2.0 * shape - 1.0) * math.log(moved[j] / places[j])
-            gain -= base_exposure(rate, shares) * growth
-        if not (is_allowed and math.isfinite(gain)):
-            continue
-
-        for i in range(len(counts)):
-            before[i] = 0.0
-        for j in range(size):
-            weights[run[j]] = 0.0
-        for k in range(len(weights)):
-            add_scaled(before, weights[k], likelihoods[k])
-        for i in range(len(counts)):
-            after[i] = before[i]
-        for j in range(size):
-            weights[run[j]] = masses[j]
-            log_likelihoods(counts, exposures, new_rates[j : j + 1], rows[j], shares)
-            to_ratios(rows[j], peaks)
-            add_scaled(before, masses[j], likelihoods[run[j]])
-            add_scaled(after, reweighed[j], rows[j])
-        evaluated += size
-        log_ratios(after, before)
-        gain += dot(frequencies, after)  # NaN, for a row made impossible, refuses the move
-        if math.log(rng.random()) < gain:
-            for j in range(size):
-                weights[run[j]] = reweighed[j]
-                atoms[run[j], 0] = new_rates[j]
-                for i in range(len(counts)):
-                    likelihoods[run[j], i] = rows[j, i]
-    return evaluated
+    # The reverse move must choose the same atoms, so they stay heavy and pass no neighbour.
+    low = math.sqrt(g.rates[heavy[first - 1], 0]) if first else 0.0
+    high = math.sqrt(g.rates[heavy[first + size], 0]) if first + size < choices else math.inf
+    log_jacobian = 0.0  # from places to rates
+    for j in range(size):
+        if not (low < moved[j] < high and room.weights[j] > least):
+            return 0
+        room.rates[j, 0] = moved[j] * moved[j]
+        log_jacobian += math.log(moved[j] / places[j])
+    weights, rates = room.weights, room.rates
+    try_replacing(
+        rows, g, base, run, weights, rates, log_jacobian, room.by_row, rng, ranges, shares
+    )
+    return size

@@ -99,7 +99,8 @@ def stream(args: Namespace) -> None:
         **_read_options(args),
     )
     say_if_first_run()
-    with source, compiling_the_sampler(not args.no_check, True, bool(args.trials)):
+    has_ranges = bool(args.truncated or args.suppressed)
+    with source, compiling_the_sampler(not args.no_check, True, bool(args.trials), has_ranges):
         source.exclude(state, *([Path(args.output)] if args.output else []))
         if args.start_from:
             monitor = _handed_over(args, state)

@@ -22,28 +22,32 @@ _SCRIPT = """
 import gc
 gc.disable()
 from online_eb.batch import DirichletProcessEB, Snapshot
-sampler = DirichletProcessEB(iterations=20, burn_in=0, doublings=0)
+sampler = DirichletProcessEB(iterations=20, burn_in=0, doublings=0, truncated={has_ranges})
 sampler.expects_more = {extras}
 sampler.sample(Snapshot.from_counts([1, 2], trials={trials}))
 """
 
-_helpers: dict[Extras, subprocess.Popen[bytes]] = {}
+_helpers: dict[tuple[bool, bool], subprocess.Popen[bytes]] = {}
 
 
 @contextlib.contextmanager
 def compiling_the_sampler(
-    wanted: bool, extras: Extras = None, has_trials: bool = False
+    wanted: bool, extras: Extras = None, has_trials: bool = False, has_ranges: bool = False
 ) -> Iterator[None]:
     """On a first run, have the sampler compiled by the end of the block.
 
-    It can start before the records show whether `extras` are needed. A block within takes over.
+    It can start before the records show whether `extras` are needed, or whether some are censored
+    or truncated, and so it `has_ranges`. A block within takes over.
     """
-    if wanted and extras not in _helpers and _can_gain():
+    kind = bool(extras) or has_ranges, has_ranges
+    if wanted and kind not in _helpers and _can_gain():
         _end_helpers(kill=True)
-        script = _SCRIPT.format(extras=bool(extras), trials=3 if has_trials else None)
+        script = _SCRIPT.format(
+            extras=kind[0], has_ranges=has_ranges, trials=3 if has_trials else None
+        )
         line = [sys.executable, "-P", "-c", script]
         quiet = subprocess.DEVNULL
-        _helpers[extras] = subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet)
+        _helpers[kind] = subprocess.Popen(line, stdin=quiet, stdout=quiet, stderr=quiet)
     try:
         yield
     except BaseException:

@@ -110,3 +110,5 @@ def _run_samplers() -> None:
     kinds: list[dict[str, Any]] = [{}, {"truncated": True}, {"sampler": "neal8"}]
     for options in kinds:
         DirichletProcessEB(iterations=20, burn_in=0, **options).sample([1, 2])
+    many = Snapshot.from_counts([1, 2], frequencies=[10**5, 10**5])
+    DirichletProcessEB(iterations=20, burn_in=0, doublings=0).sample(many)

@@ -9,8 +9,10 @@ from scipy import signal, special, stats
 from online_eb import InputError, MixingDistribution, hellinger
 from online_eb.batch import NPMLE, DirichletProcessEB, GammaPoisson, Robbins, Snapshot
 from online_eb.batch.diagnostics import rhat_and_ess
+from online_eb.batch.histogram import room_for
 from online_eb.batch.langevin import move_all
 from online_eb.batch.reweighting import reweigh
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Rows
 from online_eb.datasets import UNIFORM
 from online_eb.errors import ConvergenceWarning
 
@@ -135,9 +137,9 @@ def test_the_move_of_all_atoms_keeps_the_posterior():
         weights, atoms, draws = np.array([0.5, 0.5]), np.array([[1.0], [6.0]]), np.empty((10**6, 2))
         table = atoms**counts.T * np.exp(-atoms)
         for draw in draws:
-            rows = counts.copy(), np.ones(4), frequencies.copy()
-            g = weights, atoms, table, np.zeros(4)
-            move_all(*rows, *g, shape, np.array([rate]), 1e4, rng, None)
+            rows = Rows(counts.copy(), np.ones(4), frequencies.copy())
+            g = Atoms(weights, atoms, table, np.zeros(4))
+            move_all(rows, g, BaseMeasure(shape, np.array([rate])), 1e4, rng, None, None)
             draw[0] = weights[0] * atoms[0, 0] + weights[1] * atoms[1, 0]
             draw[1] = weights[0] * weights[1]
         return draws
@@ -205,8 +207,9 @@ def test_reweighing_keeps_the_posterior_of_the_weights(rng):
     def draws(rng):
         weights = np.full(3, 1 / 3)
         out = np.empty((40_000, 3))
+        g = Atoms(weights, atoms, likelihoods, np.zeros(7))
         for k in range(len(out)):
-            reweigh(frequencies, weights, atoms, likelihoods, least, 2, np.empty((3, 7)), rng)
+            reweigh(frequencies, g, least, 2, room_for(g), rng)
             out[k] = weights
         return out
 

@@ -5,6 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
+from online_eb.batch.histogram import room_for
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Rows
 from online_eb.batch.sliding import shift_last_entry, slide
 
 
@@ -73,10 +75,12 @@ def test_slides_keep_the_posterior(shares, rng):
 
     @numba.njit
     def slide_each(counts, exposures, weights, atoms, tables, rng, shares):
-        rows = counts, exposures, np.ones(2, np.int64)
+        rows = Rows(counts, exposures, np.ones(2, np.int64))
+        base = BaseMeasure(shape, np.array([rate]))
         for k in range(len(weights)):
-            g = weights[k], atoms[k], tables[k], np.zeros(2)
-            slide(*rows, *g, shape, rate, lightest, 60, rng, shares)
+            g = Atoms(weights[k], atoms[k], tables[k], np.zeros(2))
+            for _ in range(60):
+                slide(rows, g, base, lightest, room_for(g), rng, None, shares)
 
     before = summaries()
     slide_each(counts, exposures, weights, atoms, tables, rng, shares)

@@ -13,11 +13,13 @@ from online_eb.records.snapshot import Snapshot
 
 def teach(monitor: MergingMonitor, summary: Summary, check: bool) -> None:
     """Have a new monitor learn records whose order is gone."""
-    extras = monitor.schema.truncated or None
+    extras = None
+    has_ranges = monitor.schema.truncated
     if isinstance(summary, Snapshot):
-        extras = extras or extras_for(summary.records.counts, summary.frequencies)
+        extras = extras_for(summary.records.counts, summary.frequencies)
+        has_ranges = has_ranges or bool(summary.censored.any())
     with (
-        compiling_the_sampler(check, extras, monitor.schema.has_trials),
+        compiling_the_sampler(check, extras, monitor.schema.has_trials, has_ranges),
         progress_bar("learning", summary.n) as bar,
     ):
         monitor.learn_summary(summary, bar.update)
