@@ -1,7 +1,6 @@
 """`online-eb stream` beside a bare Kafka consumer and a River loop, and its memory."""
 
 import csv
-import gc
 import io
 import itertools
 import json
@@ -22,6 +21,7 @@ from measure import online_eb, seconds, side_by_side
 from river import stream as river_stream
 
 from online_eb import MergingMonitor, NewtonPoissonEB, open_source, stream
+from online_eb.jobs.stream.process import collecting_less
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tools"))
 from rigs.brokers import EXTERNAL, Broker
@@ -38,13 +38,12 @@ def bare_consume(
     """The fastest settings that were found; by default it does not even look at the messages."""
     consumer = Consumer(broker.config | LARGE | {"group.id": "bare", "fetch.queue.backoff.ms": 10})
     consumer.assign([TopicPartition(topic, partition, 0) for partition in range(PARTITIONS)])
-    gc.freeze()  # as the stream does; it doubles this loop's speed
-    while n > 0:
-        if not (messages := consumer.consume(min(n, 8192), 30)):
-            raise RuntimeError(f"the broker has stopped with {n:,} messages to go")
-        handle(messages)
-        n -= len(messages)
-    gc.unfreeze()
+    with collecting_less():  # as the stream does; it doubles this loop's speed
+        while n > 0:
+            if not (messages := consumer.consume(min(n, 8192), 30)):
+                raise RuntimeError(f"the broker has stopped with {n:,} messages to go")
+            handle(messages)
+            n -= len(messages)
     consumer.close()
 
 

@@ -8,17 +8,23 @@ import signal
 import threading
 from collections.abc import Iterator
 
+_OBJECTS_PER_COLLECTION = 50_000  # several batches of messages, most of which die young
+
 
 @contextlib.contextmanager
-def heap_frozen() -> Iterator[None]:
-    """Each batch of messages sets off a collection, which would walk all that numba has loaded."""
-    ours = not gc.get_freeze_count()
+def collecting_less() -> Iterator[None]:
+    """Spare a stream the collector's walks through each batch, and all that numba has loaded."""
+    is_ours = not gc.get_freeze_count()
+    usual, *older = gc.get_threshold()
     gc.freeze()
+    if is_ours and usual:  # zero means that the caller has turned collections off
+        gc.set_threshold(max(usual, _OBJECTS_PER_COLLECTION))
     try:
         yield
     finally:
-        if ours:
+        if is_ours:
             gc.unfreeze()
+            gc.set_threshold(usual, *older)
 
 
 @contextlib.contextmanager

@@ -27,7 +27,7 @@ from online_eb.jobs.stream.handover import scale_to_go_on_with
 from online_eb.jobs.stream.job import StreamJob
 from online_eb.jobs.stream.metrics import MetricsServer
 from online_eb.jobs.stream.plans import StreamPlan
-from online_eb.jobs.stream.process import heap_frozen, signals_set
+from online_eb.jobs.stream.process import collecting_less, signals_set
 from online_eb.jobs.stream.status import StatusLine
 from online_eb.messages import log, warn_of_skipped
 from online_eb.model.estimator import RateModel
@@ -161,7 +161,7 @@ def stream(
         hidden=source.context.options.suppressed,
     )
     stop = stop or threading.Event()
-    with source, signals_set(stop), heap_frozen(), contextlib.ExitStack() as stack:
+    with source, signals_set(stop), collecting_less(), contextlib.ExitStack() as stack:
         options.check(counting.of_model(model.options) | asked)
         for sentence in options.fallbacks(model.options).values():
             source.context.notes.add(sentence)
