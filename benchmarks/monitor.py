@@ -25,7 +25,7 @@ if __name__ == "__main__":
         pyarrow.csv.write_csv(rows(10**6), "in.csv")
         first = stream(NUMBA_CACHE_DIR=os.path.abspath("cache"))
         os.environ["NUMBA_CACHE_DIR"] = os.path.abspath("cache")
-        checked, unchecked = side_by_side(stream, lambda: stream("--no-check"))
+        checked, unchecked = side_by_side(stream, lambda: stream("--no-check"), rounds=9)
         print(f"10^6 CSV rows with no checks: {unchecked:.1f} s")
         print(f"with checks: {checked:.1f} s, {checked / unchecked:.2f} times that")
         print(f"a first run: {first:.1f} s, {first / unchecked:.1f} times that")
