@@ -2,7 +2,8 @@
 
 A sweep draws G given the clusters, moves G by Metropolis steps with the clusters summed out, and
 then splits each row of the table among G's atoms by one multinomial draw. The middle step is what
-mixes when n is large, for there the other two pin each other down.
+mixes when n is large, for there the other two pin each other down. Its moves are in `pairs`,
+`reweighting`, `sliding` and `langevin`, and the last three are compiled only with `extras`.
 
 Truncated data add one *seen* row for each exposure, with a negative frequency. Its likelihood is
 that of any count but zero, so it divides the others by their chance of being seen. When rows are
