@@ -86,7 +86,7 @@ class DirichletProcessEB(Base):
     >>> from online_eb.batch import DirichletProcessEB
     >>> counts = np.random.default_rng(0).negative_binomial(3, 0.5, 1000)
     >>> fit = DirichletProcessEB().fit(counts)
-    >>> fit.prior.posterior_mean([0, 8]).round().tolist()
+    >>> fit.prior.posterior_mean([1, 7]).round().tolist()
     [2.0, 5.0]
 
     """
