@@ -197,7 +197,7 @@ def unseen(draws: Draws, wide: Draws, snapshot: Snapshot, level: float, seed: in
         rng.poisson(np.minimum(rng.gamma(sizes[:, None], 1 / seen - 1).sum(axis=0), 1e18))
         for seen in (draws.seen(exposures), wide.seen(exposures))
     ]
-    quantiles = np.quantile(numbers, interval_levels(level), axis=1)
+    quantiles = np.array([np.quantile(own, interval_levels(level)) for own in numbers])
     low, high = float(quantiles.min()), float(quantiles.max())
     return Unseen(snapshot.n, float(np.median(numbers[0])), low, high, _chao(snapshot))
 

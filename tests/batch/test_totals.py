@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from online_eb import InputError, MergingMonitor, NewtonPoissonEB, hellinger, load
-from online_eb.batch import NPMLE, DirichletProcessEB, Snapshot
+from online_eb.batch import NPMLE, DirichletProcessEB, Snapshot, totals
 
 pytestmark = pytest.mark.filterwarnings("ignore::online_eb.errors.ConvergenceWarning")
 
@@ -127,3 +127,15 @@ def test_a_monitor_with_memory_compares_with_recent_records(rng, tmp_path):
     stale.model.learn_many(after)
     with pytest.warns(UserWarning, match="DIVERGES"):
         assert stale.check().diverged
+
+
+def test_unseen_units_come_from_two_fits_that_kept_different_numbers_of_draws(rng):
+    counts = rng.poisson(1.5, 3000)
+    snapshot = Snapshot.from_counts(counts[counts > 0])
+    short, longer = (
+        DirichletProcessEB(iterations=length, truncated=True, doublings=0).sample(snapshot)
+        for length in (1500, 2000)
+    )
+    found = totals.unseen(short.draws, longer.draws, snapshot, 0.9, seed=0)
+    assert found.low < found.estimate < found.high
+    assert found.estimate == pytest.approx(3000 * np.exp(-1.5), rel=0.3)
