@@ -165,6 +165,7 @@ def river_loop(path: str) -> None:
 def files() -> None:
     pyarrow.csv.write_csv(rows(500_000), "few.csv")
     river = seconds(lambda: river_loop("few.csv"), 2) / 500_000
+    online_eb(f"stream few.csv --count n --state {next(STATES)} --output few-out.csv")  # compiles
     costs = []
     for n in (10**6, 10**7):
         pyarrow.csv.write_csv(rows(n), "in.csv")
