@@ -17,7 +17,7 @@ from river.base import Base
 from online_eb.batch import histogram, neal8, totals
 from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.draws import Draws
-from online_eb.batch.row_likelihoods import SEEN, BaseMeasure, Rows
+from online_eb.batch.row_likelihoods import SEEN, BaseMeasure
 from online_eb.batch.table import Data, Table, as_snapshot, as_table, refuse_trials, sampled
 from online_eb.batch.totals import Rule, Total, Unseen
 from online_eb.errors import ConvergenceWarning, InputError
@@ -446,7 +446,7 @@ def _histogram(
 
     def go_on(steps: list[int]) -> list[_Draw]:
         nonlocal clusters
-        draws = histogram.chain(Rows(*table), clusters, *prior, np.array(steps), rng, *kinds)
+        draws = histogram.chain(table, clusters, *prior, np.array(steps), rng, *kinds)
         clusters, _ = draws[-1]
         return draws
 

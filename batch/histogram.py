@@ -28,13 +28,13 @@ from online_eb.batch.row_likelihoods import (
     Atoms,
     BaseMeasure,
     Room,
-    Rows,
     log_likelihoods,
     ratio,
     sum_of,
     to_ratios,
 )
 from online_eb.batch.sliding import slide
+from online_eb.batch.table import Table
 from online_eb.mixing.censoring import hidden_events
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.jit import Extras, allocating_kernel, allocating_routine, inline
@@ -86,7 +86,7 @@ def _draw_g(
 
 @allocating_routine
 def _with_likelihoods(
-    rows: Rows, weights: Floats, rates: Floats, ranges: Extras, shares: Extras
+    rows: Table, weights: Floats, rates: Floats, ranges: Extras, shares: Extras
 ) -> Atoms:
     table = np.empty((len(weights), len(rows.counts)))
     peaks = np.empty(len(rows.counts))
@@ -114,7 +114,7 @@ def room_for(g: Atoms) -> Room:
 
 
 @allocating_routine
-def _allocate(rows: Rows, g: Atoms, rng: np.random.Generator, ranges: Extras) -> Floats:
+def _allocate(rows: Table, g: Atoms, rng: np.random.Generator, ranges: Extras) -> Floats:
     """The occupied clusters, after one multinomial draw for each row."""
     counts, exposures, frequencies = rows
     weights, atoms, likelihoods = g.weights, g.rates, g.likelihoods
@@ -178,7 +178,7 @@ def ranges_in(counts: Floats) -> Extras:
 
 @allocating_kernel
 def chain(
-    rows: Rows,
+    rows: Table,
     clusters: Floats,
     concentration: float,
     base: BaseMeasure,

@@ -18,7 +18,6 @@ from online_eb.batch.row_likelihoods import (
     SEEN,
     Atoms,
     BaseMeasure,
-    Rows,
     add_scaled,
     base_exposure,
     hazard,
@@ -28,6 +27,7 @@ from online_eb.batch.row_likelihoods import (
     sum_of,
     to_ratios,
 )
+from online_eb.batch.table import Table
 from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.elementary import dot
@@ -47,7 +47,7 @@ def _cholesky(matrix: Floats) -> None:
 
 @allocating_routine
 def _geometry(
-    table: Rows,
+    table: Table,
     g: Atoms,
     others: Floats,
     base: BaseMeasure,
@@ -121,7 +121,7 @@ def _log_proposal(
 
 @allocating_routine
 def move_all(
-    rows: Rows,
+    rows: Table,
     g: Atoms,
     base: BaseMeasure,
     records: float,

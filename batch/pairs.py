@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from online_eb.batch.replacing import try_replacing
-from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Room, Rows
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Room
+from online_eb.batch.table import Table
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.jit import Extras, routine
 
@@ -45,7 +46,7 @@ def _choose_pair(
 
 @routine
 def move_pair(
-    rows: Rows,
+    rows: Table,
     g: Atoms,
     base: BaseMeasure,
     eligible: Ints,
@@ -80,6 +81,4 @@ def move_pair(
     if min(rates[0, 0], rates[1, 0]) < low or max(rates[0, 0], rates[1, 0]) > high:
         return
     log_jacobian = len(base.rates) * math.log(stretch)
-    try_replacing(
-        rows, g, base, chosen, weights, rates, log_jacobian, room.by_row, rng, ranges, shares
-    )
+    try_replacing(rows, g, base, chosen, room, log_jacobian, rng, ranges, shares)

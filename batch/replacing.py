@@ -9,7 +9,7 @@ import numpy as np
 from online_eb.batch.row_likelihoods import (
     Atoms,
     BaseMeasure,
-    Rows,
+    Room,
     add_scaled,
     base_exposure,
     hazard,
@@ -17,6 +17,7 @@ from online_eb.batch.row_likelihoods import (
     log_ratios,
     to_ratios,
 )
+from online_eb.batch.table import Table
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import dot
 from online_eb.numerics.jit import Extras, routine
@@ -27,19 +28,18 @@ MOST_ATOMS = 4
 
 @routine
 def try_replacing(
-    rows: Rows,
+    rows: Table,
     g: Atoms,
     base: BaseMeasure,
     chosen: Ints,
-    weights: Floats,
-    rates: Floats,
+    room: Room,
     log_jacobian: float,
-    scratch: Floats,
     rng: np.random.Generator,
     ranges: Extras,
     shares: Extras,
 ) -> None:
-    """Give the chosen atoms these weights and rates, with the chance that keeps the posterior."""
+    """Give the chosen atoms the room's weights and rates, if the Metropolis test passes."""
+    weights, rates, scratch = room.weights, room.rates, room.by_row
     gain = log_jacobian
     for j in range(len(chosen)):
         for c in range(len(base.rates)):

@@ -12,20 +12,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from online_eb.batch.table import Table
 from online_eb.mixing.censoring import range_moments
 from online_eb.numerics.arrays import Floats, Ints
 from online_eb.numerics.elementary import exp, log
 from online_eb.numerics.jit import Extras, inline, routine
 
 SEEN = -1.0  # the count of a seen row, which `histogram` explains; those come last
-
-
-class Rows(NamedTuple):
-    """The distinct records."""
-
-    counts: Floats
-    exposures: Floats
-    frequencies: Ints
 
 
 class BaseMeasure(NamedTuple):
@@ -100,7 +93,7 @@ def base_exposure(rate: float, shares: Extras) -> float:
 
 
 @routine
-def log_likelihoods(rows: Rows, atom: Floats, out: Floats, ranges: Extras, shares: Extras) -> None:
+def log_likelihoods(rows: Table, atom: Floats, out: Floats, ranges: Extras, shares: Extras) -> None:
     """Fill `out` with each row's log likelihood under an atom, up to a constant of the row."""
     counts, exposures, _ = rows
     for c in range(len(atom)):

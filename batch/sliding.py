@@ -17,7 +17,8 @@ import numpy as np
 
 from online_eb.batch.replacing import MOST_ATOMS, try_replacing
 from online_eb.batch.reweighting import heavy_atoms, sort_by_rate
-from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Room, Rows
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Room
+from online_eb.batch.table import Table
 from online_eb.numerics.arrays import Floats
 from online_eb.numerics.jit import Extras, routine
 
@@ -93,7 +94,7 @@ def shift_last_entry(
 
 @routine
 def slide(
-    rows: Rows,
+    rows: Table,
     g: Atoms,
     base: BaseMeasure,
     lightest: float,
@@ -131,8 +132,5 @@ def slide(
             return 0
         room.rates[j, 0] = moved[j] * moved[j]
         log_jacobian += math.log(moved[j] / places[j])
-    weights, rates = room.weights, room.rates
-    try_replacing(
-        rows, g, base, run, weights, rates, log_jacobian, room.by_row, rng, ranges, shares
-    )
+    try_replacing(rows, g, base, run, room, log_jacobian, rng, ranges, shares)
     return size

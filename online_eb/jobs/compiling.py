@@ -39,11 +39,11 @@ def compiling_the_sampler(
     It can start before the records show whether `extras` are needed, or whether some are censored
     or truncated, and so it `has_ranges`. A block within takes over.
     """
-    kind = bool(extras) or has_ranges, has_ranges
+    kind = bool(extras), has_ranges
     if wanted and kind not in _helpers and _can_gain():
         _end_helpers(kill=True)
         script = _SCRIPT.format(
-            extras=kind[0], has_ranges=has_ranges, trials=3 if has_trials else None
+            extras=bool(extras), has_ranges=has_ranges, trials=3 if has_trials else None
         )
         line = [sys.executable, "-P", "-c", script]
         quiet = subprocess.DEVNULL

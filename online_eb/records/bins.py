@@ -36,7 +36,7 @@ class Bins(NamedTuple):
     def sorted(self) -> Bins:
         """A copy in the order of `low`, column by column."""
         # No two rows are equal, so the last column can take the sort that is fast but not stable.
-        order = np.argsort(self.low[:, -1].copy())
+        order = np.argsort(self.low[:, -1])
         for column in self.low.T[-2::-1]:
             order = order.take(np.argsort(_narrowed(column).take(order), kind="stable"))
         return Bins._make(column.take(order, axis=0) for column in self)

@@ -12,7 +12,8 @@ from online_eb.batch.diagnostics import rhat_and_ess
 from online_eb.batch.histogram import room_for
 from online_eb.batch.langevin import move_all
 from online_eb.batch.reweighting import reweigh
-from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Rows
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure
+from online_eb.batch.table import Table
 from online_eb.datasets import UNIFORM
 from online_eb.errors import ConvergenceWarning
 
@@ -137,7 +138,7 @@ def test_the_move_of_all_atoms_keeps_the_posterior():
         weights, atoms, draws = np.array([0.5, 0.5]), np.array([[1.0], [6.0]]), np.empty((10**6, 2))
         table = atoms**counts.T * np.exp(-atoms)
         for draw in draws:
-            rows = Rows(counts.copy(), np.ones(4), frequencies.copy())
+            rows = Table(counts.copy(), np.ones(4), frequencies.copy())
             g = Atoms(weights, atoms, table, np.zeros(4))
             move_all(rows, g, BaseMeasure(shape, np.array([rate])), 1e4, rng, None, None)
             draw[0] = weights[0] * atoms[0, 0] + weights[1] * atoms[1, 0]

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from online_eb.batch.histogram import room_for
-from online_eb.batch.row_likelihoods import Atoms, BaseMeasure, Rows
+from online_eb.batch.row_likelihoods import Atoms, BaseMeasure
 from online_eb.batch.sliding import shift_last_entry, slide
+from online_eb.batch.table import Table
 
 
 @numba.njit
@@ -75,7 +76,7 @@ def test_slides_keep_the_posterior(shares, rng):
 
     @numba.njit
     def slide_each(counts, exposures, weights, atoms, tables, rng, shares):
-        rows = Rows(counts, exposures, np.ones(2, np.int64))
+        rows = Table(counts, exposures, np.ones(2, np.int64))
         base = BaseMeasure(shape, np.array([rate]))
         for k in range(len(weights)):
             g = Atoms(weights[k], atoms[k], tables[k], np.zeros(2))
