@@ -49,10 +49,11 @@ ASSIGNMENTS = {
 
 def stacks():
     """Each wrapper alone, and each that adds a part inside a monitor."""
-    yield from (pytest.param([name], id=name) for name in WRAPPERS)
-    yield from (
+    alone = [pytest.param([name], id=name) for name in WRAPPERS]
+    monitored = [
         pytest.param([name, "monitor"], id=f"monitored {name}") for name in list(WRAPPERS)[:2]
-    )
+    ]
+    return alone + monitored
 
 
 def built(stack, learnt=True):
