@@ -49,8 +49,8 @@ class MockCluster:
         self.call("cluster_destroy")
         self._library.rd_kafka_destroy(self._owner)
 
-    def create(self, name="t", partitions=1):
-        assert self.call("topic_create", name, partitions, 1) == 0
+    def create(self, name="t", partitions=1, replicas=1):
+        assert self.call("topic_create", name, partitions, replicas) == 0
         return self.url(name)
 
     def url(self, topic):
@@ -67,6 +67,10 @@ class MockCluster:
         errors = (ctypes.c_int * len(names))(*(getattr(KafkaError, name) for name in names))
         count = ctypes.c_size_t(len(names))
         self.call("push_request_errors_array", ctypes.c_int16(api), count, errors)
+
+    def hang(self, broker):
+        """The broker keeps its connections open, and answers nothing."""
+        self.call("broker_set_rtt", broker, 600_000)
 
     def set_topic_error(self, name, topic="t"):
         self.call("topic_set_error", topic, getattr(KafkaError, name))

@@ -42,6 +42,7 @@ _ONE_AT_A_TIME = {
     "fetch.min.bytes": 1,
     "fetch.wait.max.ms": 10,
     "fetch.queue.backoff.ms": 1,
+    "socket.timeout.ms": 10_000,  # only then does it turn from a broker that hangs to another
 }
 
 
@@ -108,8 +109,7 @@ class Partitions:
         self._finished: set[int] = set()
         self._caught_up: set[int] = set()
         self._warned: dict[str, float] = {}
-        fixed = _FIXED | {"on_commit": self._on_commit} | ({"group.id": group} if group else {})
-        self._consumer = topic.client(topic.kafka.Consumer, _DEFAULTS, fixed)
+        self._consumer = self._new_consumer()
         self._rereader = topic.client(topic.kafka.Consumer, _DEFAULTS, _FIXED | _ONE_AT_A_TIME)
         self._witness = Witness(topic, self._rereader)
         self._ends = Ends(topic)
@@ -152,8 +152,10 @@ class Partitions:
             self._warn(
                 f"Partition {partition} of {self._topic.name} has no leader; waiting for it."
             )
+        if has_moved:
+            self._find_new_leaders(timeout)
         waiting = [p for p in sorted(leaders.keys() - self._assigned) if leaders[p] is not None]
-        if waiting or has_moved:
+        if waiting:
             self._topic.metadata(timeout, self._consumer)
         for leader in {leaders[partition] for partition in waiting}:
             try:
@@ -228,14 +230,31 @@ class Partitions:
                 self._on_commit(error)
 
     def close(self) -> None:
-        """Closing waits for the commits under way: for most of a minute, if the broker is gone."""
-        consumers = self._consumer, self._rereader
-        threads = [threading.Thread(target=each.close, daemon=True) for each in consumers]
+        """Close the consumers, and give the commits under way a few seconds to arrive."""
+        threads = [_start_closing(self._consumer), _start_closing(self._rereader)]
         deadline = time.monotonic() + _CLOSING_SECONDS
         for thread in threads:
-            thread.start()
-        for thread in threads:
             thread.join(max(deadline - time.monotonic(), 0))
+
+    def _new_consumer(self) -> Any:
+        fixed = _FIXED | {"on_commit": self._on_commit}
+        if self._group:
+            fixed["group.id"] = self._group
+        return self._topic.client(self._topic.kafka.Consumer, _DEFAULTS, fixed)
+
+    def _find_new_leaders(self, timeout: float) -> None:
+        """Have the consumer ask who leads now, and replace it if it gets no answer.
+
+        It asks the broker that it last spoke to, even one that hangs, until its socket times out.
+        That takes a minute, and a shorter limit would cut off large fetches on a slow link.
+        """
+        try:
+            self._topic.metadata(timeout, self._consumer)
+        except TimeoutError:
+            _start_closing(self._consumer)
+            self._consumer = self._new_consumer()
+            self._assigned.clear()
+            self._caught_up.clear()
 
     def _open(self, partitions: list[int], timeout: float) -> None:
         ends = {p: bounds(self._topic, self._consumer, p, timeout) for p in partitions}
@@ -299,3 +318,10 @@ class Partitions:
     def _on_commit(self, error: Any, *_: Any) -> None:
         if error is not None:
             self._notes.add(f"Offsets were not committed to the group: {self._topic.say(error)}")
+
+
+def _start_closing(consumer: Any) -> threading.Thread:
+    """Close a consumer in a thread, since that takes most of a minute if its broker is gone."""
+    thread = threading.Thread(target=consumer.close, daemon=True)
+    thread.start()
+    return thread

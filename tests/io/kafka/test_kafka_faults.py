@@ -31,6 +31,13 @@ def cluster():
     cluster.close()
 
 
+@pytest.fixture
+def three_brokers():
+    cluster = MockCluster(brokers=3)
+    yield cluster
+    cluster.close()
+
+
 def counts(values):
     return [json.dumps({"n": n}) for n in values]
 
@@ -321,30 +328,44 @@ def test_reading_aborted_records_is_announced(cluster, capsys):
     assert "aborted transactions are learnt too" in capsys.readouterr().err
 
 
-def test_a_broker_that_hangs_holds_windows_open_until_its_successor_is_read(start):
+def test_a_broker_that_hangs_holds_windows_open_until_its_successor_is_read(three_brokers, start):
     def send(partition, seconds):
         values = [json.dumps({"host": partition, "at": at}) for at in seconds]
         cluster.send(values, partition)
 
-    cluster = MockCluster(brokers=3)
-    try:
-        assert cluster.call("topic_create", "t", 2, 3) == 0
-        for partition in (0, 1):
-            cluster.call("partition_set_leader", "t", partition, partition + 2)
-            send(partition, range(100))
-        flags = "--events --unit host --time at --window 10 --idle-seconds 3 --no-check"
-        process = start(f"stream {cluster.url('t')} {flags} --state s --output out.jsonl {FOLLOW}")
-        wait_until(lambda: done("s") == 18)
-        cluster.call("broker_set_rtt", 3, 600_000)
-        send(0, range(100, 200))
-        wait_until(lambda: "Broker 3 does not answer" in process.said)
-        assert done("s") == 18
-        cluster.call("partition_set_leader", "t", 1, 1)
-        send(1, range(100, 200))
-        wait_until(lambda: done("s") == 38)
-        assert {row["count"] for row in json_lines("out.jsonl")} == {10}
-    finally:
-        cluster.close()
+    cluster = three_brokers
+    url = cluster.create(partitions=2, replicas=3)
+    for partition in (0, 1):
+        cluster.call("partition_set_leader", "t", partition, partition + 2)
+        send(partition, range(100))
+    flags = "--events --unit host --time at --window 10 --idle-seconds 3 --no-check"
+    process = start(f"stream {url} {flags} --state s --output out.jsonl {FOLLOW}")
+    wait_until(lambda: done("s") == 18)
+    cluster.hang(3)
+    send(0, range(100, 200))
+    wait_until(lambda: "Broker 3 does not answer" in process.said)
+    assert done("s") == 18
+    cluster.call("partition_set_leader", "t", 1, 1)
+    send(1, range(100, 200))
+    wait_until(lambda: done("s") == 38)
+    assert {row["count"] for row in json_lines("out.jsonl")} == {10}
+
+
+def test_a_reader_that_spoke_only_to_a_broker_that_hangs_finds_its_successor(three_brokers, start):
+    cluster = three_brokers
+    url = cluster.create(replicas=3)
+    cluster.call("partition_set_leader", "t", 0, 3)
+    cluster.send(counts([1, 2]))
+    Path("patient").write_text("socket.timeout.ms=300000\n")  # so that waiting is no way out
+    process = start(line_for(url, f"{FOLLOW} --kafka-config patient"))
+    wait_until(lambda: done("s") == 2)
+    cluster.hang(3)
+    time.sleep(1)  # until the fetch that is under way has been answered
+    cluster.call("partition_set_leader", "t", 0, 1)
+    cluster.send(counts([3, 4]))
+    wait_until(lambda: done("s") == 4)
+    process.terminate()
+    assert (process.finish(), written()) == (0, [1, 2, 3, 4])
 
 
 @pytest.fixture
