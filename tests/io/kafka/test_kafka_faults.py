@@ -103,7 +103,8 @@ def test_a_loss_under_a_running_stream(cluster, start, skip):
     process = start(line_for(url, f"{FOLLOW} {skip}"))
     wait_until(lambda: done("s") == 2)
     cluster.fail(Api.FETCH, *["REQUEST_TIMED_OUT"] * 1000)
-    wait_until(lambda: "again after an error" in process.said)
+    # The first fetch to fail may be one that confirms the topic.
+    wait_until(lambda: "again after an error" in process.said or "cannot be read" in process.said)
     cluster.send(counts(range(10, 30)))
     cluster.expire(0, 12)
     cluster.call("clear_request_errors", Api.FETCH)
