@@ -108,7 +108,9 @@ class Comparison:
     def verdict(self) -> str:
         """The result as sentences, with what to do if something is wrong."""
         at = f"At n = {self.n:,}"
-        if self.units:
+        if self.units == 1:
+            at += ", from one unit,"
+        elif self.units:
             at += f", from {self.units:,} units,"
         if self.error:
             return f"{at} the check failed: {self.error}"
@@ -122,6 +124,8 @@ class Comparison:
                 f"better, by {self.shortfall:,.0f} in log likelihood. If the learner has "
                 f"{_not_refining()} or a grid of its own, use the default one. {self._if_misled}"
             )
+        elif self.units == 1:
+            return f"{at} there is no spread of rates to check against the batch reference."
         elif self.too_few:
             what = "units" if self.units else "records"
             return f"{at} the {what} are too few to check the learner against the batch reference."

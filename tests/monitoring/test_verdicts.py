@@ -1,6 +1,7 @@
 """What a check says, and the notes on the data."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,13 @@ def test_four_records_are_too_few(capsys):
     said = capsys.readouterr().err
     assert "too few to check" in said
     assert "agrees" not in said
+
+
+def test_one_series_has_no_spread_of_rates_to_check(rng, capsys):
+    rows = [f"{60 * minute},{count}\n" for minute, count in enumerate(rng.poisson(5, 300))]
+    Path("in.csv").write_text("time,count\n" + "".join(rows))
+    assert run("stream in.csv --time time --window 1m --state s --no-output") == 0
+    assert "from one unit, there is no spread of rates" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
